@@ -1,0 +1,129 @@
+//! Joins a plan with the catalog: for each write, what the update hook will not tell.
+
+use std::cell::Ref;
+use std::sync::Arc;
+
+use rusqlite::Result;
+
+use super::catalog::{Catalog, Kind, TableFacts};
+use super::plan::{Write, WritePlan};
+use super::sql::Conflict;
+use super::sqlite::Db;
+use crate::change::{Columns, Name, TableName};
+
+#[derive(Default)]
+pub(super) struct Effects {
+    /// The catalog's epoch when these were derived, or `None` if they are guesses.
+    epoch: Option<u64>,
+    /// In the order of the plan's writes.
+    by_write: Vec<Effect>,
+}
+
+pub(super) struct Effect {
+    /// The hook is silent for this table: it is WITHOUT ROWID or virtual.
+    pub blind: bool,
+    /// Holds no rows of its own, or is one of SQLite's tables.
+    pub unreported: bool,
+    /// The virtual table whose storage this is.
+    pub owner: Option<Arc<TableName>>,
+    /// REPLACE may delete other rows, unseen.
+    pub evicts: bool,
+    /// A row may get a new rowid, and the hook gives only the new one.
+    pub moves: bool,
+    pub columns: Columns,
+}
+
+impl WritePlan {
+    /// May query the schema, so the caller is sure that the statement has its locks.
+    pub fn effects(&self, db: &Db, catalog: &mut Catalog) -> Ref<'_, [Effect]> {
+        if self.effects.borrow().epoch != Some(catalog.epoch()) {
+            let mut effects = self.effects.borrow_mut();
+            effects.epoch = Some(catalog.epoch());
+            effects.by_write.clear();
+            for write in &self.writes {
+                let effect = self.effect(write, db, catalog).unwrap_or_else(|error| {
+                    log::debug!(
+                        "cannot read the schema of {:?}: {error}",
+                        write.table.table()
+                    );
+                    effects.epoch = None;
+                    Effect::assuming_the_worst()
+                });
+                effects.by_write.push(effect);
+            }
+        }
+        Ref::map(self.effects.borrow(), |effects| &*effects.by_write)
+    }
+
+    fn effect(&self, write: &Write, db: &Db, catalog: &mut Catalog) -> Result<Effect> {
+        if write.table.is_internal() {
+            return Ok(Effect {
+                unreported: true,
+                ..Effect::assuming_the_worst()
+            });
+        }
+        let facts = catalog.table(db, &write.table)?;
+        let sets = |column: &Name| write.updates.contains(column);
+        let sets_key = facts.unique_keys.iter().any(|key| match key {
+            Some(columns) => columns.iter().any(sets),
+            None => !write.updates.is_empty(),
+        });
+        let may_clash = sets_key || (write.inserts && !facts.unique_keys.is_empty());
+        let evicts = may_clash && self.may_replace(write, &facts, db, catalog)?;
+        // The authorizer spells the nameless rowid in capitals.
+        let moves = facts.rowid_alias.as_ref().is_some_and(sets)
+            || write.updates.iter().any(|column| &**column == "ROWID");
+        let keeps_rows = match facts.kind {
+            Kind::Rowid => !evicts && !moves,
+            Kind::WithoutRowid => !sets_key,
+            Kind::Virtual | Kind::View => false,
+        };
+        Ok(Effect {
+            blind: matches!(facts.kind, Kind::WithoutRowid | Kind::Virtual),
+            unreported: facts.kind == Kind::View,
+            owner: facts.owner.clone(),
+            evicts,
+            moves,
+            columns: match keeps_rows && !write.inserts && !write.deletes {
+                true => Columns::Only(write.updates.as_slice().into()),
+                false => Columns::Any,
+            },
+        })
+    }
+
+    /// A statement's clause overrides the table's, and a trigger step's reaches into the
+    /// triggers that it fires.
+    fn may_replace(
+        &self,
+        write: &Write,
+        facts: &TableFacts,
+        db: &Db,
+        catalog: &mut Catalog,
+    ) -> Result<bool> {
+        match self.conflict {
+            Conflict::Replace => return Ok(true),
+            Conflict::Other if !write.indirect => return Ok(false),
+            _ if facts.declares_replace || !write.indirect => return Ok(facts.declares_replace),
+            _ => {}
+        }
+        for trigger in &self.triggers {
+            if catalog.trigger_replaces(db, write.table.database(), trigger)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+impl Effect {
+    fn assuming_the_worst() -> Self {
+        Self {
+            blind: true,
+            unreported: false,
+            owner: None,
+            evicts: true,
+            moves: true,
+            columns: Columns::Any,
+        }
+    }
+}

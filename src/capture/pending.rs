@@ -1,0 +1,184 @@
+//! The changes of one open transaction. Only the thread that runs it touches them.
+
+use std::collections::HashMap;
+use std::mem;
+use std::sync::Arc;
+
+use crate::change::{ChangeSet, ChangedTable, Columns, Entry, Op, TableName};
+
+/// Up to this many tables are searched in a list, without hashing.
+const FEW_TABLES: usize = 8;
+
+/// A buffer up to this long is copied at commit and reused; a longer one is handed over.
+const REUSED_ENTRIES: usize = 4096;
+
+/// A table's place in the buffer, valid until the transaction ends.
+#[derive(Clone, Copy)]
+pub(super) struct Slot(u32);
+
+/// A position in the buffer to go back to.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Mark(usize);
+
+struct Touched {
+    name: Arc<TableName>,
+    columns: Columns,
+    /// Where the table's one Invalidate is.
+    invalidated_at: Option<usize>,
+    /// Where the entry is that stands for the rows that did not fit.
+    overflowed_at: Option<usize>,
+}
+
+pub(super) struct Pending {
+    entries: Vec<Entry>,
+    tables: Vec<Touched>,
+    /// Every table after the first [`FEW_TABLES`].
+    more_tables: HashMap<Arc<TableName>, Slot>,
+    max_rows: usize,
+    /// Some entries were dropped, so a table may have none or only some.
+    needs_tidying: bool,
+}
+
+impl Pending {
+    pub fn new(max_rows: usize) -> Self {
+        Self {
+            entries: Vec::new(),
+            tables: Vec::new(),
+            more_tables: HashMap::new(),
+            max_rows,
+            needs_tidying: false,
+        }
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark(self.entries.len())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// Finds or adds a table, for a row or an Invalidate that must follow.
+    pub fn touch(&mut self, name: &Arc<TableName>, columns: &Columns) -> Slot {
+        let mut few = self.tables.iter().take(FEW_TABLES);
+        let found = match few.position(|table| table.name == *name) {
+            Some(index) => Some(Slot(index as u32)),
+            None => self.more_tables.get(name).copied(),
+        };
+        if let Some(slot) = found {
+            self.tables[slot.0 as usize].columns.add(columns);
+            return slot;
+        }
+        let slot = Slot(self.tables.len() as u32);
+        if self.tables.len() >= FEW_TABLES {
+            self.more_tables.insert(Arc::clone(name), slot);
+        }
+        self.tables.push(Touched {
+            name: Arc::clone(name),
+            columns: columns.clone(),
+            invalidated_at: None,
+            overflowed_at: None,
+        });
+        slot
+    }
+
+    #[inline]
+    pub fn push_row(&mut self, Slot(table): Slot, op: Op, rowid: i64) {
+        if self.entries.len() < self.max_rows {
+            self.entries.push(Entry { rowid, table, op });
+        } else if self.tables[table as usize].overflowed_at.is_none() {
+            self.tables[table as usize].overflowed_at = Some(self.entries.len());
+            self.entries.push(Entry::whole_table(Op::Invalidate, table));
+            self.needs_tidying = true;
+        }
+    }
+
+    pub fn invalidate(&mut self, name: &Arc<TableName>, columns: &Columns) {
+        let Slot(table) = self.touch(name, columns);
+        self.invalidate_slot(table);
+    }
+
+    /// Forgets what was recorded since `mark`.
+    pub fn undo(&mut self, Mark(mark): Mark) {
+        for entry in self.entries.drain(mark.min(self.entries.len())..) {
+            self.needs_tidying = true;
+            if entry.op == Op::Invalidate {
+                let table = &mut self.tables[entry.table as usize];
+                table.invalidated_at.take_if(|at| *at >= mark);
+                table.overflowed_at.take_if(|at| *at >= mark);
+            }
+        }
+    }
+
+    /// For rows that may or may not have been undone: invalidates their tables instead.
+    pub fn blur(&mut self, mark: Mark) {
+        self.blur_except(mark, |_| false);
+    }
+
+    /// Like [`blur`](Self::blur), but forgets the tables for which `forget` holds.
+    pub fn blur_except(&mut self, mark: Mark, forget: impl Fn(&TableName) -> bool) {
+        let since = self.entries.get(mark.0..).unwrap_or_default();
+        let mut tables: Vec<u32> = since.iter().map(|entry| entry.table).collect();
+        tables.dedup();
+        self.undo(mark);
+        for table in tables {
+            if !forget(&self.tables[table as usize].name) {
+                self.invalidate_slot(table);
+            }
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.entries.clear();
+        self.entries.shrink_to(REUSED_ENTRIES);
+        self.tables.clear();
+        self.more_tables.clear();
+        self.needs_tidying = false;
+    }
+
+    /// Empties the buffer into a change set, if anything changed.
+    pub fn take(&mut self) -> Option<ChangeSet> {
+        let changes = (!self.is_empty()).then(|| self.seal());
+        self.clear();
+        changes
+    }
+
+    fn seal(&mut self) -> ChangeSet {
+        if self.needs_tidying {
+            let mut position = 0;
+            self.entries.retain(|entry| {
+                let overflowed_at = self.tables[entry.table as usize].overflowed_at;
+                position += 1;
+                overflowed_at.is_none_or(|at| at == position - 1)
+            });
+        }
+        let tables = self.tables.drain(..).map(|table| ChangedTable {
+            name: table.name,
+            columns: table.columns,
+            merged: table.overflowed_at.is_some(),
+        });
+        let mut changes = ChangeSet {
+            tables: tables.collect(),
+            entries: match self.entries.len() {
+                ..=REUSED_ENTRIES => self.entries.clone(),
+                _ => mem::take(&mut self.entries),
+            },
+            external: false,
+        };
+        // Backlogs are measured in rows, so spare capacity must not travel with them.
+        changes.entries.shrink_to_fit();
+        if self.needs_tidying {
+            let entries = mem::take(&mut changes.entries);
+            changes = changes.select(entries);
+        }
+        changes
+    }
+
+    fn invalidate_slot(&mut self, table: u32) {
+        let invalidated_at = &mut self.tables[table as usize].invalidated_at;
+        if invalidated_at.is_none() {
+            *invalidated_at = Some(self.entries.len());
+            self.entries.push(Entry::whole_table(Op::Invalidate, table));
+        }
+    }
+}

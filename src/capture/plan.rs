@@ -1,0 +1,136 @@
+//! What a statement may write, through its triggers and foreign keys too.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use super::draft::{Access, Draft};
+use super::effect::Effects;
+use super::sql::Conflict;
+use crate::change::{Name, TableName};
+
+/// The plan of an INSERT, UPDATE or DELETE. Statements that differ only in values share one.
+pub(super) struct WritePlan {
+    /// The statement's own target comes first.
+    pub writes: Vec<Write>,
+    pub triggers: Vec<Name>,
+    pub conflict: Conflict,
+    /// What the writes mean under the schema that was last looked at.
+    pub effects: RefCell<Effects>,
+}
+
+/// Everything that a statement may do to one table.
+pub(super) struct Write {
+    pub table: Arc<TableName>,
+    pub inserts: bool,
+    pub deletes: bool,
+    pub updates: Vec<Name>,
+    /// A trigger or a foreign-key action may be the writer.
+    pub indirect: bool,
+}
+
+impl WritePlan {
+    pub fn new(draft: &Draft, conflict: Conflict) -> Self {
+        let mut writes: Vec<Write> = Vec::new();
+        let mut triggers = Vec::new();
+        for report in draft.reports() {
+            let table = TableName::new(&report.database, &report.table);
+            let position = writes.iter().position(|write| *write.table == table);
+            let position = position.unwrap_or_else(|| {
+                writes.push(Write::new(table));
+                writes.len() - 1
+            });
+            // Foreign-key actions carry no name. Once the statement reaches beyond its target,
+            // a nameless report may be one of them.
+            let indirect = report.trigger.is_some() || writes.len() > 1;
+            let write = &mut writes[position];
+            write.indirect |= indirect;
+            match report.access {
+                Access::Insert => write.inserts = true,
+                Access::Update => write.updates.push(Name::from(&*report.column)),
+                _ => write.deletes = true,
+            }
+            let trigger = report.trigger.as_deref().map(Name::from);
+            triggers.extend(trigger.filter(|trigger| !triggers.contains(trigger)));
+        }
+        Self {
+            writes,
+            triggers,
+            conflict,
+            effects: RefCell::default(),
+        }
+    }
+
+    /// Whether a trigger or a foreign-key action may write anything.
+    pub fn reaches_further(&self) -> bool {
+        self.writes.iter().any(|write| write.indirect)
+    }
+
+    pub fn position(&self, database: &[u8], table: &[u8]) -> Option<usize> {
+        self.writes.iter().position(|write| {
+            write.table.table().as_bytes() == table && write.table.database().as_bytes() == database
+        })
+    }
+}
+
+impl Write {
+    fn new(table: TableName) -> Self {
+        Self {
+            table: Arc::new(table),
+            inserts: false,
+            deletes: false,
+            updates: Vec::new(),
+            indirect: false,
+        }
+    }
+}
+
+/// The plan of a CREATE, DROP or ALTER.
+#[derive(Default)]
+pub(super) struct SchemaPlan {
+    /// The tables that come, go or change shape, and the schema tables that say so.
+    pub defined: Vec<Arc<TableName>>,
+    /// Tables that a DROP may change through foreign keys.
+    pub cascades: Vec<Arc<TableName>>,
+    /// Whether shadow tables may come, go or be renamed along the way.
+    pub moves_shadows: bool,
+}
+
+impl SchemaPlan {
+    pub fn new(draft: &Draft, renames_to: Option<&Name>) -> Self {
+        let mut plan = Self::default();
+        let mut schema_writes = 0;
+        for report in draft.reports() {
+            let table = Arc::new(TableName::new(&report.database, &report.table));
+            if table.is_schema() {
+                schema_writes += 1;
+                plan.defined.push(table);
+                continue;
+            }
+            match report.access {
+                // After a restart, the draft also holds the module's first statement.
+                _ if table.is_internal() || plan.has_shadow(&table) => {}
+                Access::Insert | Access::Update | Access::Delete => plan.cascades.push(table),
+                Access::CreateTable | Access::DropTable => plan.defined.push(table),
+                Access::Reshape => {
+                    let renamed = renames_to.map(|name| TableName::new(&report.database, name));
+                    plan.defined.push(table);
+                    plan.defined.extend(renamed.map(Arc::new));
+                    plan.moves_shadows = true;
+                }
+            }
+        }
+        // An IF NOT EXISTS that has nothing to do asks leave once. A real definition asks again
+        // for the row that it writes.
+        if schema_writes < 2 {
+            plan.defined.clear();
+        }
+        plan
+    }
+
+    /// Whether `table` is named like a shadow table of something that this statement defines.
+    pub fn has_shadow(&self, table: &TableName) -> bool {
+        let owner = table.table().rsplit_once('_').map(|(owner, _)| owner);
+        let owner = owner.map(|owner| TableName::new(table.database(), owner));
+        self.moves_shadows && owner.is_some_and(|owner| self.defined.iter().any(|it| **it == owner))
+    }
+}

@@ -1,0 +1,205 @@
+//! Finds the plan of a statement that is about to run, compiling it again only as a last resort.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+use std::ffi::c_int;
+use std::hash::{BuildHasherDefault, Hasher};
+use std::rc::Rc;
+
+use super::draft::Draft;
+use super::plan::{SchemaPlan, WritePlan};
+use super::sql::{self, Conflict, Verb};
+use super::sqlite::{Db, Statement, StatementId};
+use crate::change::Name;
+
+const MAX_SHARED_PLANS: usize = 512;
+
+/// What running a statement can do.
+#[derive(Clone)]
+pub(super) enum Action {
+    Write(Rc<WritePlan>),
+    Define(Rc<SchemaPlan>),
+    /// A write or a definition whose plan could not be had.
+    Unknown,
+    Savepoint(Name),
+    Release(Name),
+    RollbackTo(Name),
+    Vacuum(Name),
+    Configure,
+    Other,
+}
+
+/// Whether a statement was compiled since it last ran, and so perhaps against a newer schema.
+#[derive(PartialEq)]
+pub(super) enum Compiled {
+    Earlier,
+    JustNow,
+}
+
+struct Known {
+    action: Action,
+    recompiles: c_int,
+}
+
+pub(super) struct Planner {
+    draft: Rc<RefCell<Draft>>,
+    /// Cached statements are not authorized again, so their plans are kept.
+    known: HashMap<StatementId, Known, BuildHasherDefault<AddressHasher>>,
+    prune_at: usize,
+    /// By the bytes of the draft; one map for each [`Conflict`].
+    shared: [HashMap<Box<[u8]>, Rc<WritePlan>>; 3],
+    warned: bool,
+}
+
+impl Planner {
+    pub fn new(draft: Rc<RefCell<Draft>>) -> Self {
+        Self {
+            draft,
+            known: HashMap::default(),
+            prune_at: 0,
+            shared: Default::default(),
+            warned: false,
+        }
+    }
+
+    pub fn action(&mut self, db: &Db, statement: Statement<'_>) -> (Action, Compiled) {
+        let recompiles = statement.recompiles();
+        // A new statement at the address of a finalized one has not run yet.
+        let known = self
+            .known
+            .get(&statement.id())
+            .filter(|_| statement.has_run());
+        let was_recompiled = match known {
+            Some(known) if known.recompiles == recompiles => {
+                return (known.action.clone(), Compiled::Earlier);
+            }
+            Some(_) => true,
+            None => false,
+        };
+
+        let action = match sql::verb(statement.sql().bytes()) {
+            Verb::Write(conflict) => self.plan_write(db, statement, conflict, was_recompiled),
+            Verb::Define { renames_to } => self.plan_definition(db, statement, renames_to.as_ref()),
+            Verb::Savepoint(name) => Action::Savepoint(name),
+            Verb::Release(name) => Action::Release(name),
+            Verb::RollbackTo(name) => Action::RollbackTo(name),
+            Verb::Vacuum(database) => Action::Vacuum(database),
+            Verb::Configure => Action::Configure,
+            Verb::Other => Action::Other,
+        };
+        self.forget_reports();
+        self.remember(db, statement, &action);
+        (action, Compiled::JustNow)
+    }
+
+    /// The action of a statement that SQLite recompiled and restarted, and which has already
+    /// begun to act: a definition would not compile again now.
+    pub fn action_after_restart(&mut self, db: &Db, statement: Statement<'_>) -> Action {
+        let Verb::Define { renames_to } = sql::verb(statement.sql().bytes()) else {
+            return self.action(db, statement).0;
+        };
+        let plan = SchemaPlan::new(&self.draft.borrow(), renames_to.as_ref());
+        self.forget_reports();
+        self.known.remove(&statement.id());
+        Action::Define(Rc::new(plan))
+    }
+
+    pub fn forget_reports(&self) {
+        self.draft.borrow_mut().clear();
+    }
+
+    fn plan_write(
+        &mut self,
+        db: &Db,
+        statement: Statement<'_>,
+        conflict: Conflict,
+        was_recompiled: bool,
+    ) -> Action {
+        let draft_is_ours = {
+            let draft = self.draft.borrow();
+            let is_ours = || !statement.has_run() && draft.follows(statement.predecessor(db));
+            draft.is_of_one_statement() && (was_recompiled || is_ours())
+        };
+        if !draft_is_ours && !self.redraft(db, statement) {
+            return Action::Unknown;
+        }
+
+        let draft = self.draft.borrow();
+        let shared = &mut self.shared[conflict as usize];
+        if let Some(plan) = shared.get(draft.key()) {
+            return Action::Write(Rc::clone(plan));
+        }
+        let plan = Rc::new(WritePlan::new(&draft, conflict));
+        if plan.writes.is_empty() {
+            return Action::Unknown;
+        }
+        if shared.len() >= MAX_SHARED_PLANS {
+            shared.clear();
+        }
+        shared.insert(draft.key().into(), Rc::clone(&plan));
+        Action::Write(plan)
+    }
+
+    fn plan_definition(&mut self, db: &Db, statement: Statement<'_>, to: Option<&Name>) -> Action {
+        if !self.redraft(db, statement) {
+            return Action::Unknown;
+        }
+        Action::Define(Rc::new(SchemaPlan::new(&self.draft.borrow(), to)))
+    }
+
+    /// Compiles the statement's text, so that the draft holds its reports and no others.
+    fn redraft(&mut self, db: &Db, statement: Statement<'_>) -> bool {
+        self.forget_reports();
+        self.draft.borrow_mut().was_called = false;
+        self.draft.borrow_mut().is_exact = true;
+        let compiled = db.compile(statement.sql());
+        self.draft.borrow_mut().is_exact = false;
+        if !compiled {
+            return false;
+        }
+        // Some statements need no authorization, but a SELECT always does.
+        let was_called = || self.draft.borrow().was_called;
+        let is_ours = was_called() || (db.compile(c"SELECT 1".into()) && was_called());
+        if !is_ours && !std::mem::replace(&mut self.warned, true) {
+            log::warn!(
+                "a watched connection's authorizer was replaced, so each write invalidates every \
+                 table: pass the authorizer to `Watcher::watch_with` instead"
+            );
+        }
+        is_ours
+    }
+
+    fn remember(&mut self, db: &Db, statement: Statement<'_>, action: &Action) {
+        if matches!(action, Action::Unknown) {
+            self.known.remove(&statement.id());
+            return;
+        }
+        // SQLite does not say when a statement is finalized.
+        if self.known.len() >= self.prune_at {
+            let live: HashSet<StatementId> = db.statements().map(Statement::id).collect();
+            self.known.retain(|id, _| live.contains(id));
+            self.prune_at = 2 * live.len() + 64;
+        }
+        let (action, recompiles) = (action.clone(), statement.recompiles());
+        self.known
+            .insert(statement.id(), Known { action, recompiles });
+    }
+}
+
+/// Addresses come from the allocator, not from users, so one multiplication will do.
+#[derive(Default)]
+struct AddressHasher(u64);
+
+impl Hasher for AddressHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_usize(byte.into()));
+    }
+
+    fn write_usize(&mut self, address: usize) {
+        self.0 = (self.0 ^ address as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0.rotate_left(26)
+    }
+}

@@ -1,0 +1,350 @@
+//! Follows one connection's statements and transactions, from callback to callback.
+
+use std::cell::RefCell;
+use std::ffi::c_int;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::catalog::Catalog;
+use super::draft::Draft;
+use super::pending::{Mark, Slot};
+use super::planner::{Action, Compiled, Planner};
+use super::run::{self, Context, Run};
+use super::sentinel::Sentinel;
+use super::sqlite::{Db, Statement, StatementId, Text};
+use super::transaction::Transaction;
+use crate::change::{Columns, Name, Op, TableName};
+use crate::dispatch::Inbox;
+
+pub(super) struct Recorder {
+    pub transaction: Transaction,
+    /// The statements under way, outermost first. Queries are left out.
+    runs: Vec<Run>,
+    planner: Planner,
+    catalog: Catalog,
+    sentinel: Rc<Sentinel>,
+    /// The addresses of the last row's database and table names, and where its rows go.
+    last_table: Option<((usize, usize), Option<Slot>)>,
+    idle: Option<IdleRun>,
+    defined_in_transaction: bool,
+}
+
+/// The last run, if it wrote nothing. The cause may have been a stale schema, and then SQLite
+/// recompiles the statement and starts it again without a word to the trace callback.
+struct IdleRun {
+    statement: StatementId,
+    recompiles: c_int,
+    total_changes: i64,
+    is_nested: bool,
+    rolled_back: bool,
+}
+
+#[derive(PartialEq)]
+pub(super) enum Next {
+    Continue,
+    /// Nothing will announce this statement's commit, unless it is stepped to its end.
+    StepToEnd,
+}
+
+impl Recorder {
+    pub fn new(inbox: Arc<Inbox>, draft: Rc<RefCell<Draft>>, sentinel: Rc<Sentinel>) -> Self {
+        Self {
+            transaction: Transaction::new(inbox),
+            runs: Vec::new(),
+            planner: Planner::new(draft),
+            catalog: Catalog::default(),
+            sentinel,
+            last_table: None,
+            idle: None,
+            defined_in_transaction: false,
+        }
+    }
+
+    pub fn on_statement_start(&mut self, db: &Db, statement: Statement<'_>, is_nested: bool) {
+        // The callback repeats for each trigger and foreign-key action.
+        if let Some(run) = self
+            .runs
+            .last_mut()
+            .filter(|run| run.statement == statement.id())
+        {
+            run.trigger_ran = true;
+            return;
+        }
+        self.idle
+            .take_if(|idle| !is_nested || idle.statement == statement.id());
+        self.resume_restarted(db);
+        self.publish_if_committed();
+
+        let (action, compiled) = self.planner.action(db, statement);
+        if matches!(
+            action,
+            Action::Write(_) | Action::Define(_) | Action::Unknown
+        ) {
+            if compiled == Compiled::JustNow {
+                self.catalog.doubt();
+            }
+            // An open blob handle holds the transaction, and closing it will commit unannounced.
+            if self.runs.is_empty() && !is_nested && db.is_autocommit() && db.is_writing(None) {
+                self.sentinel.enlist(db);
+                self.planner.forget_reports();
+            }
+        }
+        let mut run = Run::new(db, statement, action, self.transaction.pending.mark());
+        run.is_nested = is_nested;
+        self.runs.push(run);
+        self.last_table = None;
+    }
+
+    #[inline]
+    pub fn on_row(&mut self, db: &Db, op: Op, database: Text<'_>, table: Text<'_>, rowid: i64) {
+        let addresses = (database.address(), table.address());
+        let slot = match self.last_table {
+            Some((last, slot)) if last == addresses => slot,
+            _ => {
+                let slot = self.enter_table(db, database.bytes(), table.bytes());
+                // Addresses identify a table only while a statement runs.
+                self.last_table = (!self.runs.is_empty()).then_some((addresses, slot));
+                slot
+            }
+        };
+        if let Some(slot) = slot {
+            self.transaction.pending.push_row(slot, op, rowid);
+        }
+    }
+
+    pub fn on_statement_end(&mut self, db: &Db, statement: Statement<'_>) -> Next {
+        self.resume_restarted(db);
+        let id = statement.id();
+        let Some(position) = self.runs.iter().rposition(|run| run.statement == id) else {
+            self.publish_if_committed();
+            return Next::Continue;
+        };
+        if self.will_commit_on_reset(db, statement) && !self.sentinel.enlist(db) {
+            return Next::StepToEnd;
+        }
+
+        let run = self.runs.remove(position);
+        self.last_table = None;
+        if !run.rolled_back {
+            self.finish(db, statement, &run);
+        }
+        if let Some(outer) = self.runs[..position].last_mut() {
+            outer.foreign_changes += db.total_changes() - run.total_changes_at_start;
+        }
+        let may_restart = matches!(
+            run.action,
+            Action::Write(_) | Action::Define(_) | Action::Unknown
+        );
+        self.idle = (may_restart && !run.wrote_rows(db)).then(|| IdleRun {
+            statement: id,
+            recompiles: statement.recompiles(),
+            total_changes: db.total_changes(),
+            is_nested: run.is_nested,
+            rolled_back: false,
+        });
+        self.planner.forget_reports();
+        self.settle(db);
+        Next::Continue
+    }
+
+    /// The commit is not readable yet, and can still fail.
+    pub fn on_commit(&mut self, db: &Db) {
+        let end_will_be_announced =
+            !self.runs.is_empty() || self.sentinel.is_enlisted() || self.restarted(db).is_some();
+        self.transaction.begin_commit(end_will_be_announced);
+        self.catalog.expect_commit(db);
+    }
+
+    /// For any callback that comes after a commit and outside a statement: the sentinel's, or
+    /// failing that the next statement's.
+    pub fn publish_if_committed(&mut self) {
+        if self.runs.is_empty() && self.transaction.is_committing() {
+            self.end_transaction();
+        }
+    }
+
+    pub fn on_rollback(&mut self) {
+        let was_committing = self.transaction.is_committing();
+        self.transaction.roll_back();
+        self.last_table = None;
+        for run in &mut self.runs {
+            run.mark = Mark::default();
+            run.rolled_back = !was_committing;
+        }
+        if let Some(idle) = &mut self.idle {
+            idle.rolled_back = !was_committing;
+        }
+        if self.defined_in_transaction || was_committing {
+            self.catalog.clear();
+        }
+        self.publish_if_committed();
+    }
+
+    /// After a bug in a callback: loses precision, but neither a commit nor the ticket.
+    pub fn recover(&mut self, db: &Db) {
+        self.runs.clear();
+        (self.last_table, self.idle) = (None, None);
+        self.catalog.clear();
+        self.transaction.pending.blur(Mark::default());
+        self.invalidate_everything(None);
+        if !db.is_writing(None) {
+            self.end_transaction();
+        }
+    }
+
+    fn enter_table(&mut self, db: &Db, database: &[u8], table: &[u8]) -> Option<Slot> {
+        self.resume_restarted(db);
+        let Some(run) = self.runs.last_mut() else {
+            // The program has replaced the trace callback. Rows cannot be followed any more.
+            if self.transaction.is_committing() {
+                log::error!("a watched connection's trace callback was replaced: commits are late");
+                self.end_transaction();
+            }
+            let name = run::lossy_name(database, table);
+            self.transaction.pending.invalidate(&name, &Columns::Any);
+            return None;
+        };
+        let cx = Context {
+            db,
+            catalog: &mut self.catalog,
+            pending: &mut self.transaction.pending,
+            committed: false,
+        };
+        run.enter_table(cx, database, table)
+    }
+
+    fn finish(&mut self, db: &Db, statement: Statement<'_>, run: &Run) {
+        let cx = Context {
+            db,
+            catalog: &mut self.catalog,
+            committed: self.transaction.is_committing(),
+            pending: &mut self.transaction.pending,
+        };
+        match &run.action {
+            Action::Write(plan) => run.finish_write(cx, statement, plan),
+            Action::Define(plan) => {
+                run.finish_definition(cx, plan);
+                self.forget_schema();
+            }
+            Action::Unknown => {
+                if cx.committed || db.is_writing(None) {
+                    self.invalidate_everything(None);
+                }
+                self.forget_schema();
+            }
+            Action::Savepoint(name) if run.completed_savepoint(statement) => {
+                self.transaction.open_savepoint(name.clone());
+            }
+            Action::Release(name) if run.completed_savepoint(statement) => {
+                self.transaction.release(name);
+            }
+            Action::RollbackTo(name) if run.completed_savepoint(statement) => {
+                self.roll_back_to(name);
+            }
+            Action::Vacuum(database) if run.completed_vacuum(db, statement) => {
+                self.finish_vacuum(db, database);
+            }
+            Action::Configure => self.catalog.clear(),
+            _ => {}
+        }
+    }
+
+    fn roll_back_to(&mut self, savepoint: &Name) {
+        self.transaction.roll_back_to(savepoint);
+        for run in &mut self.runs {
+            run.mark = run.mark.min(self.transaction.pending.mark());
+        }
+        if self.defined_in_transaction {
+            self.catalog.clear();
+        }
+    }
+
+    fn finish_vacuum(&mut self, db: &Db, database: &Name) {
+        self.catalog.clear();
+        // The catalog spells the name as the program did just now, and updates as ATTACH did.
+        let attached = (0..).map_while(|index| db.conn.db_name(index).ok());
+        let database = attached
+            .filter(|name| database.is(name))
+            .last()
+            .unwrap_or_default();
+        match self.catalog.user_tables(db, &database) {
+            Ok(tables) => {
+                for table in &tables {
+                    self.transaction.pending.invalidate(table, &Columns::Any);
+                }
+            }
+            Err(_) => self.invalidate_everything(Some(&database)),
+        }
+    }
+
+    fn forget_schema(&mut self) {
+        self.catalog.clear();
+        self.defined_in_transaction = true;
+    }
+
+    fn invalidate_everything(&mut self, database: Option<&str>) {
+        let everything = TableName {
+            database: database.map(Name::from),
+            table: None,
+        };
+        self.transaction
+            .pending
+            .invalidate(&Arc::new(everything), &Columns::Any);
+    }
+
+    /// A write with RETURNING that is reset before its last row commits after this callback.
+    fn will_commit_on_reset(&self, db: &Db, statement: Statement<'_>) -> bool {
+        matches!(
+            self.runs[..],
+            [Run {
+                action: Action::Write(_) | Action::Unknown,
+                ..
+            }]
+        ) && statement.is_paused_on_a_row()
+            && db.is_autocommit()
+            && db.is_writing(None)
+    }
+
+    fn restarted<'a>(&self, db: &'a Db) -> Option<Statement<'a>> {
+        let idle = self.idle.as_ref()?;
+        let statement = db.statements().find(|it| it.id() == idle.statement)?;
+        (statement.recompiles() > idle.recompiles).then_some(statement)
+    }
+
+    /// Opens the run that the trace callback did not announce, at its first sign of life.
+    fn resume_restarted(&mut self, db: &Db) {
+        let restarted = self.restarted(db);
+        let (Some(idle), Some(statement)) = (self.idle.take(), restarted) else {
+            return;
+        };
+        let action = self.planner.action_after_restart(db, statement);
+        self.catalog.doubt();
+        let mut run = Run::new(db, statement, action, self.transaction.pending.mark());
+        (run.foreign_changes, run.total_changes_at_start) =
+            (idle.total_changes, idle.total_changes);
+        (run.is_nested, run.rolled_back) = (idle.is_nested, idle.rolled_back);
+        // Triggers are not announced either.
+        run.trigger_ran = matches!(&run.action, Action::Write(plan) if plan.reaches_further());
+        self.runs.push(run);
+    }
+
+    /// Publishes if the transaction is over.
+    fn settle(&mut self, db: &Db) {
+        if !self.runs.is_empty() {
+            return;
+        }
+        if db.is_writing(None) {
+            if self.transaction.is_committing() {
+                self.transaction.abandon_commit();
+                self.catalog.clear();
+            }
+        } else if self.transaction.is_committing() || db.is_autocommit() {
+            self.end_transaction();
+        }
+    }
+
+    fn end_transaction(&mut self) {
+        self.transaction.end();
+        self.defined_in_transaction = false;
+    }
+}

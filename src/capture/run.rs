@@ -1,0 +1,220 @@
+//! One execution of a statement, and what must be added or taken back when it ends.
+
+use std::ffi::{CString, c_int};
+use std::sync::Arc;
+
+use super::bytecode;
+use super::catalog::Catalog;
+use super::effect::Effect;
+use super::pending::{Mark, Pending, Slot};
+use super::plan::{SchemaPlan, Write, WritePlan};
+use super::planner::Action;
+use super::sqlite::{Db, Statement, StatementId};
+use crate::change::{Columns, TableName};
+
+/// A savepoint's program is Init, Goto, Savepoint, Halt. One that fails never reaches the Halt.
+const SAVEPOINT_INSTRUCTIONS: c_int = 4;
+
+pub(super) struct Run {
+    pub statement: StatementId,
+    pub action: Action,
+    /// Where the buffer stood at the start.
+    pub mark: Mark,
+    /// `total_changes()` at the start, plus what nested statements have added since.
+    pub foreign_changes: i64,
+    pub total_changes_at_start: i64,
+    /// The instruction count for a savepoint, or the data version for a VACUUM, at the start.
+    baseline: i64,
+    /// Started by a SQL function or a virtual table, inside another statement.
+    pub is_nested: bool,
+    pub trigger_ran: bool,
+    pub rolled_back: bool,
+    /// A bit for each write of the plan that the hook reported. Long plans share the last bit.
+    hooked: u64,
+    /// The statement itself wrote a row, so `changes()` is zero only if it failed.
+    wrote_directly: bool,
+}
+
+/// What a run needs from the recorder.
+pub(super) struct Context<'a> {
+    pub db: &'a Db,
+    pub catalog: &'a mut Catalog,
+    pub pending: &'a mut Pending,
+    /// The statement has ended in a commit, so nothing that it wrote was undone.
+    pub committed: bool,
+}
+
+fn bit(write: usize) -> u64 {
+    1 << write.min(63)
+}
+
+impl Run {
+    pub fn new(db: &Db, statement: Statement<'_>, action: Action, mark: Mark) -> Self {
+        let total_changes = db.total_changes();
+        Self {
+            statement: statement.id(),
+            baseline: progress(db, statement, &action),
+            action,
+            mark,
+            foreign_changes: total_changes,
+            total_changes_at_start: total_changes,
+            is_nested: false,
+            trigger_ran: false,
+            rolled_back: false,
+            hooked: 0,
+            wrote_directly: false,
+        }
+    }
+
+    /// Whether the statement or one of its triggers is known to have written a row.
+    pub fn wrote_rows(&self, db: &Db) -> bool {
+        self.hooked != 0 || db.total_changes() != self.foreign_changes
+    }
+
+    pub fn completed_savepoint(&self, statement: Statement<'_>) -> bool {
+        let instructions = statement
+            .instructions_run()
+            .wrapping_sub(self.baseline as c_int);
+        instructions >= SAVEPOINT_INSTRUCTIONS
+    }
+
+    /// VACUUM calls no hook, but only one that succeeds moves the data version.
+    pub fn completed_vacuum(&self, db: &Db, statement: Statement<'_>) -> bool {
+        progress(db, statement, &self.action) != self.baseline
+    }
+
+    /// Notes that the hook has reported a table, and gives the slot for its rows, if they are to
+    /// be named.
+    pub fn enter_table(&mut self, cx: Context<'_>, database: &[u8], table: &[u8]) -> Option<Slot> {
+        let Action::Write(plan) = &self.action else {
+            // What a definition or a VACUUM writes is invalidated when it ends.
+            self.hooked |= 1;
+            return None;
+        };
+        let Some(index) = plan.position(database, table) else {
+            // A name that is not UTF-8, whose schema cannot be looked up.
+            cx.pending
+                .invalidate(&lossy_name(database, table), &Columns::Any);
+            return None;
+        };
+        let write = &plan.writes[index];
+        self.hooked |= bit(index);
+        self.wrote_directly |= index == 0 && !(write.indirect && self.trigger_ran);
+        let effect = &plan.effects(cx.db, cx.catalog)[index];
+        let is_reported = self.report_owner(cx.db, cx.pending, effect);
+        is_reported.then(|| cx.pending.touch(&write.table, &effect.columns))
+    }
+
+    pub fn finish_write(&self, cx: Context<'_>, statement: Statement<'_>, plan: &WritePlan) {
+        let Context { db, pending, .. } = cx;
+        // With RETURNING every row is written before the first is returned, but none is counted
+        // until the statement is reset.
+        let paused = statement.is_paused_on_a_row();
+        let wrote_rows = self.wrote_rows(db);
+        let counted = wrote_rows && !paused && db.changes() > 0;
+        let may_have_failed = !counted && !paused && !cx.committed;
+        if may_have_failed {
+            if self.wrote_directly && bytecode::on_failure(db, statement).undoes_rows {
+                return pending.undo(self.mark);
+            }
+            pending.blur(self.mark);
+        }
+
+        let acted = wrote_rows || paused || self.trigger_ran;
+        let target = &plan.writes[0];
+        let target_unhooked = self.hooked & bit(0) == 0;
+        if counted && target_unhooked && plan.writes.len() == 1 && !self.needs_schema(db, target) {
+            // The count alone shows a table without rowids or a delete-all, which spares a query
+            // at a time when the locks may be gone.
+            return pending.invalidate(&target.table, &Columns::Any);
+        }
+        let may_hide_failure = may_have_failed && !bytecode::journals_all_errors();
+        if !(acted || may_hide_failure) || !(acted && cx.committed || has_lock(db, target, self)) {
+            return;
+        }
+
+        let effects = plan.effects(db, cx.catalog);
+        for (index, (write, effect)) in plan.writes.iter().zip(&*effects).enumerate() {
+            let hooked = self.hooked & bit(index) != 0;
+            let unseen_as_target = || {
+                let kept_after_failure = || bytecode::on_failure(db, statement).may_keep_rows;
+                counted
+                    || (paused && (effect.blind || write.deletes))
+                    || (effect.blind && may_have_failed && self.trigger_ran)
+                    || (effect.blind && may_hide_failure && kept_after_failure())
+            };
+            let unseen = (hooked && (effect.evicts || effect.moves))
+                || (effect.evicts && self.trigger_ran)
+                || (effect.blind && write.indirect && acted)
+                || (index == 0 && !hooked && unseen_as_target());
+            if unseen && self.report_owner(db, pending, effect) {
+                pending.invalidate(&write.table, &effect.columns);
+            }
+        }
+    }
+
+    pub fn finish_definition(&self, cx: Context<'_>, plan: &SchemaPlan) {
+        if !cx.committed && !cx.db.is_writing(None) {
+            return;
+        }
+        // Nothing tells whether a definition failed, nor what became of nested statements then.
+        if plan.moves_shadows || !cx.committed {
+            cx.pending
+                .blur_except(self.mark, |table| plan.has_shadow(table));
+        }
+        let cascades = plan.cascades.iter().filter(|_| self.wrote_rows(cx.db));
+        for table in plan.defined.iter().chain(cascades) {
+            cx.pending.invalidate(table, &Columns::Any);
+        }
+    }
+
+    /// Whether invalidating the target takes more than its name.
+    fn needs_schema(&self, db: &Db, target: &Write) -> bool {
+        let only_updates = !target.inserts && !target.deletes;
+        only_updates || target.table.is_internal() || self.is_by_module(db)
+    }
+
+    /// Reports a write to a shadow table as a change of its virtual table, and tells whether
+    /// the table should be reported under its own name too.
+    fn report_owner(&self, db: &Db, pending: &mut Pending, effect: &Effect) -> bool {
+        let Some(owner) = &effect.owner else {
+            return !effect.unreported;
+        };
+        pending.invalidate(owner, &Columns::Any);
+        !self.is_by_module(db)
+    }
+
+    /// A module also writes while another statement is being reset, which is not nesting to SQLite.
+    fn is_by_module(&self, db: &Db) -> bool {
+        let is_outer =
+            |it: Statement<'_>| it.id() != self.statement && it.is_running() && it.writes();
+        self.is_nested || (db.is_writing(None) && db.statements().any(is_outer))
+    }
+}
+
+/// A statement that never got its write lock wrote nothing, and a query now would take a lock
+/// that the program did not ask for.
+fn has_lock(db: &Db, target: &Write, run: &Run) -> bool {
+    let database = || CString::new(target.table.database()).ok();
+    run.wrote_rows(db) || db.is_writing(database().as_deref())
+}
+
+fn progress(db: &Db, statement: Statement<'_>, action: &Action) -> i64 {
+    match action {
+        Action::Savepoint(_) | Action::Release(_) | Action::RollbackTo(_) => {
+            statement.instructions_run().into()
+        }
+        Action::Vacuum(database) => {
+            let version = CString::new(&**database)
+                .ok()
+                .and_then(|it| db.data_version(&it));
+            version.map_or(-1, i64::from)
+        }
+        _ => 0,
+    }
+}
+
+pub(super) fn lossy_name(database: &[u8], table: &[u8]) -> Arc<TableName> {
+    let [database, table] = [database, table].map(String::from_utf8_lossy);
+    Arc::new(TableName::new(&database, &table))
+}

@@ -1,0 +1,29 @@
+//! Which columns of a table a commit may have changed.
+
+use std::sync::Arc;
+
+use super::Name;
+
+/// Lets a live query sleep through updates of columns that it does not read.
+#[derive(Clone, Debug)]
+pub(crate) enum Columns {
+    /// Rows may have come or gone, or the columns are not known.
+    Any,
+    /// Existing rows changed, in these columns at most.
+    Only(Arc<[Name]>),
+}
+
+impl Columns {
+    pub fn add(&mut self, more: &Self) {
+        match (&*self, more) {
+            (Self::Any, _) => {}
+            (_, Self::Any) => *self = Self::Any,
+            (Self::Only(ours), Self::Only(theirs)) => {
+                let new = theirs.iter().filter(|column| !ours.contains(column));
+                if !Arc::ptr_eq(ours, theirs) && new.clone().next().is_some() {
+                    *self = Self::Only(ours.iter().chain(new).cloned().collect());
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! The compact form in which changes travel from the writer to subscribers.
+
+use std::sync::Arc;
+
+use super::{Columns, Op, TableName};
+
+/// The changes of one commit, or the part of them that a subscriber asked for.
+#[derive(Debug, Default)]
+pub(crate) struct ChangeSet {
+    /// Each has at least one entry.
+    pub tables: Vec<ChangedTable>,
+    /// In the order in which they happened.
+    pub entries: Vec<Entry>,
+    /// Made by a connection that is not watched.
+    pub external: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ChangedTable {
+    pub name: Arc<TableName>,
+    #[expect(dead_code, reason = "for live queries")]
+    pub columns: Columns,
+    /// A limit turned this table's rows into an Invalidate.
+    pub merged: bool,
+}
+
+/// Sixteen bytes per row.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Entry {
+    /// Meaningful only when `op` names a row.
+    pub rowid: i64,
+    /// An index into the set's tables.
+    pub table: u32,
+    pub op: Op,
+}
+
+impl Entry {
+    pub fn whole_table(op: Op, table: u32) -> Self {
+        let rowid = 0;
+        Self { rowid, table, op }
+    }
+}
+
+impl ChangeSet {
+    /// One entry of `op` for each table.
+    pub fn whole_tables(op: Op, names: impl IntoIterator<Item = Arc<TableName>>) -> Self {
+        let mut changes = Self::default();
+        for name in names {
+            changes.push_whole_table(op, name, false);
+        }
+        changes
+    }
+
+    /// Invalidations that stand in for rows dropped at a limit.
+    pub fn merged(names: impl IntoIterator<Item = Arc<TableName>>, external: bool) -> Self {
+        let mut changes = Self {
+            external,
+            ..Self::default()
+        };
+        for name in names {
+            changes.push_whole_table(Op::Invalidate, name, true);
+        }
+        changes
+    }
+
+    pub fn push_whole_table(&mut self, op: Op, name: Arc<TableName>, merged: bool) {
+        let index = self.tables.len() as u32;
+        self.entries.push(Entry::whole_table(op, index));
+        self.tables.push(ChangedTable {
+            name,
+            columns: Columns::Any,
+            merged,
+        });
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &Arc<TableName>> {
+        self.tables.iter().map(|table| &table.name)
+    }
+
+    /// A set of only the given entries, with only the tables that they refer to.
+    pub fn select(&self, entries: impl IntoIterator<Item = Entry>) -> Self {
+        let mut entries: Vec<Entry> = entries.into_iter().collect();
+        let mut kept: Vec<u32> = entries.iter().map(|entry| entry.table).collect();
+        kept.dedup();
+        kept.sort_unstable();
+        kept.dedup();
+        for entry in &mut entries {
+            entry.table = kept.partition_point(|&table| table < entry.table) as u32;
+        }
+        let tables = kept.iter().map(|&old| self.tables[old as usize].clone());
+        Self {
+            tables: tables.collect(),
+            entries,
+            external: self.external,
+        }
+    }
+}

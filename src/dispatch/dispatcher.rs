@@ -1,0 +1,192 @@
+//! The one background thread, and the handle that starts, asks and stops it.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::inbox::{Command, Inbox, Work};
+use super::mailbox::{Delivery, Mailbox};
+use super::registration::Registration;
+use super::registry::{Listener, Registry, Sink};
+use super::router::Router;
+use super::{Limits, ObserverHandle, Subscription, TableObserver};
+use crate::change::{ChangeNotification, Table};
+use crate::error::{Error, Result, panic_message};
+
+/// Owns the dispatcher thread. Dropping it shuts the thread down.
+pub(crate) struct Dispatcher {
+    pub inbox: Arc<Inbox>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Dispatcher {
+    pub fn start(limits: Limits) -> Result<Self> {
+        let inbox = Arc::new(Inbox::new(limits));
+        let actor = Actor {
+            inbox: Arc::clone(&inbox),
+            registry: Registry::default(),
+        };
+        let thread = thread::Builder::new().name("rowwatch-dispatch".into());
+        let thread = Mutex::new(Some(thread.spawn(move || actor.run())?));
+        Ok(Self { inbox, thread })
+    }
+
+    pub fn subscribe(&self, tables: Vec<Table>) -> Result<Subscription> {
+        let (sender, receiver) = crossbeam_channel::unbounded();
+        // Sent from here, so that it is waiting when this call returns.
+        let _ = sender.send(ChangeNotification::init(&tables));
+        let sender = Arc::new(Mutex::new(Some(sender)));
+        let registration = self.add(tables, Sink::Mailbox(Mailbox::new(Arc::clone(&sender))))?;
+        Ok(Subscription::new(receiver, sender, registration))
+    }
+
+    pub fn add_observer(&self, observer: Box<dyn TableObserver>) -> Result<ObserverHandle> {
+        let registration = self.add(observer.tables(), Sink::Observer(observer))?;
+        Ok(ObserverHandle::new(registration))
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.refuse_in_callback("flush")?;
+        let (done, wait) = crossbeam_channel::bounded(0);
+        self.inbox.send_last(Command::Flush(done))?;
+        let _disconnected = wait.recv();
+        Ok(())
+    }
+
+    pub fn observed_tables(&self) -> Result<Vec<Table>> {
+        self.refuse_in_callback("observed_tables")?;
+        let (reply, answer) = crossbeam_channel::bounded(1);
+        self.inbox.send(Command::ListTables(reply))?;
+        answer.recv().map_err(|_| Error::Closed)
+    }
+
+    pub fn shutdown(&self) {
+        self.inbox.close();
+        if self.inbox.is_dispatcher_thread() {
+            return;
+        }
+        // The lock is held while joining, so that a second caller waits too.
+        let mut thread = self.thread.lock();
+        if let Some(Err(panic)) = thread.take().map(JoinHandle::join) {
+            log::error!("the dispatcher panicked: {}", panic_message(&*panic));
+        }
+    }
+
+    fn add(&self, tables: Vec<Table>, sink: Sink) -> Result<Arc<Registration>> {
+        let registration = Registration::new(&self.inbox);
+        self.inbox.send(Command::Add(Box::new(Listener {
+            registration: Arc::clone(&registration),
+            tables,
+            sink,
+        })))?;
+        Ok(registration)
+    }
+
+    fn refuse_in_callback(&self, call: &'static str) -> Result<()> {
+        if self.inbox.is_dispatcher_thread() {
+            return Err(Error::WouldDeadlock { call });
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Dispatcher {
+    fn drop(&mut self) {
+        self.shutdown();
+    }
+}
+
+/// The state of the dispatcher thread.
+struct Actor {
+    inbox: Arc<Inbox>,
+    registry: Registry,
+}
+
+impl Actor {
+    fn run(mut self) {
+        self.inbox.claim_for_this_thread();
+        let mut router = Router::default();
+        let mut deliveries = Vec::new();
+        while let Some(work) = self.inbox.next() {
+            match work {
+                Work::Command(command) => self.obey(command),
+                Work::Commit(changes) => {
+                    router.route(&self.registry, changes, &mut deliveries);
+                    for (key, note) in deliveries.drain(..) {
+                        self.deliver(key, note);
+                    }
+                }
+            }
+        }
+    }
+
+    fn obey(&mut self, command: Command) {
+        match command {
+            Command::Add(listener) => {
+                let is_observer = matches!(listener.sink, Sink::Observer(_));
+                let init = is_observer.then(|| ChangeNotification::init(&listener.tables));
+                let key = self.registry.add(listener);
+                if let Some(init) = init {
+                    self.deliver(key, init);
+                }
+            }
+            Command::Remove(registration, _done) => self.remove(&registration),
+            Command::ListTables(reply) => drop(reply.send(self.registry.observed_tables())),
+            Command::Flush(_) => {}
+        }
+    }
+
+    fn deliver(&mut self, key: usize, note: ChangeNotification) {
+        let limits = &self.inbox.limits;
+        let listener = &mut self.registry.listeners[key];
+        if listener.registration.is_removed() {
+            return;
+        }
+        match &mut listener.sink {
+            Sink::Mailbox(mailbox) => {
+                if mailbox.deliver(note, limits) == Delivery::BeganMerging {
+                    log::warn!("{listener} is too far behind: its notifications are being merged");
+                }
+            }
+            Sink::Observer(observer) => {
+                let started = Instant::now();
+                let outcome = catch_unwind(AssertUnwindSafe(|| observer.on_change(&note)));
+                let elapsed = started.elapsed();
+                if let Err(panic) = outcome {
+                    let message = panic_message(&*panic);
+                    log::error!("{listener} panicked and was removed: {message}");
+                    let registration = Arc::clone(&listener.registration);
+                    self.remove(&registration);
+                } else if elapsed >= limits.slow_observer {
+                    log::warn!("{listener} is slow: it held up the dispatcher for {elapsed:.1?}");
+                }
+            }
+        }
+    }
+
+    fn remove(&mut self, registration: &Arc<Registration>) {
+        if let Some(listener) = self.registry.remove(registration) {
+            discard(listener);
+        }
+    }
+}
+
+impl Drop for Actor {
+    /// Also runs if the thread unwinds, so that nobody waits for it in vain.
+    fn drop(&mut self) {
+        self.inbox.close();
+        while self.inbox.next().is_some() {}
+        self.registry.listeners.drain().for_each(discard);
+        self.inbox.mark_drained();
+    }
+}
+
+/// Dropping an observer runs the program's code, which may panic.
+fn discard(listener: Box<Listener>) {
+    if let Err(panic) = catch_unwind(AssertUnwindSafe(|| drop(listener))) {
+        log::error!("an observer panicked on drop: {}", panic_message(&*panic));
+    }
+}

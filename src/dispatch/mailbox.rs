@@ -1,0 +1,94 @@
+//! The sending end of a subscription, which bounds its backlog.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use crossbeam_channel::Sender;
+use parking_lot::Mutex;
+
+use super::Limits;
+use crate::change::{ChangeNotification, ChangeSet, TableName};
+
+/// Shared with the subscription, so that closing wakes the receiver even while the dispatcher
+/// is busy.
+pub(super) type SharedSender = Arc<Mutex<Option<Sender<ChangeNotification>>>>;
+
+/// Programs receive straight from the channel, so what is queued cannot be edited. Past the
+/// limit, each changed table gets one Invalidate instead. While that waits unread, it also
+/// covers later commits to the table, which are dropped.
+pub(super) struct Mailbox {
+    sender: SharedSender,
+    sent: u64,
+    /// The rows of each notification that is still queued, oldest first, and their sum.
+    queued: VecDeque<usize>,
+    queued_rows: usize,
+    /// The position of the latest stand-in for each table, local and external apart.
+    stand_ins: HashMap<(Arc<TableName>, bool), u64>,
+}
+
+#[derive(PartialEq)]
+pub(super) enum Delivery {
+    Done,
+    /// The backlog reached its limit with this notification.
+    BeganMerging,
+}
+
+impl Mailbox {
+    pub fn new(sender: SharedSender) -> Self {
+        Self {
+            sender,
+            sent: 0,
+            queued: VecDeque::new(),
+            queued_rows: 0,
+            stand_ins: HashMap::new(),
+        }
+    }
+
+    pub fn deliver(&mut self, mut note: ChangeNotification, limits: &Limits) -> Delivery {
+        let sender = self.sender.lock();
+        let Some(sender) = &*sender else {
+            return Delivery::Done;
+        };
+        let received = self.queued.len().saturating_sub(sender.len());
+        self.queued_rows -= self.queued.drain(..received).sum::<usize>();
+
+        let mut delivery = Delivery::Done;
+        let rows = self.queued_rows + note.updates().len();
+        let has_room = self.queued.len() < limits.subscriber_backlog && rows <= limits.backlog_rows;
+        if self.queued.is_empty() {
+            self.stand_ins.clear();
+        } else if !has_room {
+            if self.stand_ins.is_empty() {
+                delivery = Delivery::BeganMerging;
+            }
+            let oldest_queued = self.sent - self.queued.len() as u64;
+            let external = note.changes().external;
+            let uncovered = note.changes().names().filter(|&name| {
+                let key = (Arc::clone(name), external);
+                let covered = (self.stand_ins.get(&key)).is_some_and(|&at| at >= oldest_queued);
+                if !covered {
+                    self.stand_ins.insert(key, self.sent);
+                }
+                !covered
+            });
+            let merged = ChangeSet::merged(uncovered.cloned(), external);
+            if merged.tables.is_empty() {
+                return delivery;
+            }
+            note = ChangeNotification::new(Arc::new(merged));
+        }
+
+        self.sent += 1;
+        self.queued.push_back(note.updates().len());
+        self.queued_rows += note.updates().len();
+        // A subscription that is gone has asked for its removal.
+        let _ = sender.send(note);
+        delivery
+    }
+}
+
+impl Drop for Mailbox {
+    fn drop(&mut self) {
+        self.sender.lock().take();
+    }
+}

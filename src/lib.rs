@@ -1,0 +1,53 @@
+//! React to SQLite commits from synchronous Rust.
+//!
+//! A [`Watcher`] hooks into plain [`rusqlite`] connections. Once a commit is readable, one
+//! dispatcher thread tells each [`TableObserver`] and each blocking [`Subscription`] which of its
+//! tables and rows changed. There is no async runtime.
+//!
+//! ```
+//! use rowwatch::rusqlite::Connection;
+//! use rowwatch::{Op, Watcher};
+//!
+//! let mut conn = Connection::open_in_memory()?;
+//! conn.execute("CREATE TABLE todos (title TEXT)", [])?;
+//!
+//! let watcher = Watcher::new()?;
+//! watcher.watch(&mut conn)?;
+//! let todos = watcher.subscribe(["todos"])?;
+//! assert!(todos.recv()?.is_init());
+//!
+//! conn.execute("INSERT INTO todos VALUES ('water the plants')", [])?;
+//! for update in todos.recv()?.updates() {
+//!     assert_eq!((update.op(), update.rowid()), (Op::Insert, Some(1)));
+//! }
+//! # Ok::<(), rowwatch::Error>(())
+//! ```
+//!
+//! The [`guide`] says what is guaranteed.
+
+mod capture;
+mod change;
+mod dispatch;
+mod error;
+mod watcher;
+
+pub use {crossbeam_channel, rusqlite};
+
+pub use capture::{ChainedHooks, Trace};
+pub use change::{ChangeNotification, Op, Table, Update, Updates};
+pub use dispatch::{
+    Closer, DetachedHandle, IntoIter, Iter, ObserverHandle, Subscription, TableObserver,
+};
+pub use error::{Error, Hook, Result};
+pub use watcher::{Watcher, WatcherBuilder};
+
+/// The manual. Its examples are compiled and run as tests.
+#[cfg(any(doc, doctest))]
+pub mod guide {
+    #[doc = include_str!("../docs/guarantees.md")]
+    pub mod guarantees {}
+
+    #[cfg(doctest)]
+    #[doc = include_str!("../README.md")]
+    pub mod readme {}
+}

@@ -1,0 +1,163 @@
+//! Sharing the connection's callback slots with the program.
+
+use std::sync::mpsc;
+
+use rowwatch::rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rowwatch::rusqlite::trace::{TraceEvent, TraceEventCodes};
+use rowwatch::rusqlite::{Connection, Result};
+use rowwatch::{ChainedHooks, Error, Hook, Trace, Watcher};
+
+use crate::support::{Mode, NOTHING, Rig, SIMPLE, capture_logs, logged, subscribe};
+
+#[test]
+fn a_hook_in_use_is_never_displaced() {
+    type Set = fn(&mut Connection) -> Result<()>;
+    let setters: [(Hook, Set); 5] = [
+        (Hook::Update, |it| {
+            it.update_hook(Some(|_, _: &str, _: &str, _| ()))
+        }),
+        (Hook::Commit, |it| it.commit_hook(Some(|| false))),
+        (Hook::Rollback, |it| it.rollback_hook(Some(|| ()))),
+        (Hook::Authorizer, |it| {
+            it.authorizer(Some(|_: AuthContext<'_>| Authorization::Allow))
+        }),
+        (Hook::Trace, |it| {
+            it.trace_v2(TraceEventCodes::all(), Some(|_: TraceEvent<'_>| ()))
+        }),
+    ];
+    let watcher = Watcher::new().unwrap();
+    for (hook, set) in setters {
+        let mut conn = Connection::open_in_memory().unwrap();
+        set(&mut conn).unwrap();
+        let error = watcher.watch(&mut conn).unwrap_err();
+        assert!(
+            matches!(error, Error::HookInUse(found) if found == hook),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn a_chained_authorizer_is_asked_what_a_plain_one_is_asked() {
+    let script = "
+        CREATE TABLE t(id INTEGER PRIMARY KEY, v); CREATE INDEX i ON t(v); CREATE VIEW w AS SELECT v FROM t;
+        CREATE TRIGGER g AFTER INSERT ON t BEGIN DELETE FROM t; END;
+        CREATE TEMP TABLE s(v); CREATE INDEX si ON s(v); CREATE TEMP VIEW sw AS SELECT 1;
+        CREATE TEMP TRIGGER sg AFTER INSERT ON s BEGIN SELECT 1; END;
+        BEGIN; SAVEPOINT a; INSERT INTO t VALUES (1, abs(1)); ROLLBACK TO a; RELEASE a; COMMIT;
+        INSERT INTO s VALUES (1) RETURNING v; UPDATE t SET v = 1; SELECT * FROM w;
+        WITH RECURSIVE n(i) AS (SELECT 1 UNION SELECT i FROM n) SELECT * FROM n;
+        PRAGMA user_version = 1; ATTACH ':memory:' AS aux; DETACH aux; ANALYZE; REINDEX i;
+        CREATE VIRTUAL TABLE r USING rtree(id, a, b); DROP TABLE r; ALTER TABLE t ADD COLUMN x;
+        DROP TRIGGER sg; DROP VIEW sw; DROP INDEX si; DROP TABLE s;
+        DROP TRIGGER g; DROP VIEW w; DROP INDEX i; DROP TABLE t";
+    let watcher = Watcher::new().unwrap();
+    let [ours, theirs] = [true, false].map(|is_watched| {
+        let (sender, requests) = mpsc::channel();
+        let record = move |request: AuthContext<'_>| {
+            sender.send(format!("{request:?}")).unwrap();
+            Authorization::Allow
+        };
+        let mut conn = Connection::open_in_memory().unwrap();
+        match is_watched {
+            true => watcher
+                .watch_with(&mut conn, ChainedHooks::new().authorizer(record))
+                .unwrap(),
+            false => conn.authorizer(Some(record)).unwrap(),
+        }
+        conn.execute_batch(script).unwrap();
+        requests.try_iter().collect::<Vec<_>>()
+    });
+    assert!(theirs.len() > 100);
+    assert_eq!(ours, theirs);
+}
+
+#[test]
+fn a_chained_authorizer_decides_and_cannot_blind_the_watcher() {
+    let mut rig = Rig::simple();
+    let hooks = ChainedHooks::new().authorizer(|request| match request.action {
+        AuthAction::Insert { table_name: "t" } | AuthAction::Update { .. } => Authorization::Allow,
+        AuthAction::Read {
+            table_name: "t", ..
+        } => Authorization::Allow,
+        AuthAction::Insert { .. } => Authorization::Ignore,
+        AuthAction::Delete { .. } => panic!("a panic is a denial"),
+        _ => Authorization::Deny,
+    });
+    rig.watcher.watch_with(&mut rig.conn, hooks).unwrap();
+    rig.run("INSERT INTO t VALUES (1, 0) RETURNING id; INSERT INTO u VALUES (1, 0); UPDATE t SET id = 2");
+    assert!(rig.conn.execute("DELETE FROM t", []).is_err());
+    assert!(rig.conn.execute_batch("PRAGMA user_version").is_err());
+    assert_eq!(rig.heard(), ["t+1", "t~2 t!"]);
+}
+
+#[test]
+fn a_chained_trace_sees_each_statement_once_and_none_of_ours() {
+    let mut rig = Rig::new(Mode::Memory, &format!("{SIMPLE} CREATE TEMP TABLE s(v)"));
+    let (sender, events) = mpsc::channel();
+    let hooks = ChainedHooks::new().trace(move |event| {
+        let line = match event {
+            Trace::Started { sql, .. } => format!("> {sql}"),
+            Trace::Finished { sql, .. } => format!("< {sql}"),
+            _ => unreachable!(),
+        };
+        sender.send(line).unwrap();
+        panic!("a panic does no harm");
+    });
+    rig.watcher.watch_with(&mut rig.conn, hooks).unwrap();
+    for sql in [
+        "INSERT INTO t VALUES (1, 0) RETURNING id",
+        "INSERT INTO s VALUES (1) RETURNING v",
+        "SELECT 1",
+    ] {
+        rig.run(sql);
+        assert_eq!(
+            events.try_iter().collect::<Vec<_>>(),
+            [format!("> {sql}"), format!("< {sql}")]
+        );
+    }
+    assert_eq!(rig.heard(), ["t+1", "temp.s+1"]);
+}
+
+#[test]
+fn a_replaced_authorizer_costs_precision_and_misses_nothing() {
+    capture_logs();
+    let mut rig = Rig::new(Mode::Memory, "CREATE TABLE kv(k PRIMARY KEY) WITHOUT ROWID");
+    let kv = subscribe(&rig.watcher, ["kv"]);
+    let deny_attach = |request: AuthContext<'_>| match request.action {
+        AuthAction::Attach { .. } => Authorization::Deny,
+        _ => Authorization::Allow,
+    };
+    rig.conn.authorizer(Some(deny_attach)).unwrap();
+    rig.run("INSERT INTO kv VALUES (1); DROP TABLE kv");
+    assert_eq!(rig.heard_by(&kv), ["kv!", "kv!"]);
+    assert!(!logged("authorizer was replaced").is_empty());
+
+    assert!(rig.watcher.unwatch(&mut rig.conn));
+    assert!(rig.conn.execute_batch("ATTACH ':memory:' AS aux").is_err());
+}
+
+#[test]
+fn replaced_commit_and_rollback_hooks_miss_nothing() {
+    let mut rig = Rig::simple();
+    rig.conn.commit_hook(Some(|| false)).unwrap();
+    rig.conn.rollback_hook(Some(|| ())).unwrap();
+    rig.run("INSERT INTO t VALUES (1, 0); BEGIN; INSERT INTO u VALUES (1, 0); ROLLBACK");
+    assert_eq!(rig.heard(), ["t!", "u!"]);
+}
+
+#[test]
+fn a_replaced_trace_is_logged_and_watching_again_mends_it() {
+    capture_logs();
+    let mut rig = Rig::simple();
+    rig.conn
+        .trace_v2(TraceEventCodes::empty(), None::<fn(TraceEvent<'_>)>)
+        .unwrap();
+    rig.run("INSERT INTO t VALUES (1, 0)");
+    assert_eq!(rig.heard(), NOTHING);
+    rig.run("INSERT INTO u VALUES (1, 0)");
+    assert!(!logged("trace callback was replaced").is_empty());
+    rig.watcher.watch(&mut rig.conn).unwrap();
+    rig.run("INSERT INTO t VALUES (2, 0)");
+    assert_eq!(rig.heard(), ["t!", "u!", "t+2"]);
+}
