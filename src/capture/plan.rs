@@ -98,11 +98,13 @@ pub(super) struct SchemaPlan {
 impl SchemaPlan {
     pub fn new(draft: &Draft, renames_to: Option<&Name>) -> Self {
         let mut plan = Self::default();
-        let mut schema_writes = 0;
+        let (mut asked_to_insert, mut edits_schema) = (false, false);
         for report in draft.reports() {
             let table = Arc::new(TableName::new(&report.database, &report.table));
             if table.is_schema() {
-                schema_writes += 1;
+                // An IF NOT EXISTS that has nothing to do asks leave to insert once, and no more.
+                edits_schema |= asked_to_insert || report.access != Access::Insert;
+                asked_to_insert = true;
                 plan.defined.push(table);
                 continue;
             }
@@ -119,9 +121,7 @@ impl SchemaPlan {
                 }
             }
         }
-        // An IF NOT EXISTS that has nothing to do asks leave once. A real definition asks again
-        // for the row that it writes.
-        if schema_writes < 2 {
+        if !edits_schema {
             plan.defined.clear();
         }
         plan
