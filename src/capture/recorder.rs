@@ -11,7 +11,7 @@ use super::pending::{Mark, Slot};
 use super::planner::{Action, Compiled, Planner};
 use super::run::{self, Context, Run};
 use super::sentinel::Sentinel;
-use super::sqlite::{Db, Statement, StatementId, Text};
+use super::sqlite::{Db, Statement, Text};
 use super::transaction::Transaction;
 use crate::change::{Columns, Name, Op, TableName};
 use crate::dispatch::Inbox;
@@ -32,11 +32,9 @@ pub(super) struct Recorder {
 /// The last run, if it wrote nothing. The cause may have been a stale schema, and then SQLite
 /// recompiles the statement and starts it again without a word to the trace callback.
 struct IdleRun {
-    statement: StatementId,
     recompiles: c_int,
-    total_changes: i64,
-    is_nested: bool,
-    rolled_back: bool,
+    /// What the second attempt would start from.
+    retry: Run,
 }
 
 #[derive(PartialEq)]
@@ -71,7 +69,7 @@ impl Recorder {
             return;
         }
         self.idle
-            .take_if(|idle| !is_nested || idle.statement == statement.id());
+            .take_if(|idle| !is_nested || idle.retry.statement == statement.id());
         self.resume_restarted(db);
         self.publish_if_committed();
 
@@ -89,9 +87,9 @@ impl Recorder {
                 self.planner.forget_reports();
             }
         }
-        let mut run = Run::new(db, statement, action, self.transaction.pending.mark());
-        run.is_nested = is_nested;
-        self.runs.push(run);
+        let mark = self.transaction.pending.mark();
+        self.runs
+            .push(Run::new(db, statement, action, mark, is_nested));
         self.last_table = None;
     }
 
@@ -131,16 +129,12 @@ impl Recorder {
         if let Some(outer) = self.runs[..position].last_mut() {
             outer.foreign_changes += db.total_changes() - run.total_changes_at_start;
         }
-        let may_restart = matches!(
-            run.action,
-            Action::Write(_) | Action::Define(_) | Action::Unknown
-        );
-        self.idle = (may_restart && !run.wrote_rows(db)).then(|| IdleRun {
-            statement: id,
-            recompiles: statement.recompiles(),
-            total_changes: db.total_changes(),
-            is_nested: run.is_nested,
-            rolled_back: false,
+        self.idle = (!run.wrote_rows(db)).then(|| {
+            let mark = self.transaction.pending.mark();
+            IdleRun {
+                recompiles: statement.recompiles(),
+                retry: Run::new(db, statement, run.action, mark, run.is_nested),
+            }
         });
         self.planner.forget_reports();
         self.settle(db);
@@ -167,13 +161,12 @@ impl Recorder {
         let was_committing = self.transaction.is_committing();
         self.transaction.roll_back();
         self.last_table = None;
-        for run in &mut self.runs {
+        let retry = self.idle.as_mut().map(|idle| &mut idle.retry);
+        for run in self.runs.iter_mut().chain(retry) {
             run.mark = Mark::default();
             run.rolled_back = !was_committing;
         }
-        if let Some(idle) = &mut self.idle {
-            idle.rolled_back = !was_committing;
-        }
+
         if self.defined_in_transaction || was_committing {
             self.catalog.clear();
         }
@@ -307,7 +300,7 @@ impl Recorder {
 
     fn restarted<'a>(&self, db: &'a Db) -> Option<Statement<'a>> {
         let idle = self.idle.as_ref()?;
-        let statement = db.statements().find(|it| it.id() == idle.statement)?;
+        let statement = db.statements().find(|it| it.id() == idle.retry.statement)?;
         (statement.recompiles() > idle.recompiles).then_some(statement)
     }
 
@@ -317,12 +310,10 @@ impl Recorder {
         let (Some(idle), Some(statement)) = (self.idle.take(), restarted) else {
             return;
         };
-        let action = self.planner.action_after_restart(db, statement);
+        let mut run = idle.retry;
+        run.action = self.planner.action_after_restart(db, statement);
+        run.mark = self.transaction.pending.mark();
         self.catalog.doubt();
-        let mut run = Run::new(db, statement, action, self.transaction.pending.mark());
-        (run.foreign_changes, run.total_changes_at_start) =
-            (idle.total_changes, idle.total_changes);
-        (run.is_nested, run.rolled_back) = (idle.is_nested, idle.rolled_back);
         // Triggers are not announced either.
         run.trigger_ran = matches!(&run.action, Action::Write(plan) if plan.reaches_further());
         self.runs.push(run);

@@ -49,7 +49,13 @@ fn bit(write: usize) -> u64 {
 }
 
 impl Run {
-    pub fn new(db: &Db, statement: Statement<'_>, action: Action, mark: Mark) -> Self {
+    pub fn new(
+        db: &Db,
+        statement: Statement<'_>,
+        action: Action,
+        mark: Mark,
+        is_nested: bool,
+    ) -> Self {
         let total_changes = db.total_changes();
         Self {
             statement: statement.id(),
@@ -58,7 +64,7 @@ impl Run {
             mark,
             foreign_changes: total_changes,
             total_changes_at_start: total_changes,
-            is_nested: false,
+            is_nested,
             trigger_ran: false,
             rolled_back: false,
             hooked: 0,

@@ -176,7 +176,9 @@ fn definitions_compiled_against_a_stale_schema_are_heard() {
         rig.run("CREATE VIRTUAL TABLE f USING fts5(v)");
         other.execute_batch("DROP TABLE later").unwrap();
         rig.run("ALTER TABLE f RENAME TO g");
-        assert_eq!(rig.heard(), ["late!", "f!", "f! g!"]);
+        other.execute_batch("DROP TABLE u").unwrap();
+        rig.run("VACUUM");
+        assert_eq!(rig.heard(), ["late!", "f!", "f! g!", "g! t!"]);
     }
 }
 

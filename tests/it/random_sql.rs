@@ -110,6 +110,7 @@ const OTHER_STATEMENTS: &[&str] = &[
     "ALTER TABLE extra ADD COLUMN w DEFAULT 1",
     "ALTER TABLE extra DROP COLUMN w",
     "VACUUM",
+    "VACUUM main",
     "INSERT INTO words VALUES ('some words')",
     "DELETE FROM words WHERE rowid % 2",
     "PRAGMA recursive_triggers=ON",
