@@ -91,8 +91,8 @@ impl WritePlan {
         })
     }
 
-    /// A statement's clause overrides the table's, and a trigger step's reaches into the
-    /// triggers that it fires.
+    /// A statement's clause overrides the table's. A trigger step's clause reaches into the
+    /// triggers that it fires, and a table's into the triggers of the rows that it evicts.
     fn may_replace(
         &self,
         write: &Write,
@@ -106,9 +106,14 @@ impl WritePlan {
             _ if facts.declares_replace || !write.indirect => return Ok(facts.declares_replace),
             _ => {}
         }
-        for trigger in &self.triggers {
-            if catalog.trigger_replaces(db, write.table.database(), trigger)? {
+        for table in self.writes.iter().map(|it| &it.table) {
+            if !table.is_internal() && catalog.table(db, table)?.declares_replace {
                 return Ok(true);
+            }
+            for trigger in &self.triggers {
+                if catalog.trigger_replaces(db, table.database(), trigger)? {
+                    return Ok(true);
+                }
             }
         }
         Ok(false)

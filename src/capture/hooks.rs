@@ -210,7 +210,11 @@ impl Capture {
         if !statement.is_query() {
             // Inside another statement, SQLite passes a commented copy of the text.
             let is_nested = text.address() != statement.sql().address();
-            self.record(|recorder, db| recorder.on_statement_start(db, statement, is_nested));
+            // Two steps, so that a rollback caused by the first is not laid at the new run's door.
+            let action = self.record(|it, db| it.on_statement_start(db, statement, is_nested));
+            if let Some(action) = action.flatten() {
+                self.record(|recorder, db| recorder.open_run(db, statement, action, is_nested));
+            }
         }
         self.chain.started(text);
     }

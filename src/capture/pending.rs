@@ -1,6 +1,6 @@
 //! The changes of one open transaction. Only the thread that runs it touches them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::mem;
 use std::sync::Arc;
 
@@ -99,7 +99,7 @@ impl Pending {
     }
 
     /// Forgets what was recorded since `mark`.
-    pub fn undo(&mut self, Mark(mark): Mark) {
+    fn undo(&mut self, Mark(mark): Mark) {
         for entry in self.entries.drain(mark.min(self.entries.len())..) {
             self.needs_tidying = true;
             if entry.op == Op::Invalidate {
@@ -119,7 +119,9 @@ impl Pending {
     pub fn blur_except(&mut self, mark: Mark, forget: impl Fn(&TableName) -> bool) {
         let since = self.entries.get(mark.0..).unwrap_or_default();
         let mut tables: Vec<u32> = since.iter().map(|entry| entry.table).collect();
+        let mut seen = HashSet::new();
         tables.dedup();
+        tables.retain(|&table| seen.insert(table));
         self.undo(mark);
         for table in tables {
             if !forget(&self.tables[table as usize].name) {

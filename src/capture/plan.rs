@@ -65,6 +65,10 @@ impl WritePlan {
         self.writes.iter().any(|write| write.indirect)
     }
 
+    pub fn writes_main(&self) -> bool {
+        self.writes.iter().any(|it| it.table.database() == "main")
+    }
+
     pub fn position(&self, database: &[u8], table: &[u8]) -> Option<usize> {
         self.writes.iter().position(|write| {
             write.table.table().as_bytes() == table && write.table.database().as_bytes() == database

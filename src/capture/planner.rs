@@ -48,6 +48,8 @@ pub(super) struct Planner {
     prune_at: usize,
     /// By the bytes of the draft; one map for each [`Conflict`].
     shared: [HashMap<Box<[u8]>, Rc<WritePlan>>; 3],
+    /// Writes that were compiled before the last definition, and had not run by then.
+    predate_definition: HashSet<StatementId>,
     warned: bool,
 }
 
@@ -58,6 +60,7 @@ impl Planner {
             known: HashMap::default(),
             prune_at: 0,
             shared: Default::default(),
+            predate_definition: HashSet::new(),
             warned: false,
         }
     }
@@ -104,6 +107,12 @@ impl Planner {
         Action::Define(Rc::new(plan))
     }
 
+    pub fn note_definition(&mut self, db: &Db) {
+        let is_planned = |it: &Statement<'_>| it.has_run() && self.known.contains_key(&it.id());
+        let unplanned = db.statements().filter(|it| it.writes() && !is_planned(it));
+        self.predate_definition = unplanned.map(Statement::id).collect();
+    }
+
     pub fn forget_reports(&self) {
         self.draft.borrow_mut().clear();
     }
@@ -115,29 +124,53 @@ impl Planner {
         conflict: Conflict,
         was_recompiled: bool,
     ) -> Action {
-        let draft_is_ours = {
+        {
             let draft = self.draft.borrow();
             let is_ours = || !statement.has_run() && draft.follows(statement.predecessor(db));
-            draft.is_of_one_statement() && (was_recompiled || is_ours())
-        };
-        if !draft_is_ours && !self.redraft(db, statement) {
+            if draft.is_of_one_statement() && (was_recompiled || is_ours()) {
+                // The draft may also hold the reports of a statement that was dropped unrun, so
+                // it only serves to recognise a plan.
+                if let Some(plan) = self.shared[conflict as usize].get(draft.key()) {
+                    return Action::Write(Rc::clone(plan));
+                }
+                self.predate_definition.remove(&statement.id());
+            }
+        }
+        if !self.redraft(db, statement) {
             return Action::Unknown;
         }
+        match self.share_plan(conflict) {
+            Some(plan) if !self.may_have_other_target(db, statement, &plan) => Action::Write(plan),
+            _ => Action::Unknown,
+        }
+    }
 
+    fn share_plan(&mut self, conflict: Conflict) -> Option<Rc<WritePlan>> {
         let draft = self.draft.borrow();
         let shared = &mut self.shared[conflict as usize];
         if let Some(plan) = shared.get(draft.key()) {
-            return Action::Write(Rc::clone(plan));
+            return Some(Rc::clone(plan));
         }
-        let plan = Rc::new(WritePlan::new(&draft, conflict));
-        if plan.writes.is_empty() {
-            return Action::Unknown;
-        }
+        let plan = Some(WritePlan::new(&draft, conflict)).filter(|it| !it.writes.is_empty());
+        let plan = Rc::new(plan?);
         if shared.len() >= MAX_SHARED_PLANS {
             shared.clear();
         }
         shared.insert(draft.key().into(), Rc::clone(&plan));
-        Action::Write(plan)
+        Some(plan)
+    }
+
+    /// A new table can take over a name from another database. SQLite lets older statements keep
+    /// their target then, so compiling the text again would find the wrong one.
+    fn may_have_other_target(&self, db: &Db, statement: Statement<'_>, plan: &WritePlan) -> bool {
+        let target = &plan.writes[0].table;
+        let has_namesake = |database: String| {
+            let exists = || db.conn.table_exists(Some(&*database), target.table());
+            database != target.database() && exists().unwrap_or(true)
+        };
+        self.predate_definition.contains(&statement.id())
+            && statement.recompiles() == 0
+            && db.databases().any(has_namesake)
     }
 
     fn plan_definition(&mut self, db: &Db, statement: Statement<'_>, to: Option<&Name>) -> Action {

@@ -11,6 +11,7 @@ use super::pending::{Mark, Slot};
 use super::planner::{Action, Compiled, Planner};
 use super::run::{self, Context, Run};
 use super::sentinel::Sentinel;
+use super::sql;
 use super::sqlite::{Db, Statement, Text};
 use super::transaction::Transaction;
 use crate::change::{Columns, Name, Op, TableName};
@@ -58,7 +59,13 @@ impl Recorder {
         }
     }
 
-    pub fn on_statement_start(&mut self, db: &Db, statement: Statement<'_>, is_nested: bool) {
+    /// Gives the action to open a run with, unless the statement has one.
+    pub fn on_statement_start(
+        &mut self,
+        db: &Db,
+        statement: Statement<'_>,
+        is_nested: bool,
+    ) -> Option<Action> {
         // The callback repeats for each trigger and foreign-key action.
         if let Some(run) = self
             .runs
@@ -66,7 +73,7 @@ impl Recorder {
             .filter(|run| run.statement == statement.id())
         {
             run.trigger_ran = true;
-            return;
+            return None;
         }
         self.idle
             .take_if(|idle| !is_nested || idle.retry.statement == statement.id());
@@ -81,12 +88,15 @@ impl Recorder {
             if compiled == Compiled::JustNow {
                 self.catalog.doubt();
             }
-            // An open blob handle holds the transaction, and closing it will commit unannounced.
-            if self.runs.is_empty() && !is_nested && db.is_autocommit() && db.is_writing(None) {
+            if self.runs.is_empty() && !is_nested && needs_sentinel(db, statement, &action) {
                 self.sentinel.enlist(db);
                 self.planner.forget_reports();
             }
         }
+        Some(action)
+    }
+
+    pub fn open_run(&mut self, db: &Db, statement: Statement<'_>, action: Action, is_nested: bool) {
         let mark = self.transaction.pending.mark();
         self.runs
             .push(Run::new(db, statement, action, mark, is_nested));
@@ -117,8 +127,12 @@ impl Recorder {
             self.publish_if_committed();
             return Next::Continue;
         };
-        if self.will_commit_on_reset(db, statement) && !self.sentinel.enlist(db) {
-            return Next::StepToEnd;
+        // Any more SQL would let a pending interrupt undo a write that has returned its row.
+        if self.will_commit_on_reset(db, statement) && !db.is_interrupted() {
+            let has_main = db.is_writing(Some(c"main"));
+            if !(has_main && self.sentinel.enlist(db)) {
+                return Next::StepToEnd;
+            }
         }
 
         let run = self.runs.remove(position);
@@ -217,6 +231,7 @@ impl Recorder {
             Action::Write(plan) => run.finish_write(cx, statement, plan),
             Action::Define(plan) => {
                 run.finish_definition(cx, plan);
+                self.planner.note_definition(db);
                 self.forget_schema();
             }
             Action::Unknown => {
@@ -232,7 +247,7 @@ impl Recorder {
                 self.transaction.release(name);
             }
             Action::RollbackTo(name) if run.completed_savepoint(statement) => {
-                self.roll_back_to(name);
+                self.roll_back_to(db, name);
             }
             Action::Vacuum(database) if run.completed_vacuum(db, statement) => {
                 self.finish_vacuum(db, database);
@@ -242,8 +257,8 @@ impl Recorder {
         }
     }
 
-    fn roll_back_to(&mut self, savepoint: &Name) {
-        self.transaction.roll_back_to(savepoint);
+    fn roll_back_to(&mut self, db: &Db, savepoint: &Name) {
+        self.transaction.roll_back_to(db, savepoint);
         for run in &mut self.runs {
             run.mark = run.mark.min(self.transaction.pending.mark());
         }
@@ -255,11 +270,8 @@ impl Recorder {
     fn finish_vacuum(&mut self, db: &Db, database: &Name) {
         self.catalog.clear();
         // The catalog spells the name as the program did just now, and updates as ATTACH did.
-        let attached = (0..).map_while(|index| db.conn.db_name(index).ok());
-        let database = attached
-            .filter(|name| database.is(name))
-            .last()
-            .unwrap_or_default();
+        let attached = db.databases().find(|name| database.is(name));
+        let database = attached.unwrap_or_default();
         match self.catalog.user_tables(db, &database) {
             Ok(tables) => {
                 for table in &tables {
@@ -301,7 +313,8 @@ impl Recorder {
     fn restarted<'a>(&self, db: &'a Db) -> Option<Statement<'a>> {
         let idle = self.idle.as_ref()?;
         let statement = db.statements().find(|it| it.id() == idle.retry.statement)?;
-        (statement.recompiles() > idle.recompiles).then_some(statement)
+        // A query may have taken over the address, since its start is not recorded.
+        (statement.recompiles() > idle.recompiles && !statement.is_query()).then_some(statement)
     }
 
     /// Opens the run that the trace callback did not announce, at its first sign of life.
@@ -338,4 +351,16 @@ impl Recorder {
         self.transaction.end();
         self.defined_in_transaction = false;
     }
+}
+
+/// Whether the statement that is starting may be committed without a trace event: by a reset
+/// before its last row, or by the closing of a blob handle that holds the transaction.
+///
+/// The start is the one safe time to enlist, since an interrupt then fails the statement too.
+fn needs_sentinel(db: &Db, statement: Statement<'_>, action: &Action) -> bool {
+    let returns_from_main =
+        || statement.has_columns() && matches!(action, Action::Write(plan) if plan.writes_main());
+    // Enlisting sets `changes()` to zero.
+    let reads_changes = || db.changes() != 0 && sql::has_word(statement.sql().bytes(), "changes");
+    db.is_autocommit() && (returns_from_main() || db.is_writing(Some(c"main"))) && !reads_changes()
 }

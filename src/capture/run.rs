@@ -121,7 +121,7 @@ impl Run {
         let may_have_failed = !counted && !paused && !cx.committed;
         if may_have_failed {
             if self.wrote_directly && bytecode::on_failure(db, statement).undoes_rows {
-                return pending.undo(self.mark);
+                return pending.blur_except(self.mark, |it| db.can_roll_back(it.database()));
             }
             pending.blur(self.mark);
         }
@@ -149,9 +149,12 @@ impl Run {
                     || (effect.blind && may_have_failed && self.trigger_ran)
                     || (effect.blind && may_hide_failure && kept_after_failure())
             };
-            let unseen = (hooked && (effect.evicts || effect.moves))
-                || (effect.evicts && self.trigger_ran)
-                || (effect.blind && write.indirect && acted)
+            let may_have_evicted = effect.evicts && (hooked || self.trigger_ran);
+            let may_have_moved = effect.moves && hooked;
+            let may_be_written_blindly = effect.blind && write.indirect && acted;
+            let unseen = may_have_evicted
+                || may_have_moved
+                || may_be_written_blindly
                 || (index == 0 && !hooked && unseen_as_target());
             if unseen && self.report_owner(db, pending, effect) {
                 pending.invalidate(&write.table, &effect.columns);

@@ -33,16 +33,24 @@ impl Sentinel {
         self.enlisted.set(enlisted);
     }
 
-    /// Joins the open transaction, and tells whether that worked.
+    /// Joins the transaction, and tells whether that worked. The table counts as part of `main`,
+    /// so this takes its write lock, and an interrupt meanwhile rolls the transaction back.
+    ///
+    /// If the lock is busy, SQLite does not call the busy handler again for the statement that is
+    /// starting, so the program waits only once.
     pub fn enlist(&self, db: &Db) -> bool {
-        // The table counts as part of `main`, whose lock the program may not have asked for.
-        if self.is_enlisted() || !db.is_writing(Some(c"main")) {
-            return self.is_enlisted();
+        if self.is_enlisted() {
+            return true;
         }
-        // A failure means that the program has dropped its modules since.
-        if !self.registered.replace(true) || db.conn.execute_batch(ENLIST).is_err() {
+        let prepare = || db.conn.prepare(ENLIST).ok();
+        // The program may have dropped its modules since.
+        let statement = self.registered.replace(true).then(prepare).flatten();
+        let statement = statement.or_else(|| {
             register(db, &raw const MODULE);
-            let _ = db.conn.execute_batch(ENLIST);
+            prepare()
+        });
+        if let Some(mut statement) = statement {
+            let _ = statement.raw_execute();
         }
         self.is_enlisted()
     }

@@ -7,6 +7,7 @@ enum Token<'a> {
     Word(&'a [u8]),
     /// With its quotes.
     Quoted(&'a [u8]),
+    /// Also a named parameter, by its first byte.
     Symbol(u8),
 }
 
@@ -74,6 +75,15 @@ impl<'a> Iterator for Tokens<'a> {
                     }
                     return Some(Token::Quoted(self.take_bytes(length)));
                 }
+                &[sigil @ (b':' | b'@' | b'#' | b'$'), ref name @ ..] => {
+                    let mut length = 1 + name.iter().take_while(|byte| in_word(byte)).count();
+                    // A Tcl array element, as in `$a(b)`.
+                    if length > 1 && self.0.get(length) == Some(&b'(') {
+                        length = self.through(length, b")");
+                    }
+                    self.take_bytes(length);
+                    return Some(Token::Symbol(sigil));
+                }
                 [first, ..] if in_word(first) => {
                     let length = self.0.iter().take_while(|byte| in_word(byte)).count();
                     return Some(Token::Word(self.take_bytes(length)));
@@ -132,12 +142,9 @@ pub(super) fn verb(sql: &[u8]) -> Verb {
         last_name().map_or(Verb::Other, Verb::Release)
     } else if first.is("ROLLBACK") && has("TO") {
         last_name().map_or(Verb::Other, Verb::RollbackTo)
-    } else if first.is("VACUUM") {
+    } else if first.is("VACUUM") && !has("INTO") {
         let database = tokens.clone().nth(1).and_then(Token::name);
-        Verb::Vacuum(match database {
-            Some(database) if !has("INTO") => database,
-            _ => "main".into(),
-        })
+        Verb::Vacuum(database.unwrap_or_else(|| "main".into()))
     } else if is_any(&["ATTACH", "DETACH", "PRAGMA"]) {
         Verb::Configure
     } else {
@@ -161,6 +168,14 @@ fn conflict(mut tokens: Tokens<'_>) -> Conflict {
         }
     }
     Conflict::Unstated
+}
+
+/// Whether a keyword or a name, quoted or not, stands outside comments.
+pub(super) fn has_word(sql: &[u8], word: &str) -> bool {
+    Tokens(sql).any(|token| match token {
+        Token::Quoted([_, inner @ .., _]) => Token::Word(inner).is(word),
+        _ => token.is(word),
+    })
 }
 
 /// Whether two keywords stand side by side, outside quotes and comments.
@@ -219,6 +234,11 @@ mod tests {
             ("VACUUM", Verb::Vacuum("main".into())),
             ("vacuum \"aux\";", Verb::Vacuum("aux".into())),
             ("ALTER TABLE t RENAME TO \"u v\"", renames(Some("u v"))),
+            ("VACUUM aux INTO 'copy'", Verb::Other),
+            (
+                "WITH c AS (SELECT :update, @delete, #insert, $a::update, $b(insert)) INSERT OR REPLACE",
+                Verb::Write(Conflict::Replace),
+            ),
             ("ALTER TABLE t RENAME a TO b", renames(None)),
             ("REPLACE INTO t VALUES (1)", Verb::Write(Conflict::Replace)),
             (

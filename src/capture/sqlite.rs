@@ -1,7 +1,7 @@
 //! Safe views of the pointers that SQLite passes to callbacks.
 
 use std::borrow::Cow;
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, CString, c_char, c_int};
 use std::marker::PhantomData;
 use std::{iter, ptr};
 
@@ -72,8 +72,12 @@ impl<'a> Statement<'a> {
 
     /// Reads rows and does nothing else. `BEGIN` and its kin are read-only too, but give no rows.
     pub fn is_query(self) -> bool {
+        !self.writes() && self.has_columns()
+    }
+
+    pub fn has_columns(self) -> bool {
         // SAFETY: the statement is live.
-        !self.writes() && unsafe { ffi::sqlite3_column_count(self.0) } > 0
+        unsafe { ffi::sqlite3_column_count(self.0) > 0 }
     }
 
     pub fn is_running(self) -> bool {
@@ -143,6 +147,10 @@ impl Db {
         unsafe { ffi::sqlite3_get_autocommit(self.raw) != 0 }
     }
 
+    pub fn is_interrupted(&self) -> bool {
+        self.conn.is_interrupted()
+    }
+
     pub fn last_call_failed(&self) -> bool {
         // SAFETY: the connection is open.
         let code = unsafe { ffi::sqlite3_errcode(self.raw) };
@@ -164,6 +172,27 @@ impl Db {
         let database = database.map_or(ptr::null(), CStr::as_ptr);
         // SAFETY: the connection is open, and the name is null or a C string.
         unsafe { ffi::sqlite3_txn_state(self.raw, database) == ffi::SQLITE_TXN_WRITE }
+    }
+
+    /// False under `journal_mode=OFF`, for a database that the open transaction has written.
+    pub fn can_roll_back(&self, database: &str) -> bool {
+        let Ok(database) = CString::new(database) else {
+            return true;
+        };
+        let mut journal: *mut ffi::sqlite3_file = ptr::null_mut();
+        let (control, out) = (ffi::SQLITE_FCNTL_JOURNAL_POINTER, (&raw mut journal).cast());
+        // SAFETY: the connection is open, and this control writes to `out` a pointer to a file
+        // object that lives as long as the database is attached.
+        let is_closed = unsafe {
+            ffi::sqlite3_file_control(self.raw, database.as_ptr(), control, out);
+            journal.as_ref().is_some_and(|it| it.pMethods.is_null())
+        };
+        !(is_closed && self.is_writing(Some(&database)))
+    }
+
+    /// The names of `main`, `temp` and the attached databases.
+    pub fn databases(&self) -> impl Iterator<Item = String> {
+        (0..).map_while(|index| self.conn.db_name(index).ok())
     }
 
     /// False for `temp` until something has used it.

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::pending::{Mark, Pending};
-use crate::change::Name;
+use super::sqlite::Db;
+use crate::change::{Name, TableName};
 use crate::dispatch::{Inbox, Ticket};
 
 pub(super) struct Transaction {
@@ -40,13 +41,15 @@ impl Transaction {
         }
     }
 
-    pub fn roll_back_to(&mut self, name: &Name) {
+    pub fn roll_back_to(&mut self, db: &Db, name: &Name) {
         let Some(position) = self.savepoint(name) else {
             self.savepoints.clear();
             return self.pending.blur(Mark::default());
         };
         self.savepoints.truncate(position + 1);
-        self.pending.undo(self.savepoints[position].1);
+        let is_undone = |table: &TableName| db.can_roll_back(table.database());
+        self.pending
+            .blur_except(self.savepoints[position].1, is_undone);
     }
 
     /// Called under the write lock, which is what makes the ticket's order the commit order.

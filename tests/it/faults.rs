@@ -1,12 +1,14 @@
 //! Busy commits, full disks, interrupts, and schemas that change behind a connection's back.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 
-use rowwatch::rusqlite::{Connection, ErrorCode, Result};
+use rowwatch::Table;
+use rowwatch::rusqlite::{Connection, ErrorCode, Result, Row};
 
-use crate::support::{Home, Mode, NOTHING, Rig, SIMPLE};
+use crate::scenarios::add_exec_functions;
+use crate::support::{Home, Mode, NOTHING, Rig, SIMPLE, subscribe};
 
 fn code<T>(result: Result<T>) -> Option<ErrorCode> {
     result.err()?.sqlite_error_code()
@@ -258,4 +260,138 @@ fn a_commit_that_fails_after_the_commit_hook_names_no_row() {
     std::fs::remove_dir(&journal).unwrap();
     rig.run("INSERT INTO u VALUES (1, 0)");
     assert_eq!(rig.heard(), ["u+1"]);
+}
+
+const RETURNING: &str = "INSERT INTO t VALUES (NULL, 0) RETURNING id";
+
+fn count(conn: &Connection) -> usize {
+    let count = conn.query_row("SELECT count(*) FROM t", [], |row| row.get::<_, u32>(0));
+    count.unwrap() as usize
+}
+
+#[test]
+fn an_interrupt_after_the_returned_row_undoes_nothing() {
+    for mode in Mode::ALL {
+        let mut rig = Rig::new(mode, SIMPLE);
+        let handle = rig.conn.get_interrupt_handle();
+        let interrupt = |row: &Row<'_>| {
+            handle.interrupt();
+            row.get::<_, i64>(0)
+        };
+        rig.conn.query_row(RETURNING, [], interrupt).unwrap();
+        assert_eq!(rig.heard(), ["t+1"]);
+
+        let stops = Arc::new(AtomicBool::new(false));
+        let handler = Arc::clone(&stops);
+        let handler = move || handler.load(Ordering::SeqCst);
+        rig.conn.progress_handler(1, Some(handler)).unwrap();
+        let stop = |_: &Row<'_>| Ok(stops.swap(true, Ordering::SeqCst));
+        rig.conn.query_row(RETURNING, [], stop).unwrap();
+        stops.store(false, Ordering::SeqCst);
+        assert_eq!(rig.heard(), ["t+2"]);
+        assert_eq!(count(&rig.conn), 2);
+    }
+}
+
+#[test]
+fn every_write_that_returns_its_row_is_kept_under_a_stream_of_interrupts() {
+    let rig = Rig::simple();
+    let (handle, is_done) = (rig.conn.get_interrupt_handle(), AtomicBool::new(false));
+    let written = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Ordering::SeqCst) {
+                handle.interrupt();
+                (0..300).for_each(|_| std::thread::yield_now());
+            }
+        });
+        let write = |_: &u32| rig.conn.query_row(RETURNING, [], |_| Ok(())).is_ok();
+        let written = (0..2000).filter(write).count();
+        is_done.store(true, Ordering::SeqCst);
+        written
+    });
+    assert_eq!(count(&rig.conn), written);
+    assert_eq!(rig.heard().len(), written);
+}
+
+#[test]
+fn a_busy_write_with_returning_waits_only_once() {
+    static CALLS: AtomicI64 = AtomicI64::new(0);
+    let mut rig = Rig::new(Mode::Wal, SIMPLE);
+    let handler = |attempt| {
+        CALLS.fetch_add(1, Ordering::SeqCst);
+        attempt < 2
+    };
+    rig.conn.busy_handler(Some(handler)).unwrap();
+    let other = rig.home.connect();
+    other.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let write = || rig.conn.query_row(RETURNING, [], |_| Ok(()));
+    assert_eq!(code(write()), Some(ErrorCode::DatabaseBusy));
+    assert_eq!(CALLS.load(Ordering::SeqCst), 3);
+    drop(other);
+    write().unwrap();
+    assert_eq!(rig.heard(), ["t+1"]);
+}
+
+#[test]
+fn a_recompiled_query_is_not_taken_for_a_restarted_write() {
+    for idle in [
+        "DELETE FROM u WHERE id = 9",
+        "BEGIN; COMMIT",
+        "CREATE VIEW w AS SELECT 1",
+    ] {
+        let rig = Rig::new(Mode::Memory, SIMPLE);
+        add_exec_functions(&rig.conn);
+        rig.run("CREATE TABLE s(v TEXT); CREATE INDEX i ON s(v); INSERT INTO s VALUES ('a')");
+        rig.heard();
+        rig.run(idle);
+        // Binding the pattern makes SQLite compile the query again.
+        let query = "SELECT exec('INSERT INTO u VALUES (1, 0)') FROM s WHERE v LIKE ?1";
+        let mut query = rig.conn.prepare(query).unwrap();
+        query.query_row(["a"], |_| Ok(())).unwrap();
+        rig.run("INSERT INTO t VALUES (1, 0)");
+        assert_eq!(rig.heard(), ["u+1", "t+1"], "{idle}");
+    }
+}
+
+#[test]
+fn a_statement_keeps_its_target_when_a_new_table_takes_the_name() {
+    let schema = "ATTACH ':memory:' AS aux; CREATE TABLE aux.t(v); INSERT INTO t VALUES (1)";
+    let rig = Rig::new(Mode::Memory, schema);
+    let old = subscribe(&rig.watcher, [Table::new("t").in_database("aux")]);
+    let mut delete = rig.conn.prepare("DELETE FROM t").unwrap();
+    rig.run("CREATE TABLE main.t(v)");
+    assert_eq!(delete.execute([]).unwrap(), 1);
+    assert_eq!(rig.heard_by(&old), ["aux.t!"]);
+}
+
+#[test]
+fn a_statement_that_was_dropped_unrun_leaves_no_trace() {
+    let rig = Rig::simple();
+    rig.run("INSERT INTO t VALUES (1, 0)");
+    drop(rig.conn.prepare("UPDATE t SET id = 2").unwrap());
+    rig.run("UPDATE t SET v = 5");
+    assert_eq!(rig.heard(), ["t+1", "t~1"]);
+}
+
+#[test]
+fn copying_a_database_changes_nothing() {
+    for mode in Mode::FILES {
+        let rig = Rig::new(mode, SIMPLE);
+        let other = rig.another_watched();
+        other.execute("INSERT INTO t VALUES (1, 0)", []).unwrap();
+        let copy = rig.home.dir.path().join("copy.db");
+        rig.conn.execute("VACUUM INTO ?1", [copy.to_str()]).unwrap();
+        assert_eq!(rig.heard(), ["t+1"]);
+    }
+}
+
+#[test]
+fn what_cannot_be_rolled_back_without_a_journal_is_invalidated() {
+    let rig = Rig::new(Mode::Journal, SIMPLE);
+    rig.run("PRAGMA journal_mode=OFF; BEGIN");
+    let failed = rig.conn.execute("INSERT INTO t VALUES (1, 0), (1, 0)", []);
+    assert_eq!(code(failed), Some(ErrorCode::ConstraintViolation));
+    rig.run("SAVEPOINT a; INSERT INTO u VALUES (1, 0); ROLLBACK TO a; COMMIT");
+    assert_eq!(count(&rig.conn), 1);
+    assert_eq!(rig.heard(), ["t! u!"]);
 }
