@@ -1,7 +1,10 @@
 //! The crate's one error type.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, io};
+
+use rusqlite::{ErrorCode, ffi};
 
 /// A `Result` whose error is [`Error`] unless another is named.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -42,6 +45,34 @@ pub enum Error {
         call: &'static str,
     },
 
+    /// A write to a database that was opened read-only.
+    #[error("the database was opened read-only")]
+    ReadOnly,
+
+    /// Other threads kept a connection for longer than the acquire timeout.
+    #[error("timed out waiting for {what}")]
+    #[non_exhaustive]
+    Timeout {
+        /// What was waited for, for people to read.
+        what: &'static str,
+    },
+
+    /// The database's file is no longer at its path. Open the database again.
+    #[error("{path:?} was deleted or replaced while it was open")]
+    #[non_exhaustive]
+    FileReplaced {
+        /// Where the file was.
+        path: Arc<Path>,
+    },
+
+    /// A closure of the program panicked on one of this crate's threads.
+    #[error("panicked: {message}")]
+    #[non_exhaustive]
+    Panicked {
+        /// The panic's message.
+        message: Arc<str>,
+    },
+
     /// An argument or a setting is out of range.
     #[error("invalid {name}: {problem}")]
     #[non_exhaustive]
@@ -57,6 +88,40 @@ impl Error {
     pub(crate) fn invalid(name: &'static str, problem: impl Into<Arc<str>>) -> Self {
         let problem = problem.into();
         Self::InvalidArgument { name, problem }
+    }
+
+    pub(crate) fn timeout(what: &'static str) -> Self {
+        Self::Timeout { what }
+    }
+
+    pub(crate) fn panicked(panic: &(dyn std::any::Any + Send)) -> Self {
+        let message = panic_message(panic).into();
+        Self::Panicked { message }
+    }
+
+    /// Whether someone else held a lock or a connection for too long, so that trying again may work.
+    pub fn is_busy(&self) -> bool {
+        match self {
+            Self::Sqlite(error) => error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy),
+            Self::Timeout { .. } => true,
+            _ => false,
+        }
+    }
+}
+
+/// Lets the closures of a [`Database`](crate::Database) return a `rusqlite::Result`.
+impl From<Error> for rusqlite::Error {
+    fn from(error: Error) -> Self {
+        let failure = |code, message| Self::SqliteFailure(ffi::Error::new(code), Some(message));
+        match error {
+            Error::Sqlite(shared) => Arc::try_unwrap(shared).unwrap_or_else(|shared| {
+                let code = shared.sqlite_error().map(|it| it.extended_code.get());
+                failure(code.unwrap_or(ffi::SQLITE_ERROR), shared.to_string())
+            }),
+            Error::ReadOnly => failure(ffi::SQLITE_READONLY, error.to_string()),
+            Error::Timeout { .. } => failure(ffi::SQLITE_BUSY, error.to_string()),
+            _ => failure(ffi::SQLITE_ERROR, error.to_string()),
+        }
     }
 }
 

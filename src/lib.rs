@@ -23,22 +23,27 @@
 //! # Ok::<(), rowwatch::Error>(())
 //! ```
 //!
+//! A [`Database`] adds pooled readers, outside writers and [live queries](Database::live).
 //! The [`guide`] says what is guaranteed.
 
 mod capture;
 mod change;
+mod database;
 mod dispatch;
 mod error;
+mod live;
 mod watcher;
 
 pub use {crossbeam_channel, rusqlite};
 
 pub use capture::{ChainedHooks, Trace};
 pub use change::{ChangeNotification, Op, Table, Update, Updates};
+pub use database::{Database, DatabaseBuilder, Durability, Transaction};
 pub use dispatch::{
     Closer, DetachedHandle, IntoIter, Iter, ObserverHandle, Subscription, TableObserver,
 };
 pub use error::{Error, Hook, Result};
+pub use live::{Live, LiveBuilder, LiveHandle};
 pub use watcher::{Watcher, WatcherBuilder};
 
 /// The manual. Its examples are compiled and run as tests.
@@ -46,6 +51,9 @@ pub use watcher::{Watcher, WatcherBuilder};
 pub mod guide {
     #[doc = include_str!("../docs/guarantees.md")]
     pub mod guarantees {}
+
+    #[doc = include_str!("../docs/live-queries.md")]
+    pub mod live_queries {}
 
     #[cfg(doctest)]
     #[doc = include_str!("../README.md")]

@@ -29,3 +29,4 @@ mod transaction;
 pub use chained::{ChainedHooks, Trace};
 pub(crate) use hooks::{unwatch, watch};
 pub(crate) use manual::{notify_committed, record};
+pub(crate) use sql::{has_word, quote, starts_with_word};

@@ -171,11 +171,15 @@ fn conflict(mut tokens: Tokens<'_>) -> Conflict {
 }
 
 /// Whether a keyword or a name, quoted or not, stands outside comments.
-pub(super) fn has_word(sql: &[u8], word: &str) -> bool {
+pub(crate) fn has_word(sql: &[u8], word: &str) -> bool {
     Tokens(sql).any(|token| match token {
         Token::Quoted([_, inner @ .., _]) => Token::Word(inner).is(word),
         _ => token.is(word),
     })
+}
+
+pub(crate) fn starts_with_word(sql: &[u8], keyword: &str) -> bool {
+    Tokens(sql).next().is_some_and(|token| token.is(keyword))
 }
 
 /// Whether two keywords stand side by side, outside quotes and comments.

@@ -14,6 +14,13 @@ pub(crate) enum Columns {
 }
 
 impl Columns {
+    pub fn overlap(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Only(ours), Self::Only(theirs)) => ours.iter().any(|it| theirs.contains(it)),
+            _ => true,
+        }
+    }
+
     pub fn add(&mut self, more: &Self) {
         match (&*self, more) {
             (Self::Any, _) => {}

@@ -58,6 +58,13 @@ impl ChangeNotification {
     pub fn is_merged(&self) -> bool {
         self.changes.tables.iter().any(|table| table.merged)
     }
+
+    /// Whether this stands for commits by a connection or process outside a
+    /// [`Database`](crate::Database). SQLite does not say what those changed, so every table of
+    /// that file is invalidated.
+    pub fn is_external(&self) -> bool {
+        self.changes.external
+    }
 }
 
 impl fmt::Debug for ChangeNotification {
@@ -66,6 +73,7 @@ impl fmt::Debug for ChangeNotification {
             .field("updates", &self.updates())
             .field("is_init", &self.is_init())
             .field("is_merged", &self.is_merged())
+            .field("is_external", &self.is_external())
             .finish()
     }
 }

@@ -18,7 +18,6 @@ pub(crate) struct ChangeSet {
 #[derive(Clone, Debug)]
 pub(crate) struct ChangedTable {
     pub name: Arc<TableName>,
-    #[expect(dead_code, reason = "for live queries")]
     pub columns: Columns,
     /// A limit turned this table's rows into an Invalidate.
     pub merged: bool,

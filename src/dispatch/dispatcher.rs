@@ -1,7 +1,7 @@
 //! The one background thread, and the handle that starts, asks and stops it.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
@@ -16,10 +16,18 @@ use super::{Limits, ObserverHandle, Subscription, TableObserver};
 use crate::change::{ChangeNotification, Table};
 use crate::error::{Error, Result, panic_message};
 
+/// Something that has to look for commits, because no hook announces them.
+pub(crate) trait Source: Send + Sync {
+    /// Publishes what has been committed so far, without waiting for a writer. Called before each
+    /// flush, and once a new listener is counted but before it can hear.
+    fn catch_up(&self);
+}
+
 /// Owns the dispatcher thread. Dropping it shuts the thread down.
 pub(crate) struct Dispatcher {
     pub inbox: Arc<Inbox>,
     thread: Mutex<Option<JoinHandle<()>>>,
+    sources: Mutex<Vec<Weak<dyn Source>>>,
 }
 
 impl Dispatcher {
@@ -31,7 +39,17 @@ impl Dispatcher {
         };
         let thread = thread::Builder::new().name("rowwatch-dispatch".into());
         let thread = Mutex::new(Some(thread.spawn(move || actor.run())?));
-        Ok(Self { inbox, thread })
+        Ok(Self {
+            inbox,
+            thread,
+            sources: Mutex::default(),
+        })
+    }
+
+    pub fn add_source(&self, source: Weak<dyn Source>) {
+        let mut sources = self.sources.lock();
+        sources.retain(|source| source.strong_count() > 0);
+        sources.push(source);
     }
 
     pub fn subscribe(&self, tables: Vec<Table>) -> Result<Subscription> {
@@ -50,6 +68,7 @@ impl Dispatcher {
 
     pub fn flush(&self) -> Result<()> {
         self.refuse_in_callback("flush")?;
+        self.catch_up();
         let (done, wait) = crossbeam_channel::bounded(0);
         self.inbox.send_last(Command::Flush(done))?;
         let _disconnected = wait.recv();
@@ -77,12 +96,20 @@ impl Dispatcher {
 
     fn add(&self, tables: Vec<Table>, sink: Sink) -> Result<Arc<Registration>> {
         let registration = Registration::new(&self.inbox);
-        self.inbox.send(Command::Add(Box::new(Listener {
-            registration: Arc::clone(&registration),
-            tables,
-            sink,
-        })))?;
+        let listener = Listener::new(Arc::clone(&registration), tables, sink);
+        self.catch_up();
+        self.inbox.send(Command::Add(Box::new(listener)))?;
         Ok(registration)
+    }
+
+    fn catch_up(&self) {
+        let sources: Vec<_> = self
+            .sources
+            .lock()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .collect();
+        sources.iter().for_each(|source| source.catch_up());
     }
 
     fn refuse_in_callback(&self, call: &'static str) -> Result<()> {
@@ -134,6 +161,7 @@ impl Actor {
                 }
             }
             Command::Remove(registration, _done) => self.remove(&registration),
+            Command::Retune(registration, tables) => self.registry.retune(&registration, tables),
             Command::ListTables(reply) => drop(reply.send(self.registry.observed_tables())),
             Command::Flush(_) => {}
         }

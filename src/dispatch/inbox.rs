@@ -4,6 +4,7 @@
 //! the commit is readable. The dispatcher does not pass a place that is only reserved.
 
 use std::collections::{HashSet, VecDeque};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, ThreadId};
 
@@ -20,6 +21,7 @@ use crate::error::{Error, Result};
 pub(super) enum Command {
     Add(Box<Listener>),
     Remove(Arc<Registration>, Option<Sender<()>>),
+    Retune(Arc<Registration>, Vec<Table>),
     ListTables(Sender<Vec<Table>>),
     Flush(#[expect(dead_code, reason = "acts by being dropped")] Sender<()>),
 }
@@ -57,6 +59,7 @@ pub(crate) struct Inbox {
     work_is_ready: Condvar,
     dispatcher: OnceLock<ThreadId>,
     drained: OnceLock<()>,
+    pub(super) listeners: AtomicUsize,
     pub limits: Limits,
 }
 
@@ -71,6 +74,7 @@ impl Inbox {
             work_is_ready: Condvar::new(),
             dispatcher: OnceLock::new(),
             drained: OnceLock::new(),
+            listeners: AtomicUsize::new(0),
             limits,
         }
     }
@@ -153,6 +157,10 @@ impl Inbox {
 
     pub fn is_closed(&self) -> bool {
         self.queue.lock().closed
+    }
+
+    pub fn has_listeners(&self) -> bool {
+        self.listeners.load(Ordering::SeqCst) > 0
     }
 
     /// Announces that the dispatcher has run its last callback.

@@ -10,7 +10,7 @@ mod registry;
 mod router;
 mod subscription;
 
-pub(crate) use dispatcher::Dispatcher;
+pub(crate) use dispatcher::{Dispatcher, Source};
 pub(crate) use inbox::{Inbox, Ticket};
 pub(crate) use limits::Limits;
 pub(crate) use observer::FnObserver;

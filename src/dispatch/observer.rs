@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::inbox::Command;
 use super::registration::Registration;
 use crate::change::{ChangeNotification, Table};
 
@@ -73,6 +74,13 @@ impl ObserverHandle {
             registration,
             detached: false,
         }
+    }
+
+    /// Changes the observer's tables, for every commit that a later read could fail to see.
+    pub(crate) fn listen_to(&self, tables: Vec<Table>) {
+        let retune = Command::Retune(Arc::clone(&self.registration), tables);
+        // After a shutdown there is nothing to hear.
+        let _ = self.registration.inbox.send(retune);
     }
 
     /// Names the observer in log messages.

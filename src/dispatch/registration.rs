@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::inbox::{Command, Inbox};
 
 pub(super) struct Registration {
-    inbox: Arc<Inbox>,
+    pub inbox: Arc<Inbox>,
     /// The listener's place in the registry. Places are reused, so it counts only while the
     /// listener there holds this very registration.
     pub key: OnceLock<usize>,

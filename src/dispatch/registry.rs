@@ -4,6 +4,7 @@ use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use slab::Slab;
 
@@ -21,6 +22,24 @@ pub(super) struct Listener {
 pub(super) enum Sink {
     Observer(Box<dyn TableObserver>),
     Mailbox(Mailbox),
+}
+
+impl Listener {
+    pub fn new(registration: Arc<Registration>, tables: Vec<Table>, sink: Sink) -> Self {
+        registration.inbox.listeners.fetch_add(1, Ordering::SeqCst);
+        Self {
+            registration,
+            tables,
+            sink,
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        let listeners = &self.registration.inbox.listeners;
+        listeners.fetch_sub(1, Ordering::SeqCst);
+    }
 }
 
 impl fmt::Display for Listener {
@@ -63,15 +82,26 @@ impl Registry {
     }
 
     pub fn remove(&mut self, registration: &Arc<Registration>) -> Option<Box<Listener>> {
-        let key = *registration.key.get()?;
-        if !Arc::ptr_eq(&self.listeners.get(key)?.registration, registration) {
-            return None;
-        }
+        let key = self.key_of(registration)?;
         let listener = self.listeners.remove(key);
         for table in &listener.tables {
             self.unindex(table, key);
         }
         Some(listener)
+    }
+
+    /// Replaces the tables that a listener hears.
+    pub fn retune(&mut self, registration: &Arc<Registration>, tables: Vec<Table>) {
+        let Some(key) = self.key_of(registration) else {
+            return;
+        };
+        for table in &std::mem::take(&mut self.listeners[key].tables) {
+            self.unindex(table, key);
+        }
+        for table in &tables {
+            self.index(table, key);
+        }
+        self.listeners[key].tables = tables;
     }
 
     /// Everyone who may want to hear of a change to this table.
@@ -98,6 +128,11 @@ impl Registry {
         let fold = |name: Option<&str>| name.map(str::to_ascii_lowercase);
         tables.sort_by_cached_key(|table| (fold(table.name()), fold(table.database())));
         tables
+    }
+
+    fn key_of(&self, registration: &Arc<Registration>) -> Option<usize> {
+        let key = *registration.key.get()?;
+        Arc::ptr_eq(&self.listeners.get(key)?.registration, registration).then_some(key)
     }
 
     fn observed(&self) -> impl Iterator<Item = (TableName, &Audience)> {

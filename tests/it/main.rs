@@ -1,12 +1,20 @@
 //! The integration tests, in one binary.
 
+#[cfg(feature = "cli")]
+mod command;
 mod connections;
+mod database;
 mod faults;
 mod hooks;
 mod limits;
+mod live;
+mod live_model;
+mod live_reads;
 mod memory;
 mod model;
 mod observers;
+mod outside;
+mod process;
 mod random_sql;
 mod scenarios;
 mod shutdown;

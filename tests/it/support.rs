@@ -7,7 +7,11 @@ use std::time::Duration;
 
 use rowwatch::crossbeam_channel::{Sender, bounded};
 use rowwatch::rusqlite::Connection;
-use rowwatch::{ChangeNotification, ObserverHandle, Op, Subscription, Table, Update, Watcher};
+use rowwatch::rusqlite::types::Value;
+use rowwatch::{
+    ChangeNotification, Database, DatabaseBuilder, Durability, ObserverHandle, Op, Subscription,
+    Table, Update, Watcher,
+};
 use tempfile::TempDir;
 
 /// Only bounds a test that has already failed.
@@ -219,4 +223,48 @@ pub fn in_own_process(body: impl FnOnce()) {
         "{out}{err}"
     );
     print!("{err}");
+}
+
+/// A database in memory, or in `home`'s file.
+pub fn open(home: &Home, builder: DatabaseBuilder, schema: &str) -> Database {
+    let builder = builder.durability(Durability::Off);
+    let db = match home.mode {
+        Mode::Memory => builder.open_in_memory(),
+        Mode::Journal | Mode::Wal => builder.open(home.path()),
+    };
+    let db = db.unwrap();
+    write(&db, schema);
+    db
+}
+
+/// Runs `test` on a database in a file, and on one in memory.
+pub fn with_each_database(schema: &str, test: impl Fn(Database)) {
+    for mode in [Mode::Wal, Mode::Memory] {
+        let home = Home::new(mode);
+        test(open(&home, Database::builder(), schema));
+    }
+}
+
+#[track_caller]
+pub fn write(db: &Database, sql: &str) {
+    db.write(|tx| tx.execute_batch(sql)).unwrap();
+}
+
+/// `1,a 2,b` for two rows of two columns.
+pub fn select(conn: &Connection, sql: &str) -> rowwatch::Result<String> {
+    let mut statement = conn.prepare_cached(sql)?;
+    let rows = statement.query_map([], |row| {
+        let cells = (0..row.as_ref().column_count()).map(|column| match row.get_unwrap(column) {
+            Value::Integer(integer) => integer.to_string(),
+            Value::Text(text) => text,
+            other => format!("{other:?}"),
+        });
+        Ok(cells.collect::<Vec<_>>().join(","))
+    })?;
+    Ok(rows.collect::<Result<Vec<_>, _>>()?.join(" "))
+}
+
+#[track_caller]
+pub fn read(db: &Database, sql: &str) -> String {
+    db.read(|tx| select(tx, sql)).unwrap()
 }

@@ -1,0 +1,38 @@
+//! Why a command ends early.
+
+use std::fmt::Display;
+use std::io;
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+pub enum Failure {
+    /// Whoever read the output has gone, which is no fault.
+    OutputClosed,
+    Message(String),
+}
+
+impl Failure {
+    pub fn new(message: impl Display) -> Self {
+        Self::Message(message.to_string())
+    }
+
+    /// Names what the error concerns, such as a file.
+    pub fn of(subject: impl Display, error: impl Display) -> Self {
+        Self::Message(format!("{subject}: {error}"))
+    }
+}
+
+impl From<rowwatch::Error> for Failure {
+    fn from(error: rowwatch::Error) -> Self {
+        Self::new(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::OutputClosed,
+            _ => Self::new(error),
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! `rowwatch live`.
+
+use std::collections::HashSet;
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+
+use rowwatch::crossbeam_channel::select;
+use rowwatch::rusqlite::types::{Value, ValueRef};
+use rowwatch::{Database, Error, Transaction, rusqlite};
+
+use crate::failure::{Failure, Outcome};
+use crate::table::{self, Cell};
+use crate::{output, signals};
+
+/// Print a query's result, and again whenever it changes
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  rowwatch live shop.db 'SELECT status, count(*) FROM orders GROUP BY 1'
+  rowwatch live shop.db 'SELECT * FROM orders' --json | jq length")]
+pub struct Arguments {
+    /// A SQLite file, which is only read
+    db: PathBuf,
+    /// One statement that returns rows
+    #[arg(allow_hyphen_values = true)]
+    sql: String,
+    /// Print one array of row objects per line
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, PartialEq)]
+struct Rows {
+    columns: Vec<String>,
+    values: Vec<Vec<Value>>,
+}
+
+pub fn run(Arguments { db, sql, json }: Arguments) -> Outcome {
+    signals::exit_when_unwanted()?;
+    let resizes = signals::resizes()?;
+    let database = open(&db)?;
+    let checked = database.read(|tx| Ok::<_, Error>(check(tx, &sql)))?;
+    checked.map_err(|problem| Failure::of("cannot follow this SQL", problem))?;
+    let query = database.live_builder(move |tx| Ok(fetch(tx, &sql)?));
+    let live = query.skip_equal().subscribe()?;
+
+    let is_redrawn = !json && io::stdout().is_terminal();
+    let mut rows = live.recv()?;
+    loop {
+        output::print(&match (json, is_redrawn) {
+            (true, _) => rows.to_json() + "\n",
+            (false, true) => rows.to_screen(),
+            (false, false) => rows.to_lines().join("\n") + "\n\n",
+        })?;
+        loop {
+            select! {
+                recv(resizes) -> _ => if is_redrawn { break },
+                recv(live.receiver()) -> value => match value.map_err(|_| Error::Closed)? {
+                    Ok(value) => break rows = value,
+                    Err(error @ Error::FileReplaced { .. }) => return Err(error.into()),
+                    // A migration may be halfway.
+                    Err(error) => output::complain(format!("{}; waiting for a change", brief(&error))),
+                },
+            }
+        }
+    }
+}
+
+fn open(path: &Path) -> Outcome<Database> {
+    let about_file = |error: &dyn std::fmt::Display| Failure::of(path.display(), error);
+    // Also keeps SQLite from reading the name as a URI.
+    let file = path.canonicalize().map_err(|error| about_file(&error))?;
+    if !file.is_file() {
+        return Err(about_file(&"not a file"));
+    }
+    let builder = Database::builder().read_only(true).live_threads(1);
+    builder.open(file).map_err(|error| about_file(&error))
+}
+
+fn check(tx: &Transaction<'_>, sql: &str) -> Result<(), String> {
+    let statement = tx.prepare(sql).map_err(|error| brief(&error.into()))?;
+    if !statement.readonly() {
+        Err("it writes, and `live` only reads".into())
+    } else if statement.column_count() == 0 {
+        Err("it returns no rows".into())
+    } else if statement.parameter_count() > 0 {
+        Err("it has parameters: write the values in".into())
+    } else {
+        Ok(())
+    }
+}
+
+/// Leaves out the SQL, which rusqlite repeats.
+fn brief(error: &Error) -> String {
+    if let Error::Sqlite(error) = error
+        && let rusqlite::Error::SqlInputError { msg, .. } = &**error
+    {
+        return msg.clone();
+    }
+    error.to_string()
+}
+
+fn fetch(tx: &Transaction<'_>, sql: &str) -> rusqlite::Result<Rows> {
+    let mut statement = tx.prepare_cached(sql)?;
+    let columns: Vec<_> = statement.column_names().map(str::to_owned).collect();
+    let values = statement.query_map([], |row| {
+        let value = |column| match row.get_ref(column)? {
+            ValueRef::Text(text) => Ok(Value::Text(String::from_utf8_lossy(text).into_owned())),
+            _ => row.get(column),
+        };
+        (0..columns.len()).map(value).collect()
+    })?;
+    let values = values.collect::<Result<_, _>>()?;
+    Ok(Rows { columns, values })
+}
+
+impl Rows {
+    fn to_json(&self) -> String {
+        let keys = self.distinct_columns();
+        let object = |row: &Vec<Value>| {
+            let members = keys.iter().zip(row);
+            let members = members.map(|(key, value)| format!("{}:{}", quoted(key), json(value)));
+            format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+        };
+        let objects: Vec<String> = self.values.iter().map(object).collect();
+        output::printable_json(&format!("[{}]", objects.join(",")))
+    }
+
+    /// A repeated name gets a suffix as in SQLite's own subqueries: `id`, `id:1`.
+    fn distinct_columns(&self) -> Vec<String> {
+        let mut taken: HashSet<String> = self.columns.iter().cloned().collect();
+        let mut seen = HashSet::new();
+        let distinct = |name: &String| {
+            let mut suffixed = (1..).map(|number| format!("{name}:{number}"));
+            let is_repeat = !seen.insert(name.clone());
+            let renamed = is_repeat.then(|| suffixed.find(|it| taken.insert(it.clone())));
+            renamed.flatten().unwrap_or_else(|| name.clone())
+        };
+        self.columns.iter().map(distinct).collect()
+    }
+
+    fn to_lines(&self) -> Vec<String> {
+        let cells = |row: &Vec<Value>| row.iter().map(cell).collect();
+        table::lines(
+            &self.columns,
+            &self.values.iter().map(cells).collect::<Vec<_>>(),
+        )
+    }
+
+    /// Writes over the last screen instead of clearing it, which would flicker.
+    fn to_screen(&self) -> String {
+        const AROUND_ROWS: usize = 4;
+        let (columns, height) = output::terminal_size().unwrap_or((usize::MAX, usize::MAX));
+        let (total, room) = (self.values.len(), height.saturating_sub(AROUND_ROWS));
+        let mut lines = self.to_lines();
+        lines.truncate(2 + total.min(room));
+        lines.push(match total {
+            _ if total > room => format!("({room} of {total} rows)"),
+            1 => "(1 row)".to_owned(),
+            _ => format!("({total} rows)"),
+        });
+        let lines = lines
+            .iter()
+            .map(|line| format!("\x1b[K{}\n", table::crop(line, columns)));
+        format!("\x1b[H{}\x1b[J", lines.collect::<String>())
+    }
+}
+
+fn cell(value: &Value) -> Cell {
+    match value {
+        Value::Null => Cell::text("NULL"),
+        Value::Integer(integer) => Cell::number(integer),
+        Value::Real(real) => Cell::number(format!("{real:?}")),
+        Value::Text(text) => Cell::text(text),
+        Value::Blob(blob) => Cell::text(format!("x'{}'", hex(blob))),
+    }
+}
+
+fn json(value: &Value) -> String {
+    match value {
+        Value::Null => "null".to_owned(),
+        Value::Integer(integer) => integer.to_string(),
+        // As SQLite's own JSON functions spell infinity.
+        Value::Real(f64::INFINITY) => "9e999".to_owned(),
+        Value::Real(f64::NEG_INFINITY) => "-9e999".to_owned(),
+        Value::Real(real) => format!("{real:?}"),
+        Value::Text(text) => quoted(text),
+        Value::Blob(blob) => format!(r#"{{"$blob":"{}"}}"#, hex(blob)),
+    }
+}
+
+fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

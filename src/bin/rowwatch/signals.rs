@@ -1,0 +1,54 @@
+//! What ends or disturbs a command that waits.
+
+use std::ffi::c_int;
+use std::io;
+
+use rowwatch::crossbeam_channel::{Receiver, bounded};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+/// For commands that only read: Ctrl-C or a closed pipe ends the process at once, with success.
+pub fn exit_when_unwanted() -> io::Result<()> {
+    let always = std::sync::Arc::new(true.into());
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_shutdown(
+            signal,
+            0,
+            std::sync::Arc::clone(&always),
+        )?;
+    }
+    #[cfg(unix)]
+    std::thread::Builder::new().spawn(|| {
+        use rustix::event::{PollFd, PollFlags, poll};
+        let stdout = io::stdout();
+        // With no events asked for, only an error or a hang-up ends the wait.
+        let mut waited = [PollFd::new(&stdout, PollFlags::empty())];
+        while poll(&mut waited, None) == Err(rustix::io::Errno::INTR) {}
+        if waited[0]
+            .revents()
+            .intersects(PollFlags::ERR | PollFlags::HUP)
+        {
+            std::process::exit(0);
+        }
+    })?;
+    Ok(())
+}
+
+/// A message whenever the terminal changes its size.
+pub fn resizes() -> io::Result<Receiver<()>> {
+    #[cfg(unix)]
+    return hear(&[signal_hook::consts::SIGWINCH]);
+    #[cfg(not(unix))]
+    Ok(rowwatch::crossbeam_channel::never())
+}
+
+#[cfg(unix)]
+fn hear(signals: &[c_int]) -> io::Result<Receiver<()>> {
+    let mut signals = signal_hook::iterator::Signals::new(signals)?;
+    let (sender, receiver) = bounded(1);
+    std::thread::Builder::new().spawn(move || {
+        for _ in &mut signals {
+            let _ = sender.try_send(());
+        }
+    })?;
+    Ok(receiver)
+}

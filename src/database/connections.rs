@@ -1,0 +1,204 @@
+//! Runs transactions on the writer and the readers.
+
+use std::path::Path;
+use std::time::Instant;
+
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use rusqlite::Connection;
+
+use super::connector::Connector;
+use super::files::Files;
+use super::nesting::{self, Entered};
+use super::outside::{Look, Outside};
+use super::readers::{Lease, Reader, Readers};
+use super::transaction::{RollbackGuard, run};
+use super::{DatabaseBuilder, Transaction};
+use crate::error::{Error, Result};
+use crate::watcher::Watcher;
+
+pub(crate) struct Connections {
+    /// Closed before the writer, which alone can fold the WAL into the file.
+    readers: Readers,
+    writer: Mutex<Connection>,
+    /// Only in memory, where a reader would get `SQLITE_LOCKED` beside the writer.
+    turns: RwLock<()>,
+    /// Taken after `writer`, except by those who only try for that.
+    outside: Mutex<Outside>,
+    files: Files,
+    connector: Connector,
+}
+
+struct Writer<'a> {
+    conn: MutexGuard<'a, Connection>,
+    _turn: Option<RwLockWriteGuard<'a, ()>>,
+    _entered: Entered,
+}
+
+/// A reader inside its transaction.
+pub(crate) struct Snapshot<'a> {
+    lease: Lease<'a>,
+    _turn: Option<RwLockReadGuard<'a, ()>>,
+    _entered: Entered,
+}
+
+impl Connections {
+    pub(super) fn open(path: &Path, settings: DatabaseBuilder, watcher: &Watcher) -> Result<Self> {
+        let (connector, mut writer) = Connector::new(path, settings)?;
+        watcher.watch(&mut writer)?;
+        let files = Files::of(&writer)?;
+        let connections = Self {
+            readers: Readers::new(connector.settings.max_readers),
+            outside: Mutex::new(Outside::new(&writer, &files, watcher)),
+            writer: Mutex::new(writer),
+            turns: RwLock::new(()),
+            files,
+            connector,
+        };
+        // Shows a bad file or a bad set-up now, rather than at the first read.
+        connections.snapshot()?;
+        Ok(connections)
+    }
+
+    pub fn files(&self) -> &Files {
+        &self.files
+    }
+
+    pub fn is_in_transaction(&self) -> bool {
+        nesting::is_entered(self.address())
+    }
+
+    pub fn write<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let writer = self.writer()?;
+        let _guard = RollbackGuard(&writer.conn);
+        run(&writer.conn, "BEGIN IMMEDIATE").map_err(Error::from)?;
+        // Under the write lock, so that outside commits are heard before this one, and even while
+        // the writer is never free.
+        self.look_before_writing(&writer.conn)?;
+        let value = work(&Transaction(&writer.conn))?;
+        let edits = self.outside.lock().edits(&writer.conn);
+        run(&writer.conn, "COMMIT").map_err(Error::from)?;
+        self.outside.lock().adopt(edits);
+        Ok(value)
+    }
+
+    pub fn write_without_transaction<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let writer = self.writer()?;
+        let guard = RollbackGuard(&writer.conn);
+        self.look_before_writing(&writer.conn)?;
+        let outcome = work(&writer.conn);
+        let was_left_open = !writer.conn.is_autocommit();
+        drop(guard);
+        let mut outside = self.outside.lock();
+        let edits = outside.edits(&writer.conn);
+        // No lock has kept others out, so the edits may be theirs.
+        if outside.look(&writer.conn, None) == Look::Unchanged {
+            outside.adopt(edits);
+        }
+        if was_left_open && outcome.is_ok() {
+            let problem = "it left a transaction open, which was rolled back";
+            return Err(Error::invalid("closure", problem).into());
+        }
+        outcome
+    }
+
+    pub fn snapshot(&self) -> Result<Snapshot<'_>> {
+        let _entered = Entered::new(self.address(), "read")?;
+        self.files.check()?;
+        let deadline = self.deadline();
+        let _turn = match (self.connector.in_memory, deadline) {
+            (false, _) => None,
+            (true, None) => Some(self.turns.read()),
+            (true, Some(at)) => {
+                Some((self.turns.try_read_until(at)).ok_or(Error::timeout("a reader"))?)
+            }
+        };
+        let mut lease = self.readers.lease(deadline)?;
+        let reader = match lease.reader.take() {
+            Some(reader) => reader,
+            None => Reader::new(self.connector.open_reader()?)?,
+        };
+        lease.reader.insert(reader).begin()?;
+        Ok(Snapshot {
+            lease,
+            _turn,
+            _entered,
+        })
+    }
+
+    /// Publishes outside commits. It leaves that to a write that is under way, and never waits
+    /// for one.
+    pub(super) fn look_outside(&self) -> Look {
+        let mut outside = self.outside.lock();
+        let Some(writer) = self.writer.try_lock() else {
+            return Look::Written;
+        };
+        let was_written = std::mem::take(&mut outside.was_written);
+        match outside.look(&writer, self.files.check().as_ref().err()) {
+            Look::Unchanged if was_written => Look::Written,
+            look => look,
+        }
+    }
+
+    fn look_before_writing(&self, writer: &Connection) -> Result<()> {
+        let intact = self.files.check();
+        self.outside.lock().look(writer, intact.as_ref().err());
+        intact
+    }
+
+    fn writer(&self) -> Result<Writer<'_>> {
+        let _entered = Entered::new(self.address(), "write")?;
+        if self.connector.settings.read_only {
+            return Err(Error::ReadOnly);
+        }
+        let deadline = self.deadline();
+        let timeout = || Error::timeout("the writer");
+        let conn = match deadline {
+            Some(at) => self.writer.try_lock_until(at).ok_or_else(timeout)?,
+            None => self.writer.lock(),
+        };
+        let _turn = match (self.connector.in_memory, deadline) {
+            (false, _) => None,
+            (true, None) => Some(self.turns.write()),
+            (true, Some(at)) => Some(self.turns.try_write_until(at).ok_or_else(timeout)?),
+        };
+        Ok(Writer {
+            conn,
+            _turn,
+            _entered,
+        })
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let timeout = self.connector.settings.acquire_timeout?;
+        Instant::now().checked_add(timeout)
+    }
+
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+}
+
+impl Snapshot<'_> {
+    pub fn transaction(&mut self) -> Transaction<'_> {
+        Transaction(self.conn())
+    }
+
+    pub fn conn(&mut self) -> &mut Connection {
+        &mut self.reader().conn
+    }
+
+    /// Equal for two snapshots only if they have the same schemas.
+    pub fn schema_versions(&mut self) -> &[i64] {
+        &self.reader().schema_versions
+    }
+
+    fn reader(&mut self) -> &mut Reader {
+        (self.lease.reader.as_mut()).expect("a snapshot is made only from an open reader")
+    }
+}

@@ -1,0 +1,113 @@
+//! Opens connections and sets them up.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use rusqlite::{Connection, OpenFlags};
+
+use super::files::Files;
+use super::{DatabaseBuilder, Durability};
+use crate::capture::quote;
+use crate::error::{Error, Result};
+
+const CACHED_STATEMENTS: usize = 256;
+
+pub(super) struct Connector {
+    /// Absolute, so that later readers find it wherever the program has moved.
+    path: PathBuf,
+    pub in_memory: bool,
+    pub settings: DatabaseBuilder,
+}
+
+impl Connector {
+    /// Gives the first connection too, which is the writer's.
+    pub fn new(path: &Path, settings: DatabaseBuilder) -> Result<(Self, Connection)> {
+        let mut conn = open(path, settings.read_only)?;
+        let file = Files::of(&conn)?.paths().next().map(Path::to_owned);
+        let connector = Self {
+            in_memory: file.is_none(),
+            path: file.unwrap_or_else(new_memory_uri),
+            settings,
+        };
+        if connector.in_memory {
+            conn = open(&connector.path, false)?;
+        }
+        connector.set_up(&mut conn)?;
+        if connector.settings.read_only {
+            // It only looks for outside commits, and can always look again.
+            conn.busy_timeout(Duration::ZERO)?;
+        } else {
+            connector.prepare_to_write(&conn)?;
+        }
+        Ok((connector, conn))
+    }
+
+    pub fn open_reader(&self) -> Result<Connection> {
+        let mut conn = open(&self.path, true)?;
+        self.set_up(&mut conn)?;
+        // The flag alone leaves `temp` and a shared cache writable.
+        conn.pragma_update(None, "query_only", true)?;
+        Ok(conn)
+    }
+
+    fn set_up(&self, conn: &mut Connection) -> Result<()> {
+        conn.busy_timeout(self.settings.busy_timeout)?;
+        conn.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
+        for step in &self.settings.set_up {
+            step(conn)?;
+        }
+        Ok(())
+    }
+
+    fn prepare_to_write(&self, conn: &Connection) -> Result<()> {
+        for database in Files::of(conn)?.databases() {
+            if conn.is_readonly(database)? {
+                continue;
+            }
+            // Set in any case, since some builds of SQLite lower their default in WAL mode.
+            let level: i64 = match self.settings.durability {
+                Some(Durability::Off) => 0,
+                Some(Durability::Normal) => 1,
+                Some(Durability::Full) => 2,
+                None => conn.pragma_query_value(Some(database), "synchronous", |it| it.get(0))?,
+            };
+            conn.pragma_update(Some(database), "synchronous", level)?;
+            self.switch_to_wal(conn, database)?;
+        }
+        Ok(())
+    }
+
+    /// The switch upgrades a read lock, so SQLite fails it without calling the busy handler.
+    fn switch_to_wal(&self, conn: &Connection, database: &str) -> Result<()> {
+        let sql = format!("PRAGMA {}.journal_mode = WAL", quote(database));
+        let started = Instant::now();
+        loop {
+            let mode = conn.query_row(&sql, [], |row| row.get::<_, String>(0));
+            match mode.map_err(Error::from) {
+                Ok(mode) if mode == "wal" => return Ok(()),
+                Ok(_) => return Err(Error::invalid("path", "the file cannot use WAL mode")),
+                Err(error) if error.is_busy() && started.elapsed() < self.settings.busy_timeout => {
+                    std::thread::sleep(Duration::from_millis(2));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}
+
+fn open(path: &Path, read_only: bool) -> rusqlite::Result<Connection> {
+    let access = match read_only {
+        true => OpenFlags::SQLITE_OPEN_READ_ONLY,
+        false => OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE,
+    };
+    let flags = access | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    Connection::open_with_flags(path, flags)
+}
+
+fn new_memory_uri() -> PathBuf {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    // The address keeps apart two versions of this crate in one program.
+    let (copy, number) = (&raw const NEXT, NEXT.fetch_add(1, Ordering::Relaxed));
+    format!("file:rowwatch-{copy:p}-{number}?mode=memory&cache=shared").into()
+}

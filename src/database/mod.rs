@@ -1,0 +1,192 @@
+//! One writer, a pool of readers, and an eye on everyone else who writes.
+
+mod builder;
+mod connections;
+mod connector;
+#[cfg(feature = "fs-events")]
+mod file_events;
+mod files;
+mod monitor;
+mod nesting;
+mod outside;
+mod pace;
+mod readers;
+mod transaction;
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use rusqlite::Connection;
+
+pub use builder::{DatabaseBuilder, Durability};
+pub(crate) use connections::{Connections, Snapshot};
+pub use transaction::Transaction;
+
+use crate::error::{Error, Result};
+use crate::live::{Live, LiveBuilder, LivePool};
+use crate::watcher::Watcher;
+
+/// A SQLite database in WAL mode for any number of threads: one writer, a pool of readers, and
+/// [live queries](Self::live).
+///
+/// Its [`watcher`](Self::watcher) hears its own commits row by row, and those of other
+/// connections and processes as [external](crate::ChangeNotification::is_external) invalidations.
+///
+/// Clones share everything. Dropping the last one brings each live query up to date, closes it,
+/// and closes the connections.
+///
+/// ```
+/// use rowwatch::{Database, Error};
+///
+/// let db = Database::open_in_memory()?;
+/// db.write(|tx| {
+///     tx.execute("CREATE TABLE todos (title TEXT)", [])?;
+///     tx.execute("INSERT INTO todos VALUES ('water the plants')", [])?;
+///     Ok::<_, Error>(())
+/// })?;
+/// let count: i64 = db.read(|tx| tx.query_row("SELECT count(*) FROM todos", [], |row| row.get(0)))?;
+/// assert_eq!(count, 1);
+/// # Ok::<(), Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Database {
+    parts: Arc<Parts>,
+}
+
+/// In the order in which they stop.
+struct Parts {
+    live: LivePool,
+    _monitor: Option<monitor::Monitor>,
+    connections: Arc<Connections>,
+    watcher: Watcher,
+}
+
+impl Database {
+    /// Opens a file with the default settings, creating it if need be.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::builder().open(path)
+    }
+
+    /// Opens a new database in memory. It has no WAL, so reads and writes take turns.
+    pub fn open_in_memory() -> Result<Self> {
+        Self::builder().open_in_memory()
+    }
+
+    /// Chooses settings before opening.
+    pub fn builder() -> DatabaseBuilder {
+        DatabaseBuilder::default()
+    }
+
+    /// Runs `work` in a transaction, which commits on `Ok` and rolls back on `Err` or a panic.
+    /// Threads take turns, so they never see `SQLITE_BUSY` from each other.
+    ///
+    /// # Errors
+    /// The closure's, or [`Error::WouldDeadlock`] inside another transaction of this database,
+    /// [`Error::ReadOnly`], [`Error::Timeout`], [`Error::FileReplaced`], and [`Error::Sqlite`] if
+    /// the transaction cannot begin or commit.
+    pub fn write<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.parts.connections.write(work)
+    }
+
+    /// Lends the writer's connection outside a transaction, for VACUUM, checkpoints and the
+    /// pragmas that need it. A transaction that `work` leaves open is rolled back, with
+    /// [`Error::InvalidArgument`].
+    pub fn write_without_transaction<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.parts.connections.write_without_transaction(work)
+    }
+
+    /// Runs `work` on a read-only connection that sees one snapshot: the commits made before the
+    /// call, and none made after `work` starts.
+    ///
+    /// # Errors
+    /// As for [`write`](Self::write).
+    pub fn read<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        work(&self.parts.connections.snapshot()?.transaction())
+    }
+
+    /// Starts a live query: `query` runs now, and again after each commit to what it read. This
+    /// call does not wait for the first run. See [the guide](crate::guide::live_queries).
+    ///
+    /// ```
+    /// # let db = rowwatch::Database::open_in_memory()?;
+    /// # db.write(|tx| tx.execute("CREATE TABLE todos (title TEXT)", []))?;
+    /// let count = db.live(|tx| tx.query_row("SELECT count(*) FROM todos", [], |row| row.get(0)))?;
+    /// assert_eq!(count.recv(), Ok(0));
+    /// db.write(|tx| tx.execute("INSERT INTO todos VALUES ('water the plants')", []))?;
+    /// assert_eq!(count.recv(), Ok(1));
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn live<T, E>(
+        &self,
+        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<Live<T, E>>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        self.live_builder(query).subscribe()
+    }
+
+    /// Prepares a live query with options, or with a callback.
+    pub fn live_builder<T, E>(
+        &self,
+        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> LiveBuilder<'_, T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        LiveBuilder::new(&self.parts.live, &self.parts.watcher, Box::new(query))
+    }
+
+    /// The watcher that hears this database's commits.
+    pub fn watcher(&self) -> &Watcher {
+        &self.parts.watcher
+    }
+
+    /// Does what [`Watcher::flush`] does, and then waits until each live query has delivered a
+    /// value that is at least as new as this call. Throttles are set aside meanwhile.
+    ///
+    /// # Errors
+    /// [`Error::WouldDeadlock`] inside a transaction, a live query or a callback.
+    pub fn flush(&self) -> Result<()> {
+        if self.parts.is_in_own_call() {
+            return Err(Error::WouldDeadlock { call: "flush" });
+        }
+        self.parts.watcher.flush()?;
+        self.parts.live.catch_up();
+        Ok(())
+    }
+}
+
+impl Parts {
+    fn is_in_own_call(&self) -> bool {
+        self.connections.is_in_transaction() || self.live.is_own_thread()
+    }
+}
+
+impl Drop for Parts {
+    fn drop(&mut self) {
+        // Fails inside a callback and after a shutdown, where there is nothing to wait for.
+        let _ = self.watcher.flush();
+    }
+}
+
+impl fmt::Debug for Database {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let files = self.parts.connections.files();
+        f.debug_struct("Database")
+            .field("files", &files.paths().collect::<Vec<_>>())
+            .finish_non_exhaustive()
+    }
+}

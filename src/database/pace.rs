@@ -1,0 +1,145 @@
+//! When to look for outside commits next.
+
+use std::time::{Duration, Instant};
+
+use super::outside::Look;
+
+/// The first pause after a commit was found by polling.
+const SHORTEST_POLL: Duration = Duration::from_millis(1);
+
+/// A write to the WAL comes just before its commit is readable, and nothing follows.
+const SECOND_LOOK: Duration = Duration::from_micros(50);
+
+/// With a rollback journal a look takes a lock that can fail another's commit, so it waits until
+/// the files have been quiet for this long.
+const QUIET: Duration = Duration::from_millis(20);
+
+/// Our own writes cause events too. While they go on, events are heeded only this often.
+const DEAF_SPELL: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(not(feature = "fs-events"), allow(dead_code))]
+pub(super) enum FileEvent {
+    Wal,
+    Other,
+}
+
+pub(super) struct Pace {
+    poll_interval: Duration,
+    has_events: bool,
+    pause: Duration,
+    next_poll: Instant,
+    quiet_at: Option<Instant>,
+    deaf_until: Instant,
+}
+
+impl Pace {
+    pub fn new(now: Instant, poll_interval: Duration, has_events: bool) -> Self {
+        Self {
+            poll_interval,
+            has_events,
+            pause: if has_events {
+                Duration::MAX
+            } else {
+                SHORTEST_POLL
+            },
+            next_poll: now,
+            quiet_at: None,
+            deaf_until: now,
+        }
+    }
+
+    pub fn due(&self) -> Instant {
+        self.quiet_at
+            .map_or(self.next_poll, |at| at.min(self.next_poll))
+    }
+
+    pub fn looked(&mut self, now: Instant, look: Look) {
+        let doubled = self.pause.saturating_mul(2);
+        self.pause = match (look, self.has_events) {
+            (Look::Changed, false) => SHORTEST_POLL,
+            (Look::Written, _) => doubled.clamp(DEAF_SPELL, self.poll_interval),
+            (Look::Failed, _) | (Look::Unchanged, false) => doubled.min(self.poll_interval),
+            (Look::Changed | Look::Unchanged, true) => doubled.min(10 * self.poll_interval),
+        };
+        self.next_poll = now + self.pause;
+        if look == Look::Written {
+            self.deaf_until = now + DEAF_SPELL;
+        }
+        self.quiet_at.take_if(|at| *at <= now);
+    }
+
+    /// Gives the time for which further events are of no use.
+    #[cfg_attr(not(feature = "fs-events"), allow(dead_code))]
+    pub fn heard(&mut self, now: Instant, event: FileEvent) -> Duration {
+        match event {
+            FileEvent::Wal => {
+                self.pause = SECOND_LOOK / 2;
+                self.next_poll = self.next_poll.min(now.max(self.deaf_until));
+            }
+            FileEvent::Other => self.quiet_at = Some(now + QUIET),
+        }
+        self.deaf_until.saturating_duration_since(now)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const INTERVAL: Duration = Duration::from_millis(100);
+
+    /// The pauses, in microseconds, after each of these looks.
+    fn pauses(pace: &mut Pace, looks: &[Look]) -> Vec<u128> {
+        let pause_after = |&look| {
+            let now = pace.due();
+            pace.looked(now, look);
+            (pace.due() - now).as_micros()
+        };
+        looks.iter().map(pause_after).collect()
+    }
+
+    #[test]
+    fn polling_backs_off_and_a_commit_speeds_it_up() {
+        let mut pace = Pace::new(Instant::now(), INTERVAL, false);
+        let idle = pauses(&mut pace, &[Look::Unchanged; 8]);
+        assert_eq!(idle, [2, 4, 8, 16, 32, 64, 100, 100].map(|ms| ms * 1000));
+        assert_eq!(
+            pauses(&mut pace, &[Look::Changed, Look::Unchanged]),
+            [1000, 2000]
+        );
+    }
+
+    #[test]
+    fn a_wal_event_is_followed_by_looks_until_only_the_net_is_left() {
+        let now = Instant::now();
+        let mut pace = Pace::new(now, INTERVAL, true);
+        assert_eq!(pauses(&mut pace, &[Look::Unchanged]), [1_000_000]);
+        pace.heard(now, FileEvent::Wal);
+        assert_eq!(pace.due(), now);
+        let after = pauses(&mut pace, &[Look::Unchanged; 17]);
+        assert_eq!((&after[..2], after[16]), (&[50, 100][..], 1_000_000));
+        assert_eq!(pauses(&mut pace, &[Look::Failed]), [100_000]);
+    }
+
+    #[test]
+    fn local_writes_thin_out_the_looks() {
+        let now = Instant::now();
+        let mut pace = Pace::new(now, INTERVAL, true);
+        pace.looked(now, Look::Written);
+        assert_eq!(pace.heard(now, FileEvent::Wal), DEAF_SPELL);
+        assert_eq!(pace.due(), now + DEAF_SPELL);
+    }
+
+    #[test]
+    fn other_events_put_the_look_off_but_not_past_the_net() {
+        let start = Instant::now();
+        let mut pace = Pace::new(start, INTERVAL, true);
+        pace.looked(start, Look::Unchanged);
+        for ms in (0..1000).step_by(10) {
+            let now = start + Duration::from_millis(ms);
+            pace.heard(now, FileEvent::Other);
+            assert_eq!(pace.due(), (now + QUIET).min(start + 10 * INTERVAL));
+        }
+    }
+}

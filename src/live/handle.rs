@@ -1,0 +1,107 @@
+//! What a program holds of a running live query.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+
+use super::query::{Ending, Query};
+use crate::error::{Error, Result};
+
+/// The values of a live query, for a thread to block on. Dropping it cancels the query.
+///
+/// It holds only the latest value: one that is unread when the next comes is dropped. An error is
+/// a value like any other, and the query goes on after it. Once the query is closed, or its
+/// database or watcher is gone, the last value can still be received; after that every call gives
+/// [`Error::Closed`] and iteration ends.
+#[must_use = "dropping it cancels the query"]
+pub struct Live<T, E = Error> {
+    pub(super) receiver: Receiver<Result<T, E>>,
+    pub(super) handle: LiveHandle,
+}
+
+impl<T, E: From<Error>> Live<T, E> {
+    /// Waits for the next value.
+    pub fn recv(&self) -> Result<T, E> {
+        self.receiver.recv().map_err(|_| Error::Closed)?
+    }
+
+    /// The next value, if one is waiting.
+    pub fn try_recv(&self) -> Result<Option<T>, E> {
+        self.recv_timeout(Duration::ZERO)
+    }
+
+    /// Waits for the next value, or gives `None` after `timeout`.
+    pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<T>, E> {
+        match self.receiver.recv_timeout(timeout) {
+            Ok(value) => value.map(Some),
+            Err(RecvTimeoutError::Timeout) => Ok(None),
+            Err(RecvTimeoutError::Disconnected) => Err(Error::Closed.into()),
+        }
+    }
+}
+
+impl<T, E> Live<T, E> {
+    /// Blocks for each value until the query is closed.
+    pub fn iter(&self) -> impl Iterator<Item = Result<T, E>> {
+        self.receiver.iter()
+    }
+
+    /// The channel itself, for crossbeam's `select!`.
+    pub fn receiver(&self) -> &Receiver<Result<T, E>> {
+        &self.receiver
+    }
+
+    /// Cancels the query. Threads that are blocked on it wake once a run that is under way ends.
+    pub fn close(&self) {
+        self.handle.cancel();
+    }
+}
+
+impl<T, E> fmt::Debug for Live<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Live").finish_non_exhaustive()
+    }
+}
+
+/// Keeps a live query with a callback running.
+///
+/// Dropping it cancels the query without blocking: a callback that is under way finishes.
+/// [`remove`](Self::remove) waits for that.
+#[must_use = "dropping the handle cancels the query; call `detach` to keep it"]
+pub struct LiveHandle {
+    pub(super) query: Option<Arc<Query>>,
+}
+
+impl LiveHandle {
+    /// Cancels the query and waits until its closures have been dropped, so that no callback runs
+    /// afterwards. Inside one of them it returns at once.
+    pub fn remove(self) {
+        self.cancel();
+        self.query.iter().for_each(|query| query.wait_for(u64::MAX));
+    }
+
+    /// Keeps the query for as long as its database.
+    pub fn detach(mut self) {
+        self.query = None;
+    }
+
+    fn cancel(&self) {
+        if let Some(query) = &self.query {
+            query.end(Ending::Cancelled);
+        }
+    }
+}
+
+impl Drop for LiveHandle {
+    fn drop(&mut self) {
+        self.cancel();
+    }
+}
+
+impl fmt::Debug for LiveHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LiveHandle").finish_non_exhaustive()
+    }
+}

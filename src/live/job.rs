@@ -1,0 +1,100 @@
+//! The typed half of a live query: the program's closures, and where the values go.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use crossbeam_channel::{Receiver, Sender};
+
+use crate::change::Table;
+use crate::database::Transaction;
+use crate::error::{Error, Result};
+
+pub(super) type Closure<T, E> = Box<dyn FnMut(&Transaction<'_>) -> Result<T, E> + Send>;
+
+/// What a worker sees of a live query, whatever its types.
+pub(super) trait Job: Send {
+    /// Keeps the outcome for [`deliver`](Self::deliver).
+    fn run(&mut self, tx: &Transaction<'_>) -> Ran;
+
+    fn fail(&mut self, error: Error);
+
+    fn deliver(&mut self);
+}
+
+pub(super) struct Ran {
+    pub failed: bool,
+    /// What the program's own lookup has named.
+    pub tables: Vec<Table>,
+}
+
+pub(super) enum Sink<T, E> {
+    /// A channel with room for one, and a receiver with which to take back what is unread.
+    Latest(Sender<Result<T, E>>, Receiver<Result<T, E>>),
+    Callback(Box<dyn FnMut(Result<T, E>) + Send>),
+}
+
+/// Remembers values, so that an equal one can be skipped.
+pub(super) struct Repeats<T> {
+    pub clone: fn(&T) -> T,
+    pub equal: fn(&T, &T) -> bool,
+    /// The last value that was sent and the one before it. `None` for an error.
+    pub sent: [Option<T>; 2],
+}
+
+pub(super) struct TypedJob<T, E> {
+    pub query: Closure<T, E>,
+    pub lookup: Option<Closure<Vec<Table>, E>>,
+    pub repeats: Option<Repeats<T>>,
+    pub sink: Sink<T, E>,
+    pub outcome: Option<Result<T, E>>,
+}
+
+impl<T: Send, E: From<Error> + Send> Job for TypedJob<T, E> {
+    fn run(&mut self, tx: &Transaction<'_>) -> Ran {
+        let mut tables = Vec::new();
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            if let Some(lookup) = &mut self.lookup {
+                tables = lookup(tx)?;
+            }
+            (self.query)(tx)
+        }));
+        let outcome = outcome.unwrap_or_else(|panic| Err(Error::panicked(&*panic).into()));
+        let failed = self.outcome.insert(outcome).is_err();
+        Ran { failed, tables }
+    }
+
+    fn fail(&mut self, error: Error) {
+        self.outcome = Some(Err(error.into()));
+    }
+
+    fn deliver(&mut self) {
+        let Some(outcome) = self.outcome.take() else {
+            return;
+        };
+        let value = outcome.as_ref().ok();
+        if self.repeats.as_ref().is_some_and(|it| it.is_repeat(value)) {
+            return;
+        }
+        let took_back = matches!(&self.sink, Sink::Latest(_, unread) if unread.try_recv().is_ok());
+        if let Some(repeats) = &mut self.repeats {
+            if took_back {
+                repeats.sent = [repeats.sent[1].take(), None];
+            }
+            if repeats.is_repeat(value) {
+                return;
+            }
+            repeats.sent = [value.map(repeats.clone), repeats.sent[0].take()];
+        }
+        match &mut self.sink {
+            // There is room, since nobody else sends.
+            Sink::Latest(sender, _) => drop(sender.try_send(outcome)),
+            Sink::Callback(callback) => callback(outcome),
+        }
+    }
+}
+
+impl<T> Repeats<T> {
+    fn is_repeat(&self, value: Option<&T>) -> bool {
+        let last = self.sent[0].as_ref();
+        last.zip(value).is_some_and(|(a, b)| (self.equal)(a, b))
+    }
+}

@@ -1,0 +1,19 @@
+//! Queries that run again when what they read has changed.
+//!
+//! A `query` is an observer with a state. When a commit meets its `interests`, it joins the
+//! `pool`'s queue. A worker runs its `job` on one snapshot, and `reads` finds the new interests
+//! in the programs of the statements that ran.
+
+mod builder;
+mod handle;
+mod interests;
+mod job;
+mod layout;
+mod pool;
+mod program;
+mod query;
+mod reads;
+
+pub use builder::LiveBuilder;
+pub use handle::{Live, LiveHandle};
+pub(crate) use pool::LivePool;
