@@ -53,12 +53,23 @@ struct Schema {
 pub(super) struct Catalog {
     schemas: Vec<Schema>,
     epoch: u64,
+    generation: u64,
 }
 
 impl Catalog {
     /// What was derived from the catalog holds for as long as this stays the same.
     pub fn epoch(&self) -> u64 {
         self.epoch
+    }
+
+    /// Unlike the epoch, this moves only when a schema is read.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// Settles any doubt about a schema, and tells whether that worked.
+    pub fn confirm(&mut self, db: &Db, database: &str) -> bool {
+        self.schema(db, database).is_ok()
     }
 
     /// Another connection may have changed a schema: check before the next use.
@@ -118,6 +129,7 @@ impl Catalog {
     fn schema(&mut self, db: &Db, database: &str) -> Result<&mut Schema> {
         let position = self.schemas.iter().position(|it| it.database.is(database));
         let Some(position) = position else {
+            self.generation += 1;
             return Ok(self
                 .schemas
                 .push_mut(Schema::read(db, database, self.epoch)?));
@@ -126,6 +138,7 @@ impl Catalog {
         if schema.checked_at != self.epoch {
             if db.data_version(&schema.c_name) != schema.data_version {
                 if read_cookie(db, database)? != schema.cookie {
+                    self.generation += 1;
                     *schema = Schema::read(db, database, self.epoch)?;
                 }
                 schema.data_version = db.data_version(&schema.c_name);

@@ -110,13 +110,15 @@ impl Chain {
         self.tracer.replace(hooks.tracer);
     }
 
+    #[inline]
     pub fn started(&self, sql: Text<'_>) {
         self.trace(|tracer| tracer(Trace::Started { sql: &sql.lossy() }));
     }
 
-    pub fn finished(&self, statement: Statement<'_>, elapsed: Duration) {
+    #[inline]
+    pub fn finished(&self, statement: Statement<'_>, nanoseconds: u64) {
         self.trace(|tracer| {
-            let sql = &statement.sql().lossy();
+            let (sql, elapsed) = (&statement.sql().lossy(), Duration::from_nanos(nanoseconds));
             tracer(Trace::Finished { sql, elapsed });
         });
     }

@@ -13,8 +13,10 @@ use crate::change::{Columns, Name, TableName};
 
 #[derive(Default)]
 pub(super) struct Effects {
-    /// The catalog's epoch when these were derived, or `None` if they are guesses.
+    /// The catalog's epoch when these were last known to hold, or `None` if they are guesses.
     epoch: Option<u64>,
+    /// The catalog's generation when they were derived.
+    generation: u64,
     /// In the order of the plan's writes.
     by_write: Vec<Effect>,
 }
@@ -35,24 +37,45 @@ pub(super) struct Effect {
 
 impl WritePlan {
     /// May query the schema, so the caller is sure that the statement has its locks.
+    #[inline]
     pub fn effects(&self, db: &Db, catalog: &mut Catalog) -> Ref<'_, [Effect]> {
         if self.effects.borrow().epoch != Some(catalog.epoch()) {
-            let mut effects = self.effects.borrow_mut();
-            effects.epoch = Some(catalog.epoch());
-            effects.by_write.clear();
-            for write in &self.writes {
-                let effect = self.effect(write, db, catalog).unwrap_or_else(|error| {
-                    log::debug!(
-                        "cannot read the schema of {:?}: {error}",
-                        write.table.table()
-                    );
-                    effects.epoch = None;
-                    Effect::assuming_the_worst()
-                });
-                effects.by_write.push(effect);
-            }
+            self.derive_effects(db, catalog);
         }
         Ref::map(self.effects.borrow(), |effects| &*effects.by_write)
+    }
+
+    /// Whether the hook names every row that the statement writes, and all are of one table.
+    pub fn is_plain(&self, epoch: u64) -> bool {
+        let effects = self.effects.borrow();
+        let is_plain = |it: &Effect| {
+            !(it.blind || it.unreported || it.evicts || it.moves || it.owner.is_some())
+        };
+        effects.epoch == Some(epoch)
+            && !self.reaches_further()
+            && matches!(&effects.by_write[..], [it] if is_plain(it))
+    }
+
+    fn derive_effects(&self, db: &Db, catalog: &mut Catalog) {
+        let is_confirmed = (self.writes.iter()).all(|it| catalog.confirm(db, it.table.database()));
+        let mut effects = self.effects.borrow_mut();
+        let were_known = effects.epoch.replace(catalog.epoch()).is_some();
+        if were_known && is_confirmed && effects.generation == catalog.generation() {
+            return;
+        }
+        effects.by_write.clear();
+        for write in &self.writes {
+            let effect = self.effect(write, db, catalog).unwrap_or_else(|error| {
+                log::debug!(
+                    "cannot read the schema of {:?}: {error}",
+                    write.table.table()
+                );
+                effects.epoch = None;
+                Effect::assuming_the_worst()
+            });
+            effects.by_write.push(effect);
+        }
+        effects.generation = catalog.generation();
     }
 
     fn effect(&self, write: &Write, db: &Db, catalog: &mut Catalog) -> Result<Effect> {

@@ -6,7 +6,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rusqlite::{Connection, ffi};
 
@@ -196,7 +195,10 @@ impl Capture {
     #[inline]
     fn record<T>(&self, event: impl FnOnce(&mut Recorder, &Db) -> T) -> Option<T> {
         let mut recorder = self.recorder.try_borrow_mut().ok()?;
-        let outcome = contain(|| event(&mut recorder, &self.db));
+        let outcome = contain(|| {
+            recorder.leave_shortcut();
+            event(&mut recorder, &self.db)
+        });
         if outcome.is_none() {
             contain(|| recorder.recover(&self.db));
         }
@@ -206,28 +208,40 @@ impl Capture {
         outcome
     }
 
-    fn on_statement_start(&self, statement: Statement<'_>, text: Text<'_>) {
-        if !statement.is_query() {
-            // Inside another statement, SQLite passes a commented copy of the text.
-            let is_nested = text.address() != statement.sql().address();
-            // Two steps, so that a rollback caused by the first is not laid at the new run's door.
-            let action = self.record(|it, db| it.on_statement_start(db, statement, is_nested));
-            if let Some(action) = action.flatten() {
-                self.record(|recorder, db| recorder.open_run(db, statement, action, is_nested));
-            }
-        }
-        self.chain.started(text);
+    #[inline]
+    fn takes_shortcut(&self, event: impl FnOnce(&mut Recorder, &Db) -> bool) -> bool {
+        let recorder = self.recorder.try_borrow_mut();
+        recorder.is_ok_and(|mut it| contain(|| event(&mut it, &self.db)) == Some(true))
     }
 
-    fn on_statement_end(&self, statement: Statement<'_>, elapsed: Duration) {
+    #[inline(never)]
+    fn on_statement_start(&self, statement: Statement<'_>, text: Text<'_>) {
+        // Inside another statement, SQLite passes a commented copy of the text.
+        let is_nested = text.address() != statement.sql().address();
+        // Two steps, so that a rollback caused by the first is not laid at the new run's door.
+        let action = self.record(|it, db| it.on_statement_start(db, statement, is_nested));
+        if let Some(action) = action.flatten() {
+            self.record(|recorder, db| recorder.open_run(db, statement, action, is_nested));
+        }
+    }
+
+    /// Tells whether the statement is over, rather than stepped on.
+    #[inline(never)]
+    fn on_statement_end(&self, statement: Statement<'_>) -> bool {
         if statement.is_query() {
             self.record(|recorder, _| recorder.publish_if_committed());
         } else if self.record(|it, db| it.on_statement_end(db, statement)) == Some(Next::StepToEnd)
         {
             // The last step calls this again, after the commit.
-            return statement.step_to_end();
+            statement.step_to_end();
+            return false;
         }
-        self.chain.finished(statement, elapsed);
+        true
+    }
+
+    #[inline(never)]
+    fn on_row(&self, op: Op, database: Text<'_>, table: Text<'_>, rowid: i64) {
+        self.record(|recorder, db| recorder.on_row(db, op, database, table, rowid));
     }
 }
 
@@ -251,7 +265,9 @@ unsafe extern "C" fn on_row(
         ffi::SQLITE_DELETE => Op::Delete,
         _ => Op::Update,
     };
-    capture.record(|recorder, db| recorder.on_row(db, op, database, table, rowid));
+    if !capture.takes_shortcut(|recorder, _| recorder.try_row(op, rowid)) {
+        capture.on_row(op, database, table, rowid);
+    }
 }
 
 unsafe extern "C" fn on_commit(data: *mut c_void) -> c_int {
@@ -285,11 +301,17 @@ unsafe extern "C" fn on_trace(
     }
     if event == ffi::SQLITE_TRACE_STMT {
         // SAFETY: for this event the detail is the statement's text, or null if memory ran out.
-        capture.on_statement_start(statement, unsafe { Text::new(detail.cast()) });
-    } else {
+        let text = unsafe { Text::new(detail.cast()) };
+        if !statement.is_query() && !capture.takes_shortcut(|it, db| it.try_start(db, statement)) {
+            capture.on_statement_start(statement, text);
+        }
+        capture.chain.started(text);
+    } else if capture.takes_shortcut(|it, db| it.try_end(db, statement))
+        || capture.on_statement_end(statement)
+    {
         // SAFETY: for this event the detail points to the elapsed nanoseconds.
         let nanoseconds = unsafe { *detail.cast::<i64>() };
-        capture.on_statement_end(statement, Duration::from_nanos(nanoseconds.max(0) as u64));
+        capture.chain.finished(statement, nanoseconds.max(0) as u64);
     }
     0
 }

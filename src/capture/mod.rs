@@ -21,6 +21,7 @@ mod recorder;
 mod run;
 #[allow(unsafe_code)]
 mod sentinel;
+mod shortcut;
 mod sql;
 #[allow(unsafe_code)]
 mod sqlite;

@@ -61,10 +61,11 @@ impl Pending {
     /// Finds or adds a table, for a row or an Invalidate that must follow.
     pub fn touch(&mut self, name: &Arc<TableName>, columns: &Columns) -> Slot {
         let mut few = self.tables.iter().take(FEW_TABLES);
-        let found = match few.position(|table| table.name == *name) {
-            Some(index) => Some(Slot(index as u32)),
-            None => self.more_tables.get(name).copied(),
-        };
+        let found =
+            match few.position(|table| Arc::ptr_eq(&table.name, name) || table.name == *name) {
+                Some(index) => Some(Slot(index as u32)),
+                None => self.more_tables.get(name).copied(),
+            };
         if let Some(slot) = found {
             self.tables[slot.0 as usize].columns.add(columns);
             return slot;

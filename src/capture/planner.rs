@@ -48,6 +48,8 @@ pub(super) struct Planner {
     prune_at: usize,
     /// By the bytes of the draft; one map for each [`Conflict`].
     shared: [HashMap<Box<[u8]>, Rc<WritePlan>>; 3],
+    /// The entry of `shared` that was found last, which spares a loop the hashing.
+    recent: Option<(Box<[u8]>, Rc<WritePlan>)>,
     /// Writes that were compiled before the last definition, and had not run by then.
     predate_definition: HashSet<StatementId>,
     warned: bool,
@@ -60,6 +62,7 @@ impl Planner {
             known: HashMap::default(),
             prune_at: 0,
             shared: Default::default(),
+            recent: None,
             predate_definition: HashSet::new(),
             warned: false,
         }
@@ -130,7 +133,14 @@ impl Planner {
             if draft.is_of_one_statement() && (was_recompiled || is_ours()) {
                 // The draft may also hold the reports of a statement that was dropped unrun, so
                 // it only serves to recognise a plan.
+                if let Some((key, plan)) = &self.recent
+                    && plan.conflict == conflict
+                    && **key == *draft.key()
+                {
+                    return Action::Write(Rc::clone(plan));
+                }
                 if let Some(plan) = self.shared[conflict as usize].get(draft.key()) {
+                    self.recent = Some((draft.key().into(), Rc::clone(plan)));
                     return Action::Write(Rc::clone(plan));
                 }
                 self.predate_definition.remove(&statement.id());

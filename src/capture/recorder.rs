@@ -11,6 +11,7 @@ use super::pending::{Mark, Slot};
 use super::planner::{Action, Compiled, Planner};
 use super::run::{self, Context, Run};
 use super::sentinel::Sentinel;
+use super::shortcut::Shortcuts;
 use super::sql;
 use super::sqlite::{Db, Statement, Text};
 use super::transaction::Transaction;
@@ -21,6 +22,7 @@ pub(super) struct Recorder {
     pub transaction: Transaction,
     /// The statements under way, outermost first. Queries are left out.
     runs: Vec<Run>,
+    shortcuts: Shortcuts,
     planner: Planner,
     catalog: Catalog,
     sentinel: Rc<Sentinel>,
@@ -50,12 +52,42 @@ impl Recorder {
         Self {
             transaction: Transaction::new(inbox),
             runs: Vec::new(),
+            shortcuts: Shortcuts::default(),
             planner: Planner::new(draft),
             catalog: Catalog::default(),
             sentinel,
             last_table: None,
             idle: None,
             defined_in_transaction: false,
+        }
+    }
+
+    /// These three try the shortcut. They run no SQL. If one gives `false`, the
+    /// event goes the long way, which begins with [`leave_shortcut`](Self::leave_shortcut).
+    #[inline]
+    pub fn try_start(&mut self, db: &Db, statement: Statement<'_>) -> bool {
+        let (pending, epoch) = (&self.transaction.pending, self.catalog.epoch());
+        self.runs.is_empty()
+            && self.idle.is_none()
+            && self.shortcuts.start(db, statement, pending, epoch)
+    }
+
+    #[inline]
+    pub fn try_row(&mut self, op: Op, rowid: i64) -> bool {
+        let slot = self.shortcuts.row();
+        slot.map(|slot| self.transaction.pending.push_row(slot, op, rowid))
+            .is_some()
+    }
+
+    #[inline]
+    pub fn try_end(&mut self, db: &Db, statement: Statement<'_>) -> bool {
+        self.shortcuts.end(db, statement)
+    }
+
+    #[inline]
+    pub fn leave_shortcut(&mut self) {
+        if let Some(run) = self.shortcuts.leave() {
+            self.runs.push(run);
         }
     }
 
@@ -80,6 +112,7 @@ impl Recorder {
         self.resume_restarted(db);
         self.publish_if_committed();
 
+        self.shortcuts.forget(statement.id());
         let (action, compiled) = self.planner.action(db, statement);
         if matches!(
             action,
@@ -136,9 +169,16 @@ impl Recorder {
         }
 
         let run = self.runs.remove(position);
-        self.last_table = None;
+        let last_slot = self.last_table.take().and_then(|(_, slot)| slot);
         if !run.rolled_back {
             self.finish(db, statement, &run);
+        }
+        if let (Some(slot), Action::Write(plan)) = (last_slot, &run.action)
+            && !(run.is_nested || run.trigger_ran || db.is_autocommit() || statement.has_columns())
+            && plan.is_plain(self.catalog.epoch())
+        {
+            self.shortcuts
+                .learn(statement, slot, Rc::clone(plan), self.catalog.epoch());
         }
         if let Some(outer) = self.runs[..position].last_mut() {
             outer.foreign_changes += db.total_changes() - run.total_changes_at_start;
@@ -157,6 +197,7 @@ impl Recorder {
 
     /// The commit is not readable yet, and can still fail.
     pub fn on_commit(&mut self, db: &Db) {
+        self.shortcuts.clear();
         let end_will_be_announced =
             !self.runs.is_empty() || self.sentinel.is_enlisted() || self.restarted(db).is_some();
         self.transaction.begin_commit(end_will_be_announced);
@@ -174,6 +215,7 @@ impl Recorder {
     pub fn on_rollback(&mut self) {
         let was_committing = self.transaction.is_committing();
         self.transaction.roll_back();
+        self.shortcuts.clear();
         self.last_table = None;
         let retry = self.idle.as_mut().map(|idle| &mut idle.retry);
         for run in self.runs.iter_mut().chain(retry) {
@@ -318,7 +360,14 @@ impl Recorder {
     }
 
     /// Opens the run that the trace callback did not announce, at its first sign of life.
+    #[inline]
     fn resume_restarted(&mut self, db: &Db) {
+        if self.idle.is_some() {
+            self.resume_idle(db);
+        }
+    }
+
+    fn resume_idle(&mut self, db: &Db) {
         let restarted = self.restarted(db);
         let (Some(idle), Some(statement)) = (self.idle.take(), restarted) else {
             return;
@@ -349,6 +398,7 @@ impl Recorder {
 
     fn end_transaction(&mut self) {
         self.transaction.end();
+        self.shortcuts.clear();
         self.defined_in_transaction = false;
     }
 }

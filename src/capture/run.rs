@@ -56,20 +56,38 @@ impl Run {
         mark: Mark,
         is_nested: bool,
     ) -> Self {
-        let total_changes = db.total_changes();
         Self {
-            statement: statement.id(),
             baseline: progress(db, statement, &action),
+            is_nested,
+            ..Self::starting_at(statement.id(), action, mark, db.total_changes())
+        }
+    }
+
+    pub fn starting_at(
+        statement: StatementId,
+        action: Action,
+        mark: Mark,
+        total_changes: i64,
+    ) -> Self {
+        Self {
+            statement,
+            baseline: 0,
             action,
             mark,
             foreign_changes: total_changes,
             total_changes_at_start: total_changes,
-            is_nested,
+            is_nested: false,
             trigger_ran: false,
             rolled_back: false,
             hooked: 0,
             wrote_directly: false,
         }
+    }
+
+    /// The hook has reported rows of the statement's own target.
+    pub fn with_rows(mut self) -> Self {
+        (self.hooked, self.wrote_directly) = (bit(0), true);
+        self
     }
 
     /// Whether the statement or one of its triggers is known to have written a row.

@@ -122,6 +122,10 @@ pub(super) enum Verb {
 }
 
 pub(super) fn verb(sql: &[u8]) -> Verb {
+    // The commonest spellings, since an uncached statement comes here each time it runs.
+    if sql.starts_with(b"INSERT INTO ") || sql.starts_with(b"DELETE FROM ") {
+        return Verb::Write(Conflict::Unstated);
+    }
     let tokens = Tokens(sql);
     let Some(first) = tokens.clone().next() else {
         return Verb::Other;

@@ -7,6 +7,7 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, ThreadId};
+use std::time::Instant;
 
 use crossbeam_channel::Sender;
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -14,6 +15,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::Limits;
 use super::registration::Registration;
 use super::registry::Listener;
+use super::rest::Rest;
 use crate::change::{ChangeSet, Table, TableName};
 use crate::error::{Error, Result};
 
@@ -52,6 +54,7 @@ struct Queue {
     commits: usize,
     rows: usize,
     closed: bool,
+    rest: Rest,
 }
 
 pub(crate) struct Inbox {
@@ -104,7 +107,8 @@ impl Inbox {
                 queue.join_merged(position);
             }
         }
-        self.wake(queue);
+        queue.rest.note_commit(Instant::now);
+        self.wake_for_commit(queue);
     }
 
     /// Queues changes that are readable already.
@@ -145,7 +149,13 @@ impl Inbox {
             if queue.closed && queue.slots.is_empty() {
                 return None;
             }
-            self.work_is_ready.wait(&mut queue);
+            if queue.rest.begin_nap(self.limits.batching, Instant::now) {
+                self.work_is_ready
+                    .wait_for(&mut queue, self.limits.batching);
+                queue.rest.end_nap();
+            } else {
+                self.work_is_ready.wait(&mut queue);
+            }
         }
     }
 
@@ -186,6 +196,12 @@ impl Inbox {
             return Err(Error::Closed);
         }
         Ok(queue)
+    }
+
+    fn wake_for_commit(&self, queue: MutexGuard<'_, Queue>) {
+        if !queue.rest.is_napping() {
+            self.wake(queue);
+        }
     }
 
     fn wake(&self, queue: MutexGuard<'_, Queue>) {

@@ -10,6 +10,7 @@ pub(crate) struct Limits {
     pub dispatcher_backlog: usize,
     pub subscriber_backlog: usize,
     pub slow_observer: Duration,
+    pub batching: Duration,
 }
 
 impl Default for Limits {
@@ -20,6 +21,7 @@ impl Default for Limits {
             dispatcher_backlog: 65_536,
             subscriber_backlog: 65_536,
             slow_observer: Duration::from_millis(100),
+            batching: Duration::from_micros(500),
         }
     }
 }

@@ -7,6 +7,7 @@ mod mailbox;
 mod observer;
 mod registration;
 mod registry;
+mod rest;
 mod router;
 mod subscription;
 

@@ -64,6 +64,14 @@ impl WatcherBuilder {
         self
     }
 
+    /// While commits come faster than two in this time, the dispatcher collects them at this
+    /// interval instead of being woken for each, which spares the writer a system call. Each still
+    /// has its own notification. 500 µs by default, and at most a second; zero turns it off.
+    pub fn batching_interval(mut self, interval: Duration) -> Self {
+        self.limits.batching = interval.min(Duration::from_secs(1));
+        self
+    }
+
     /// Starts the watcher and its thread.
     ///
     /// # Errors
