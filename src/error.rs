@@ -9,7 +9,7 @@ use rusqlite::{ErrorCode, ffi};
 /// A `Result` whose error is [`Error`] unless another is named.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Everything that can go wrong. Cheap to clone, and never holds the values of a row.
+/// Everything that can go wrong. Cheap to clone.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -82,6 +82,193 @@ pub enum Error {
         /// What is wrong with it, for people to read.
         problem: Arc<str>,
     },
+
+    /// A value is not JSON, or not of the type that was asked for.
+    #[cfg(feature = "store")]
+    #[error("bad JSON: {0}")]
+    Json(Arc<serde_json::Error>),
+
+    /// PostgreSQL or its client reported an error.
+    #[cfg(feature = "postgres")]
+    #[error("{}", with_causes(&**.0))]
+    Postgres(Arc<postgres::Error>),
+
+    /// The connection broke during a commit, which may or may not have happened. Nothing was
+    /// repeated.
+    #[error("the connection broke during the commit, so its outcome is unknown")]
+    OutcomeUnknown,
+
+    /// The database has no `rowwatch_` tables, and they were not to be created.
+    #[error("the database has no rowwatch tables")]
+    NoStore,
+
+    /// A later version of this crate wrote the tables, or the dump.
+    #[error(
+        "format {found} is newer than the {supported} that this version supports: upgrade rowwatch"
+    )]
+    #[non_exhaustive]
+    NewerFormat {
+        /// The format of the data.
+        found: u32,
+        /// The newest that this version reads.
+        supported: u32,
+    },
+
+    /// Stored data is not as this crate wrote it.
+    #[error("damaged data: {problem}")]
+    #[non_exhaustive]
+    Damaged {
+        /// What is wrong, for people to read.
+        problem: Arc<str>,
+    },
+
+    /// There is no such table, cursor, job or stream.
+    #[error("no such {what}: {name}")]
+    #[non_exhaustive]
+    NotFound {
+        /// The kind of thing.
+        what: &'static str,
+        /// Its name or number.
+        name: Arc<str>,
+    },
+
+    /// A line of input cannot be used.
+    #[error("line {line}: {problem}")]
+    #[non_exhaustive]
+    BadRecord {
+        /// Counted from 1.
+        line: u64,
+        /// What is wrong with it, for people to read.
+        problem: Arc<str>,
+    },
+
+    /// A conditional append found that its query's last event is not the expected one.
+    #[error("conflict: the last matching event is {}, not {}", number(*.actual), number(*.expected))]
+    #[non_exhaustive]
+    Conflict {
+        /// The number that the caller gave.
+        expected: Option<u64>,
+        /// The highest number that matches now.
+        actual: Option<u64>,
+    },
+
+    /// Events that a reader has yet to read are gone.
+    #[error("cannot read on after event {position}: events up to {pruned} were pruned")]
+    #[non_exhaustive]
+    Pruned {
+        /// The last number that the reader has passed.
+        position: u64,
+        /// The last number that was pruned.
+        pruned: u64,
+    },
+
+    /// Another reader, in this process or another, has the cursor.
+    #[error("the cursor {name:?} is in use by another reader")]
+    #[non_exhaustive]
+    NameInUse {
+        /// The cursor's name.
+        name: Arc<str>,
+    },
+
+    /// A cursor was resumed with other filters than it was created with.
+    #[error("the cursor {name:?} was created with other filters: delete it or choose another name")]
+    #[non_exhaustive]
+    FilterChanged {
+        /// The cursor's name.
+        name: Arc<str>,
+    },
+
+    /// A job whose result was asked for has failed or was cancelled.
+    #[error("job {id} has no result: {reason}")]
+    #[non_exhaustive]
+    JobFailed {
+        /// The job's number.
+        id: u64,
+        /// Its last error.
+        reason: Arc<str>,
+    },
+}
+
+fn number(seq: Option<u64>) -> String {
+    seq.map_or("none".into(), |seq| seq.to_string())
+}
+
+/// An error's text, and that of each cause that it does not repeat.
+#[cfg(feature = "store")]
+pub(crate) fn with_causes(error: &dyn std::error::Error) -> String {
+    let mut text = error.to_string();
+    for cause in std::iter::successors(error.source(), |it| it.source()).take(8) {
+        let cause = cause.to_string();
+        if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
+}
+
+/// Runs the program's code, and turns its panic into an error.
+#[cfg(feature = "store")]
+pub(crate) fn catch<T>(work: impl FnOnce() -> T) -> Result<T> {
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+    outcome.map_err(|panic| Error::panicked(&*panic))
+}
+
+#[cfg(feature = "store")]
+#[cfg_attr(not(feature = "journal"), allow(dead_code))]
+impl Error {
+    pub(crate) fn not_found(what: &'static str, name: impl fmt::Display) -> Self {
+        let name = name.to_string().into();
+        Self::NotFound { what, name }
+    }
+
+    pub(crate) fn damaged(problem: impl Into<Arc<str>>) -> Self {
+        let problem = problem.into();
+        Self::Damaged { problem }
+    }
+
+    /// Whether it lies with the database or the way there, and not with what was asked.
+    pub(crate) fn is_transient(&self) -> bool {
+        match self {
+            #[cfg(feature = "postgres")]
+            // Lost connections, deadlocks, a lack of resources, and an operator's doing.
+            Self::Postgres(error) => match error.code() {
+                Some(state) => matches!(&state.code()[..2], "08" | "40" | "53" | "57"),
+                None => {
+                    error.is_closed()
+                        || std::error::Error::source(&**error).is_none_or(|it| it.is::<io::Error>())
+                }
+            },
+            Self::OutcomeUnknown => true,
+            _ => self.is_busy(),
+        }
+    }
+
+    /// Whether a background thread has no hope of getting past it.
+    pub(crate) fn is_final(&self) -> bool {
+        matches!(
+            self,
+            Self::Closed
+                | Self::ReadOnly
+                | Self::FileReplaced { .. }
+                | Self::NotFound { .. }
+                | Self::Pruned { .. }
+                | Self::FilterChanged { .. }
+        )
+    }
+}
+
+#[cfg(feature = "store")]
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        Self::Json(Arc::new(error))
+    }
+}
+
+#[cfg(feature = "postgres")]
+impl From<postgres::Error> for Error {
+    fn from(error: postgres::Error) -> Self {
+        Self::Postgres(Arc::new(error))
+    }
 }
 
 impl Error {

@@ -31,9 +31,17 @@ mod change;
 mod database;
 mod dispatch;
 mod error;
+#[cfg(feature = "jobs")]
+pub mod jobs;
+#[cfg(feature = "journal")]
+pub mod journal;
 mod live;
+#[cfg(feature = "store")]
+pub mod store;
 mod watcher;
 
+#[cfg(feature = "store")]
+pub use serde_json;
 pub use {crossbeam_channel, rusqlite};
 
 pub use capture::{ChainedHooks, Trace};

@@ -30,4 +30,6 @@ mod transaction;
 pub use chained::{ChainedHooks, Trace};
 pub(crate) use hooks::{unwatch, watch};
 pub(crate) use manual::{notify_committed, record};
+#[cfg(feature = "store")]
+pub(crate) use sql::index_parts;
 pub(crate) use sql::{has_word, quote, starts_with_word};

@@ -213,6 +213,43 @@ pub(super) fn table_replaces(sql: &[u8]) -> bool {
     clauses.any(|[before, _, a, b]| a.is("CONFLICT") && b.is("REPLACE") && !before.is("NULL"))
 }
 
+/// The terms of a CREATE INDEX without their ASC or DESC, and its WHERE, free of comments.
+#[cfg(feature = "store")]
+pub(crate) fn index_parts(sql: &str) -> (Vec<String>, Option<String>) {
+    let (mut tokens, mut terms, mut text, mut depth) =
+        (Tokens(sql.as_bytes()), Vec::new(), String::new(), 0);
+    tokens.find(|&it| it == Token::Symbol(b'('));
+    let mut is_condition = false;
+    while let (before, Some(token)) = (tokens.0.len(), tokens.next()) {
+        let spelling = match &token {
+            Token::Word(bytes) | Token::Quoted(bytes) => bytes,
+            Token::Symbol(byte) => std::slice::from_ref(byte),
+        };
+        match token {
+            Token::Symbol(b',' | b')') if depth == 0 => {
+                terms.push(std::mem::take(&mut text));
+                is_condition = token == Token::Symbol(b')') && tokens.next().is_some();
+                continue;
+            }
+            _ if depth == 0
+                && !is_condition
+                && !text.is_empty()
+                && (token.is("ASC") || token.is("DESC")) =>
+            {
+                continue;
+            }
+            Token::Symbol(b'(') => depth += 1,
+            Token::Symbol(b')') => depth -= 1,
+            _ => {}
+        }
+        if before - tokens.0.len() > spelling.len() && !text.is_empty() {
+            text.push(' ');
+        }
+        text += &String::from_utf8_lossy(spelling);
+    }
+    (terms, is_condition.then_some(text))
+}
+
 /// An identifier, safe to put in SQL.
 pub(crate) fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))

@@ -10,21 +10,24 @@ use super::connector::Connector;
 use super::files::Files;
 use super::nesting::{self, Entered};
 use super::outside::{Look, Outside};
-use super::readers::{Lease, Reader, Readers};
+use super::pool::{Lease, Pool};
+use super::reader::Reader;
 use super::transaction::{RollbackGuard, run};
+use super::upkeep::Keeper;
 use super::{DatabaseBuilder, Transaction};
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 
 pub(crate) struct Connections {
     /// Closed before the writer, which alone can fold the WAL into the file.
-    readers: Readers,
+    readers: Pool<Reader>,
     writer: Mutex<Connection>,
     /// Only in memory, where a reader would get `SQLITE_LOCKED` beside the writer.
     turns: RwLock<()>,
     /// Taken after `writer`, except by those who only try for that.
     outside: Mutex<Outside>,
     files: Files,
+    keeper: Keeper,
     connector: Connector,
 }
 
@@ -36,7 +39,7 @@ struct Writer<'a> {
 
 /// A reader inside its transaction.
 pub(crate) struct Snapshot<'a> {
-    lease: Lease<'a>,
+    lease: Lease<'a, Reader>,
     _turn: Option<RwLockReadGuard<'a, ()>>,
     _entered: Entered,
 }
@@ -47,7 +50,8 @@ impl Connections {
         watcher.watch(&mut writer)?;
         let files = Files::of(&writer)?;
         let connections = Self {
-            readers: Readers::new(connector.settings.max_readers),
+            readers: Pool::new(connector.settings.max_readers, "a reader"),
+            keeper: Keeper::new(),
             outside: Mutex::new(Outside::new(&writer, &files, watcher)),
             writer: Mutex::new(writer),
             turns: RwLock::new(()),
@@ -77,10 +81,13 @@ impl Connections {
         // Under the write lock, so that outside commits are heard before this one, and even while
         // the writer is never free.
         self.look_before_writing(&writer.conn)?;
+        let kept = self.keeper.keep_up(&writer.conn, self.keeper.kept());
         let value = work(&Transaction(&writer.conn))?;
+        let kept = self.keeper.keep_up(&writer.conn, kept);
         let edits = self.outside.lock().edits(&writer.conn);
         run(&writer.conn, "COMMIT").map_err(Error::from)?;
         self.outside.lock().adopt(edits);
+        self.keeper.mark_kept(kept);
         Ok(value)
     }
 
@@ -119,11 +126,11 @@ impl Connections {
             }
         };
         let mut lease = self.readers.lease(deadline)?;
-        let reader = match lease.reader.take() {
+        let reader = match lease.held.take() {
             Some(reader) => reader,
             None => Reader::new(self.connector.open_reader()?)?,
         };
-        lease.reader.insert(reader).begin()?;
+        lease.held.insert(reader).begin()?;
         Ok(Snapshot {
             lease,
             _turn,
@@ -184,6 +191,33 @@ impl Connections {
     }
 }
 
+#[cfg(feature = "store")]
+impl Connections {
+    /// Runs `upkeep` now if it is due, and from now on in each write that finds or makes a new
+    /// schema.
+    pub fn keep_up_with_schema(&self, upkeep: super::Upkeep) -> Result<()> {
+        if self.connector.settings.read_only {
+            return Ok(());
+        }
+        self.keeper.upkeep.get_or_init(|| upkeep);
+        let mut snapshot = self.snapshot()?;
+        let version = snapshot.schema_versions()[0];
+        if version == self.keeper.kept() || !(upkeep.is_due)(snapshot.conn())? {
+            self.keeper.mark_kept(version);
+            return Ok(());
+        }
+        drop(snapshot);
+        self.write(|_| Ok(()))
+    }
+
+    pub fn reader_usage(&self) -> (super::Usage, Option<std::time::Duration>) {
+        (
+            self.readers.usage(),
+            self.connector.settings.acquire_timeout,
+        )
+    }
+}
+
 impl Snapshot<'_> {
     pub fn transaction(&mut self) -> Transaction<'_> {
         Transaction(self.conn())
@@ -199,6 +233,6 @@ impl Snapshot<'_> {
     }
 
     fn reader(&mut self) -> &mut Reader {
-        (self.lease.reader.as_mut()).expect("a snapshot is made only from an open reader")
+        (self.lease.held.as_mut()).expect("a snapshot is made only from an open reader")
     }
 }

@@ -60,19 +60,54 @@ impl Files {
     }
 }
 
+#[cfg(feature = "store")]
+impl Files {
+    pub fn main(&self) -> Option<&Path> {
+        let main = self.0.first().filter(|file| file.database == "main");
+        main.map(|file| &*file.path)
+    }
+
+    /// Whether `path` leads to a database, or to a file that SQLite keeps beside one.
+    pub fn has_part(&self, path: &Path) -> bool {
+        let parts = self.paths().flat_map(|file| {
+            ["", "-wal", "-shm", "-journal"].map(|suffix| {
+                let mut part = file.as_os_str().to_owned();
+                part.push(suffix);
+                PathBuf::from(part)
+            })
+        });
+        let resolved = path.canonicalize().or_else(|_| {
+            let path = std::path::absolute(path)?;
+            let folder = path.parent().unwrap_or(&path).canonicalize();
+            folder.map(|it| it.join(path.file_name().unwrap_or_default()))
+        });
+        resolved.is_ok_and(|path| { parts }.any(|part| part == path))
+    }
+}
+
+/// Whether a file that is open can still be found at `path`.
+#[cfg(feature = "store")]
+pub(crate) fn is_at(file: &fs::File, path: &Path) -> bool {
+    matches!((file.metadata(), identify(path)), (Ok(open), Ok(found)) if identity(&open) == found)
+}
+
 /// The device and the inode, which cannot be reused while SQLite has the file open.
 type Identity = (u64, u64);
 
-#[cfg(unix)]
 fn identify(path: &Path) -> io::Result<Identity> {
+    fs::metadata(path).map(|file| identity(&file))
+}
+
+#[cfg(unix)]
+fn identity(file: &fs::Metadata) -> Identity {
     use std::os::unix::fs::MetadataExt;
-    fs::metadata(path).map(|file| (file.dev(), file.ino()))
+    (file.dev(), file.ino())
 }
 
 /// Windows does not let an open database be deleted or replaced.
 #[cfg(not(unix))]
-fn identify(path: &Path) -> io::Result<Identity> {
-    fs::metadata(path).map(|_| (0, 0))
+fn identity(_: &fs::Metadata) -> Identity {
+    (0, 0)
 }
 
 #[cfg(unix)]

@@ -10,8 +10,10 @@ mod monitor;
 mod nesting;
 mod outside;
 mod pace;
-mod readers;
+mod pool;
+mod reader;
 mod transaction;
+mod upkeep;
 
 use std::fmt;
 use std::path::Path;
@@ -22,6 +24,13 @@ use rusqlite::Connection;
 pub use builder::{DatabaseBuilder, Durability};
 pub(crate) use connections::{Connections, Snapshot};
 pub use transaction::Transaction;
+#[cfg(feature = "store")]
+pub(crate) use {files::is_at, pool::Usage, upkeep::Upkeep};
+#[cfg(feature = "postgres")]
+pub(crate) use {
+    nesting::Entered,
+    pool::{Lease, Pool, Pooled},
+};
 
 use crate::error::{Error, Result};
 use crate::live::{Live, LiveBuilder, LivePool};
@@ -166,6 +175,11 @@ impl Database {
         self.parts.watcher.flush()?;
         self.parts.live.catch_up();
         Ok(())
+    }
+
+    #[cfg(feature = "store")]
+    pub(crate) fn connections(&self) -> &Connections {
+        &self.parts.connections
     }
 }
 

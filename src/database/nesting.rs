@@ -11,7 +11,7 @@ thread_local! {
 }
 
 /// Marks this thread as inside a database until it is dropped, on the same thread.
-pub(super) struct Entered(usize, PhantomData<*const ()>);
+pub(crate) struct Entered(usize, PhantomData<*const ()>);
 
 impl Entered {
     pub fn new(database: usize, call: &'static str) -> Result<Self> {

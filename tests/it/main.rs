@@ -6,6 +6,10 @@ mod connections;
 mod database;
 mod faults;
 mod hooks;
+#[cfg(feature = "full")]
+mod jobs;
+#[cfg(feature = "full")]
+mod journal;
 mod limits;
 mod live;
 mod live_model;
@@ -18,6 +22,8 @@ mod process;
 mod random_sql;
 mod scenarios;
 mod shutdown;
+#[cfg(feature = "full")]
+mod site;
 mod stress;
 mod subscriptions;
 mod support;

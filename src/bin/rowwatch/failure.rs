@@ -20,6 +20,13 @@ impl Failure {
     pub fn of(subject: impl Display, error: impl Display) -> Self {
         Self::Message(format!("{subject}: {error}"))
     }
+
+    #[cfg(any(feature = "journal", feature = "jobs"))]
+    pub fn unless_found(is_found: bool, what: &str, name: impl Display) -> Outcome {
+        is_found
+            .then_some(())
+            .ok_or_else(|| Self::of(format!("no such {what}"), name))
+    }
 }
 
 impl From<rowwatch::Error> for Failure {

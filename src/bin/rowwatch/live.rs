@@ -2,13 +2,13 @@
 
 use std::collections::HashSet;
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
 
 use rowwatch::crossbeam_channel::select;
 use rowwatch::rusqlite::types::{Value, ValueRef};
-use rowwatch::{Database, Error, Transaction, rusqlite};
+use rowwatch::{Error, Transaction, rusqlite};
 
 use crate::failure::{Failure, Outcome};
+use crate::place::{Access, Place};
 use crate::table::{self, Cell};
 use crate::{output, signals};
 
@@ -19,7 +19,7 @@ use crate::{output, signals};
   rowwatch live shop.db 'SELECT * FROM orders' --json | jq length")]
 pub struct Arguments {
     /// A SQLite file, which is only read
-    db: PathBuf,
+    db: Place,
     /// One statement that returns rows
     #[arg(allow_hyphen_values = true)]
     sql: String,
@@ -37,7 +37,7 @@ struct Rows {
 pub fn run(Arguments { db, sql, json }: Arguments) -> Outcome {
     signals::exit_when_unwanted()?;
     let resizes = signals::resizes()?;
-    let database = open(&db)?;
+    let database = db.database(Access::Read)?;
     let checked = database.read(|tx| Ok::<_, Error>(check(tx, &sql)))?;
     checked.map_err(|problem| Failure::of("cannot follow this SQL", problem))?;
     let query = database.live_builder(move |tx| Ok(fetch(tx, &sql)?));
@@ -63,17 +63,6 @@ pub fn run(Arguments { db, sql, json }: Arguments) -> Outcome {
             }
         }
     }
-}
-
-fn open(path: &Path) -> Outcome<Database> {
-    let about_file = |error: &dyn std::fmt::Display| Failure::of(path.display(), error);
-    // Also keeps SQLite from reading the name as a URI.
-    let file = path.canonicalize().map_err(|error| about_file(&error))?;
-    if !file.is_file() {
-        return Err(about_file(&"not a file"));
-    }
-    let builder = Database::builder().read_only(true).live_threads(1);
-    builder.open(file).map_err(|error| about_file(&error))
 }
 
 fn check(tx: &Transaction<'_>, sql: &str) -> Result<(), String> {

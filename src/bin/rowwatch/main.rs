@@ -1,10 +1,23 @@
 //! The `rowwatch` command: argument parsing and printing, over the library's public API.
 
+#[cfg(feature = "journal")]
+mod cursors;
 mod failure;
+#[cfg(feature = "jobs")]
+mod jobs;
+#[cfg(feature = "journal")]
+mod journal;
+#[cfg(feature = "store")]
+mod listing;
 mod live;
 mod output;
+mod place;
 mod signals;
 mod table;
+#[cfg(feature = "journal")]
+mod tail;
+#[cfg(feature = "store")]
+mod values;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -27,6 +40,23 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Live(live::Arguments),
+    #[cfg(feature = "journal")]
+    Track(journal::Track),
+    #[cfg(feature = "journal")]
+    Untrack(journal::Untrack),
+    #[cfg(feature = "journal")]
+    Append(journal::Append),
+    #[cfg(feature = "journal")]
+    Tail(tail::Arguments),
+    #[cfg(feature = "journal")]
+    Cursors(cursors::Cursors),
+    #[cfg(feature = "journal")]
+    DeadLetters(cursors::DeadLetters),
+    #[cfg(feature = "journal")]
+    Prune(journal::Prune),
+    #[cfg(feature = "jobs")]
+    #[command(subcommand)]
+    Jobs(jobs::Command),
 }
 
 fn main() -> ExitCode {
@@ -44,6 +74,22 @@ fn main() -> ExitCode {
 fn run(command: Command) -> Outcome {
     match command {
         Command::Live(arguments) => live::run(arguments),
+        #[cfg(feature = "journal")]
+        Command::Track(arguments) => journal::track(arguments),
+        #[cfg(feature = "journal")]
+        Command::Untrack(arguments) => journal::untrack(arguments),
+        #[cfg(feature = "journal")]
+        Command::Append(arguments) => journal::append(arguments),
+        #[cfg(feature = "journal")]
+        Command::Tail(arguments) => tail::run(arguments),
+        #[cfg(feature = "journal")]
+        Command::Cursors(arguments) => cursors::cursors(arguments),
+        #[cfg(feature = "journal")]
+        Command::DeadLetters(arguments) => cursors::dead_letters(arguments),
+        #[cfg(feature = "journal")]
+        Command::Prune(arguments) => journal::prune(arguments),
+        #[cfg(feature = "jobs")]
+        Command::Jobs(command) => jobs::run(command),
     }
 }
 

@@ -45,6 +45,12 @@ pub fn print(text: &str) -> io::Result<()> {
     out.flush()
 }
 
+/// One line on standard output.
+#[cfg(feature = "store")]
+pub fn say(line: impl Display) -> crate::failure::Outcome {
+    Ok(print(&(printable(&line.to_string()) + "\n"))?)
+}
+
 /// The columns and lines of the terminal on standard output, if it tells.
 pub fn terminal_size() -> Option<(usize, usize)> {
     #[cfg(unix)]

@@ -2,19 +2,16 @@
 
 use std::ffi::c_int;
 use std::io;
+use std::sync::Arc;
 
 use rowwatch::crossbeam_channel::{Receiver, bounded};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 /// For commands that only read: Ctrl-C or a closed pipe ends the process at once, with success.
 pub fn exit_when_unwanted() -> io::Result<()> {
-    let always = std::sync::Arc::new(true.into());
+    let always = Arc::new(true.into());
     for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_shutdown(
-            signal,
-            0,
-            std::sync::Arc::clone(&always),
-        )?;
+        signal_hook::flag::register_conditional_shutdown(signal, 0, Arc::clone(&always))?;
     }
     #[cfg(unix)]
     std::thread::Builder::new().spawn(|| {
@@ -51,4 +48,38 @@ fn hear(signals: &[c_int]) -> io::Result<Receiver<()>> {
         }
     })?;
     Ok(receiver)
+}
+
+/// For commands that stop gracefully.
+#[cfg(any(feature = "jobs", feature = "delivery"))]
+pub struct StopRequest(Arc<std::sync::atomic::AtomicBool>);
+
+/// The first SIGTERM or Ctrl-C makes the request, and a second ends the process at once.
+#[cfg(any(feature = "jobs", feature = "delivery"))]
+pub fn stop_request() -> io::Result<StopRequest> {
+    let is_made = Arc::default();
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_shutdown(signal, 1, Arc::clone(&is_made))?;
+        signal_hook::flag::register(signal, Arc::clone(&is_made))?;
+    }
+    Ok(StopRequest(is_made))
+}
+
+#[cfg(any(feature = "jobs", feature = "delivery"))]
+impl StopRequest {
+    pub fn is_made(&self) -> bool {
+        self.0.load(std::sync::atomic::Ordering::SeqCst)
+    }
+}
+
+/// Asks a child to end, where there is a way to ask.
+#[cfg(feature = "jobs")]
+pub fn terminate(child: &mut std::process::Child) -> io::Result<()> {
+    #[cfg(unix)]
+    return Ok(rustix::process::kill_process(
+        rustix::process::Pid::from_child(child),
+        rustix::process::Signal::TERM,
+    )?);
+    #[cfg(not(unix))]
+    child.kill()
 }

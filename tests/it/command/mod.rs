@@ -1,5 +1,9 @@
 //! The `rowwatch` command, run as a user runs it.
 
+#[cfg(all(feature = "full", unix))]
+mod jobs;
+#[cfg(feature = "full")]
+mod journal;
 mod live;
 
 use std::ffi::OsStr;
@@ -39,5 +43,48 @@ impl Process {
     pub fn signal(&self, signal: rustix::process::Signal) {
         let pid = rustix::process::Pid::from_child(&self.child);
         rustix::process::kill_process(pid, signal).unwrap();
+    }
+}
+
+#[cfg(feature = "full")]
+impl crate::site::Site {
+    /// `rowwatch WORDS DB ARGUMENTS`.
+    pub fn command(&self, words: &str, arguments: &[&str]) -> Command {
+        let mut command = rowwatch(&[]);
+        command
+            .args(words.split(' '))
+            .arg(&self.address)
+            .args(arguments);
+        command
+    }
+
+    /// What it prints as it succeeds.
+    #[track_caller]
+    pub fn run(&self, words: &str, arguments: &[&str]) -> String {
+        let output = self.command(words, arguments).output().unwrap();
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        String::from_utf8(output.stdout)
+            .unwrap()
+            .trim_end()
+            .to_owned()
+    }
+
+    #[track_caller]
+    pub fn json(&self, words: &str, arguments: &[&str]) -> Vec<serde_json::Value> {
+        let lines = self.run(words, &[arguments, &["--json"]].concat());
+        lines
+            .lines()
+            .map(|it| serde_json::from_str(it).unwrap())
+            .collect()
+    }
+
+    pub fn file(&self, name: &str, content: &[u8]) -> String {
+        let path = self.dir.path().join(name);
+        std::fs::write(&path, content).unwrap();
+        path.to_str().unwrap().to_owned()
     }
 }

@@ -1,16 +1,15 @@
-//! The pool of read-only connections.
+//! A read-only connection, and the snapshot that it is lent with.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex};
 use rusqlite::Connection;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 
+use super::pool::Pooled;
 use super::transaction::run;
 use crate::capture::quote;
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 pub(super) struct Reader {
     pub conn: Connection,
@@ -61,13 +60,12 @@ impl Reader {
         self.is_lent.store(true, Ordering::Relaxed);
         Ok(())
     }
+}
 
-    fn end(&self) -> rusqlite::Result<()> {
+impl Pooled for Reader {
+    fn reset(&mut self) -> bool {
         self.is_lent.store(false, Ordering::Relaxed);
-        match self.conn.is_autocommit() {
-            true => Ok(()),
-            false => run(&self.conn, "ROLLBACK /* rowwatch */"),
-        }
+        self.conn.is_autocommit() || run(&self.conn, "ROLLBACK /* rowwatch */").is_ok()
     }
 }
 
@@ -81,61 +79,5 @@ fn escapes_snapshot(action: &AuthAction<'_>) -> bool {
             pragma_value: Some(_),
         } => pragma_name.eq_ignore_ascii_case("query_only"),
         _ => false,
-    }
-}
-
-pub(super) struct Readers {
-    state: Mutex<State>,
-    one_is_free: Condvar,
-    max: usize,
-}
-
-#[derive(Default)]
-struct State {
-    /// The last to come back is the first to go out, since its caches are the warmest.
-    idle: Vec<Reader>,
-    lent: usize,
-}
-
-/// A place in the pool, with its connection once that is open.
-pub(super) struct Lease<'a> {
-    pool: &'a Readers,
-    pub reader: Option<Reader>,
-}
-
-impl Readers {
-    pub fn new(max: usize) -> Self {
-        Self {
-            state: Mutex::default(),
-            one_is_free: Condvar::new(),
-            max,
-        }
-    }
-
-    pub fn lease(&self, deadline: Option<Instant>) -> Result<Lease<'_>> {
-        let mut state = self.state.lock();
-        let is_exhausted = |state: &mut State| state.lent == self.max;
-        match deadline {
-            Some(at) => drop((self.one_is_free).wait_while_until(&mut state, is_exhausted, at)),
-            None => self.one_is_free.wait_while(&mut state, is_exhausted),
-        }
-        if is_exhausted(&mut state) {
-            return Err(Error::timeout("a reader"));
-        }
-        state.lent += 1;
-        let reader = state.idle.pop();
-        Ok(Lease { pool: self, reader })
-    }
-}
-
-impl Drop for Lease<'_> {
-    fn drop(&mut self) {
-        // One that cannot leave its snapshot is closed instead.
-        let reader = self.reader.take().filter(|reader| reader.end().is_ok());
-        let mut state = self.pool.state.lock();
-        state.lent -= 1;
-        state.idle.extend(reader);
-        drop(state);
-        self.pool.one_is_free.notify_one();
     }
 }

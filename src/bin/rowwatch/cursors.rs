@@ -1,0 +1,96 @@
+//! `rowwatch cursors` and `dead-letters`.
+
+use rowwatch::journal::{DeadLetter, Journal, Start};
+
+use crate::failure::{Failure, Outcome};
+use crate::listing::{Format, excerpt, print_cursors};
+use crate::place::{Access, Place};
+use crate::table::Cell;
+use crate::values;
+
+/// List the journal's cursors with their lag, or reset or delete one
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  rowwatch cursors shop.db
+  rowwatch cursors shop.db --reset mailer --to head")]
+pub struct Cursors {
+    /// A SQLite file or a postgres:// URL
+    db: Place,
+    /// Move this cursor
+    #[arg(long, value_name = "NAME", requires = "to", conflicts_with = "delete")]
+    reset: Option<String>,
+    /// A sequence number to go on after, `beginning` or `head`
+    #[arg(long, value_name = "N", requires = "reset", value_parser = values::position)]
+    to: Option<Start>,
+    /// Delete this cursor and its dead letters
+    #[arg(long, value_name = "NAME")]
+    delete: Option<String>,
+    #[command(flatten)]
+    format: Format,
+}
+
+/// List the events that consumers have given up on, or replay or delete one
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  rowwatch dead-letters shop.db --json
+  rowwatch dead-letters shop.db --replay 3")]
+pub struct DeadLetters {
+    /// A SQLite file or a postgres:// URL
+    db: Place,
+    /// Have its consumer handle this one again
+    #[arg(long, value_name = "ID", conflicts_with = "delete")]
+    replay: Option<u64>,
+    /// Delete this one
+    #[arg(long, value_name = "ID")]
+    delete: Option<u64>,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn cursors(
+    Cursors {
+        db,
+        reset,
+        to,
+        delete,
+        format,
+    }: Cursors,
+) -> Outcome {
+    let writable = || Ok::<_, Failure>(Journal::open(&db.existing_store()?)?);
+    match (reset.zip(to), delete) {
+        (Some((name, to)), _) => Ok(writable()?.reset_cursor(&name, to)?),
+        (_, Some(name)) => Failure::unless_found(writable()?.delete_cursor(&name)?, "cursor", name),
+        _ => print_cursors(Journal::open(&db.store(Access::Read)?)?.cursors()?, format),
+    }
+}
+
+pub fn dead_letters(
+    DeadLetters {
+        db,
+        replay,
+        delete,
+        format,
+    }: DeadLetters,
+) -> Outcome {
+    let writable = || Ok::<_, Failure>(Journal::open(&db.existing_store()?)?);
+    match (replay, delete) {
+        (Some(id), _) => Ok(writable()?.replay_dead_letter(id)?),
+        (_, Some(id)) => {
+            Failure::unless_found(writable()?.delete_dead_letter(id)?, "dead letter", id)
+        }
+        _ => {
+            let journal = Journal::open(&db.store(Access::Read)?)?;
+            let headings = ["id", "consumer", "status", "seq", "type", "error"];
+            format.print(journal.dead_letters(), headings, |it: &DeadLetter| {
+                [
+                    Cell::number(it.id),
+                    Cell::text(&it.consumer),
+                    Cell::text(it.status.to_string()),
+                    Cell::number(it.event.seq()),
+                    Cell::text(it.event.event_type()),
+                    excerpt(Some(&it.error)),
+                ]
+            })
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The DB argument: a SQLite file or a PostgreSQL URL.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::path::PathBuf;
+
+use rowwatch::Database;
+
+use crate::failure::{Failure, Outcome};
+
+#[derive(Clone)]
+pub enum Place {
+    File(PathBuf),
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+    Url(String),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+#[cfg_attr(not(feature = "store"), allow(dead_code))]
+pub enum Access {
+    /// Creates and changes nothing.
+    Read,
+    /// The database must exist.
+    Write,
+    Create,
+}
+
+impl From<OsString> for Place {
+    fn from(argument: OsString) -> Self {
+        let is_url = |it: &&str| it.starts_with("postgres://") || it.starts_with("postgresql://");
+        let url = argument.to_str().filter(is_url).map(str::to_owned);
+        url.map_or_else(|| Self::File(argument.into()), Self::Url)
+    }
+}
+
+impl Place {
+    pub fn database(&self, access: Access) -> Outcome<Database> {
+        let Self::File(path) = self else {
+            return Err(Failure::new(
+                "this command needs a SQLite file, not a PostgreSQL URL",
+            ));
+        };
+        // Also keeps SQLite from reading the name as a URI.
+        let file = std::path::absolute(path).map_err(|error| self.blame(error))?;
+        match file.metadata() {
+            Ok(found) if !found.is_file() => return Err(self.blame("not a file")),
+            Err(error) if access != Access::Create => return Err(self.blame(error)),
+            _ => {}
+        }
+        let builder = Database::builder()
+            .read_only(access == Access::Read)
+            .live_threads(1);
+        let builder = builder.busy_timeout(std::time::Duration::from_secs(30));
+        builder.open(file).map_err(|error| self.blame(error))
+    }
+
+    pub fn blame(&self, error: impl fmt::Display) -> Failure {
+        match self {
+            Self::File(path) => Failure::of(path.display(), error),
+            // The URL may hold a password.
+            Self::Url(_) => Failure::of("PostgreSQL", error),
+        }
+    }
+}
+
+#[cfg(feature = "store")]
+mod with_store {
+    use rowwatch::store::{Backend, Store};
+
+    use super::{Access, Outcome, Place};
+
+    impl Place {
+        pub fn backend(&self, access: Access) -> Outcome<Box<dyn Backend>> {
+            match self {
+                Self::File(_) => Ok(Box::new(self.database(access)?)),
+                #[cfg(feature = "postgres")]
+                Self::Url(url) => {
+                    let builder = rowwatch::store::Postgres::builder()
+                        .create_database(access == Access::Create);
+                    Ok(Box::new(
+                        builder.connect(url).map_err(|error| self.blame(error))?,
+                    ))
+                }
+                #[cfg(not(feature = "postgres"))]
+                Self::Url(_) => {
+                    Err(self.blame("this build lacks it: install with `--features full,postgres`"))
+                }
+            }
+        }
+
+        pub fn store(&self, access: Access) -> Outcome<Store> {
+            let backend = self.backend(access)?;
+            let store = match access {
+                Access::Read => Store::open_existing(&*backend),
+                Access::Write | Access::Create => Store::open(&*backend),
+            };
+            store.map_err(|error| self.blame(error))
+        }
+
+        /// For changing what must be there already, so that a wrong file is left as it is.
+        pub fn existing_store(&self) -> Outcome<Store> {
+            self.store(Access::Read)?;
+            self.store(Access::Write)
+        }
+    }
+}

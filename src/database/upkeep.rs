@@ -1,0 +1,57 @@
+//! Work that a higher layer wants done whenever the schema of `main` has changed.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use rusqlite::Connection;
+
+use crate::error::Result;
+
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "store"), allow(dead_code))]
+pub(crate) struct Upkeep {
+    /// Only reads, so that the write lock is taken only if there is something to do.
+    pub is_due: fn(&Connection) -> Result<bool>,
+    pub run: fn(&Connection) -> Result<()>,
+}
+
+pub(super) struct Keeper {
+    pub upkeep: OnceLock<Upkeep>,
+    /// The committed schema version that needs no more work.
+    kept: AtomicI64,
+}
+
+impl Keeper {
+    pub fn new() -> Self {
+        Self {
+            upkeep: OnceLock::new(),
+            kept: AtomicI64::new(i64::MIN),
+        }
+    }
+
+    pub fn kept(&self) -> i64 {
+        self.kept.load(Ordering::Relaxed)
+    }
+
+    pub fn mark_kept(&self, version: i64) {
+        self.kept.store(version, Ordering::Relaxed);
+    }
+
+    /// Inside a write, gives the version that is kept now. A failure must not fail the write.
+    pub fn keep_up(&self, conn: &Connection, kept: i64) -> i64 {
+        let Some(upkeep) = self.upkeep.get() else {
+            return kept;
+        };
+        let version = || {
+            conn.prepare_cached("PRAGMA schema_version")?
+                .query_row([], |row| row.get(0))
+        };
+        if version() == Ok(kept) {
+            return kept;
+        }
+        if let Err(error) = (upkeep.run)(conn) {
+            log::error!("cannot follow a change to the schema: {error}");
+        }
+        version().unwrap_or(kept)
+    }
+}

@@ -1,0 +1,151 @@
+//! Writes a job's new state, with all that follows from it: timers, removal, and waking a parent.
+
+use serde::{Deserialize, Serialize};
+
+use super::Job;
+use super::new_job::Template;
+use super::record::{Claim, Record};
+use crate::error::{Error, Result};
+use crate::store::Tx;
+use crate::store::tables::jobs::{self, State};
+use crate::store::tables::steps;
+
+/// The payload of a child's signal. The result is JSON text.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum ChildEnd {
+    Result(String),
+    Error(String),
+}
+
+pub(super) fn event_signal(event: &str) -> String {
+    format!("event:{event}")
+}
+
+pub(super) fn child_signal(parent: u64, child: u64) -> String {
+    format!("child:{parent}:{child}")
+}
+
+/// Gives the new job's id, or that of the unfinished job with its dedup key.
+pub(super) fn add(
+    tx: &mut Tx<'_>,
+    queue: &str,
+    job: &Template,
+    parent: Option<u64>,
+    now: i64,
+) -> Result<u64> {
+    let mut record = job.record(queue, parent, now)?;
+    record.row.timer_at = record.timer();
+    loop {
+        if let Some(id) = jobs::insert(tx, &record.row)? {
+            return Ok(id);
+        }
+        let key = job
+            .dedup_key
+            .as_deref()
+            .ok_or_else(|| Error::damaged("a job's id is taken"))?;
+        // Not locked, so that a clash inside a long transaction holds up no claim.
+        let Some(holder) = jobs::holder_of_key(tx, queue, key)? else {
+            continue;
+        };
+        let id = holder.id;
+        if !Record::as_of(holder, now).is_finished() {
+            return Ok(id);
+        }
+        if let Some(mut holder) = lock(tx, id)?
+            && holder.expire(now)
+        {
+            save(tx, &mut holder, now)?;
+        }
+    }
+}
+
+pub(super) fn lock(tx: &mut Tx<'_>, id: u64) -> Result<Option<Record>> {
+    Ok(jobs::lock(tx, id)?.map(Record::new))
+}
+
+/// Gives `None` if the claim is no longer the job's.
+pub(super) fn lock_held(tx: &mut Tx<'_>, claim: Claim) -> Result<Option<Record>> {
+    Ok(lock(tx, claim.id)?.filter(|it| it.holder() == Some(claim)))
+}
+
+/// For a record that is locked and has changed.
+pub(super) fn save(tx: &mut Tx<'_>, record: &mut Record, now: i64) -> Result<()> {
+    record.row.timer_at = record.timer();
+    let (row, is_removed) = (&record.row, record.removal_at().is_some_and(|at| at <= now));
+    match is_removed {
+        true => jobs::delete(tx, row.id)?,
+        false => jobs::save(tx, row)?,
+    }
+    if row.has_steps && (is_removed || row.state == State::Completed) {
+        steps::delete_of(tx, row.id)?;
+        steps::delete_signals_under(tx, &row.queue, &format!("child:{}", row.id))?;
+    }
+    if record.is_finished()
+        && let Some((queue, signal)) = parent_signal(tx, record)?
+    {
+        let end = match &row.result {
+            Some(result) => ChildEnd::Result(result.clone()),
+            None => ChildEnd::Error(row.error.clone().unwrap_or_default()),
+        };
+        raise(tx, &queue, &signal, &serde_json::to_string(&end)?)?;
+    }
+    Ok(())
+}
+
+pub(super) fn retry(tx: &mut Tx<'_>, mut record: Record) -> Result<()> {
+    let (id, now) = (record.row.id, tx.now()?);
+    record.expire(now);
+    if !record.retry(now) {
+        let status = Job(record).status();
+        return Err(Error::invalid(
+            "job",
+            format!("{id} is {status}, not failed or cancelled"),
+        ));
+    }
+    if let Some(key) = &record.row.dedup_key
+        && let Some(other) =
+            jobs::holder_of_key(tx, &record.row.queue, key)?.filter(|it| it.id != id)
+    {
+        return Err(Error::invalid(
+            "job",
+            format!("job {} has the dedup key of {id}", other.id),
+        ));
+    }
+    if let Some((queue, signal)) = parent_signal(tx, &record)? {
+        steps::delete_signal(tx, &queue, &signal)?;
+    }
+    save(tx, &mut record, now)
+}
+
+/// Wakes the jobs that await a signal. Gives `false`, and does nothing, if it was raised before.
+pub(super) fn raise(tx: &mut Tx<'_>, queue: &str, signal: &str, payload: &str) -> Result<bool> {
+    lock_signal(tx, queue, signal)?;
+    let now = tx.now()?;
+    let is_new = steps::raise_signal(tx, queue, signal, now, payload)?;
+    for mut record in jobs::lock_awaiting(tx, queue, signal)?
+        .into_iter()
+        .map(Record::new)
+    {
+        record.wake();
+        save(tx, &mut record, now)?;
+    }
+    Ok(is_new)
+}
+
+/// Keeps a job from falling asleep just as its signal is raised.
+pub(super) fn lock_signal(tx: &mut Tx<'_>, queue: &str, signal: &str) -> Result<()> {
+    tx.lock(&format!("signal:{queue}:{signal}"))
+}
+
+/// The queue and the name of the signal for a parent that may still ask.
+fn parent_signal(tx: &mut Tx<'_>, child: &Record) -> Result<Option<(String, String)>> {
+    let parent = child
+        .row
+        .parent
+        .map(|id| jobs::get(tx, id))
+        .transpose()?
+        .flatten();
+    let parent = parent.filter(|it| it.state != State::Completed);
+    Ok(parent.map(|it| (it.queue, child_signal(it.id, child.row.id))))
+}

@@ -1,0 +1,200 @@
+//! One queue: adding to it, and its settings.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::new_job::Template;
+use super::record::Record;
+use super::{NewJob, ledger, wait_for};
+use crate::error::{Error, Result};
+use crate::store::tables::jobs::{self, State};
+use crate::store::tables::queues::{self, Settings};
+use crate::store::tables::steps;
+use crate::store::{OpenTransaction, Store, Tx, json, time};
+
+/// A named queue, from [`Jobs::queue`](super::Jobs::queue). Its settings are stored, and hold for
+/// the workers of every process.
+#[derive(Clone, Debug)]
+pub struct Queue {
+    pub(super) store: Store,
+    name: Arc<str>,
+}
+
+impl Queue {
+    pub(super) fn new(store: Store, name: &str) -> Self {
+        let name = name.into();
+        Self { store, name }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Commits one job. Gives its id, or that of the unfinished job that has its dedup key.
+    pub fn add(&self, job: NewJob) -> Result<u64> {
+        Ok(self.add_batch(&[job])?[0])
+    }
+
+    /// Commits all of the jobs or none, and gives their ids.
+    pub fn add_batch(&self, jobs: &[NewJob]) -> Result<Vec<u64>> {
+        let jobs = checked(jobs)?;
+        self.store.change(|tx| self.insert(tx, &jobs))
+    }
+
+    /// Adds jobs inside the program's own transaction, so that both commit or neither does.
+    ///
+    /// ```
+    /// # use rowwatch::jobs::{Jobs, NewJob};
+    /// # let db = rowwatch::Database::open_in_memory()?;
+    /// # db.write(|tx| tx.execute("CREATE TABLE users (name)", []))?;
+    /// # let mail = Jobs::open(&db)?.queue("mail")?;
+    /// db.write(|tx| {
+    ///     tx.execute("INSERT INTO users VALUES ('red')", [])?;
+    ///     mail.add_in(tx, &[NewJob::new("welcome", "red")?])
+    /// })?;
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn add_in(&self, tx: impl OpenTransaction, jobs: &[NewJob]) -> Result<Vec<u64>> {
+        let jobs = checked(jobs)?;
+        self.store.change_in(tx, |tx| self.insert(tx, &jobs))
+    }
+
+    /// Wakes the queue's jobs that [await](super::Context::await_event) this event, now or later.
+    /// The first payload of a name stands: a second call gives `false` and changes nothing.
+    pub fn emit_event(&self, name: &str, payload: &(impl Serialize + ?Sized)) -> Result<bool> {
+        self.store.write(|tx| self.emit_event_in(tx, name, payload))
+    }
+
+    /// [`emit_event`](Self::emit_event) inside the program's own transaction.
+    pub fn emit_event_in(
+        &self,
+        tx: impl OpenTransaction,
+        name: &str,
+        payload: &(impl Serialize + ?Sized),
+    ) -> Result<bool> {
+        json::check_name("event name", name)?;
+        let (signal, payload) = (
+            ledger::event_signal(name),
+            json::encode("payload", payload)?,
+        );
+        self.store
+            .change_in(tx, |tx| ledger::raise(tx, &self.name, &signal, &payload))
+    }
+
+    /// Forgets an event, so that its name can be emitted again, and tells whether there was one.
+    pub fn delete_event(&self, name: &str) -> Result<bool> {
+        json::check_name("event name", name)?;
+        self.store
+            .change(|tx| steps::delete_signal(tx, &self.name, &ledger::event_signal(name)))
+    }
+
+    /// [Retries](super::Jobs::retry) every failed job whose dedup key is free, and gives how many.
+    pub fn retry_failed(&self) -> Result<u64> {
+        let (mut after, mut retried) = (0, 0);
+        loop {
+            let last = self.store.change(|tx| {
+                let page = jobs::list(tx, Some(&self.name), &[State::Failed], after, 200)?;
+                for job in &page {
+                    match ledger::lock(tx, job.id)?.map(|record| ledger::retry(tx, record)) {
+                        Some(Ok(())) => retried += 1,
+                        Some(Err(Error::InvalidArgument { .. })) | None => {}
+                        Some(Err(error)) => return Err(error),
+                    }
+                }
+                Ok(page.last().map(|it| it.id))
+            })?;
+            let Some(last) = last else {
+                return Ok(retried);
+            };
+            after = last;
+        }
+    }
+
+    /// Waits until no job is pending or running, and gives `false` after `timeout`. Sleeping jobs
+    /// do not count.
+    pub fn wait_until_empty(&self, timeout: Duration) -> Result<bool> {
+        let is_busy = || {
+            self.store
+                .read(|tx| jobs::has_pending_or_running(tx, &self.name))
+        };
+        let emptied = wait_for(&self.store, timeout, || {
+            Ok(((!is_busy()?).then_some(()), None))
+        })?;
+        Ok(emptied.is_some())
+    }
+
+    /// Keeps jobs from starting. Those that are running go on, and jobs can still be added.
+    pub fn pause(&self) -> Result<()> {
+        self.set(|settings| settings.is_paused = true)
+    }
+
+    /// Ends a pause.
+    pub fn resume(&self) -> Result<()> {
+        self.set(|settings| settings.is_paused = false)
+    }
+
+    /// Limits how many jobs run at once across all processes, or lifts the limit.
+    pub fn set_max_running(&self, jobs: Option<u64>) -> Result<()> {
+        if jobs == Some(0) {
+            return Err(Error::invalid("max_running", "must be at least 1"));
+        }
+        self.set(|settings| settings.max_running = jobs)
+    }
+
+    /// Lets at most so many jobs start within any window of this length, across all processes, or
+    /// lifts the limit. A retry, and the end of a sleep, count as starts.
+    pub fn set_rate_limit(&self, limit: Option<(u64, Duration)>) -> Result<()> {
+        let rate = limit.map(|(jobs, window)| (jobs, time::micros(window)));
+        if matches!(rate, Some((0, _) | (_, 0))) {
+            return Err(Error::invalid(
+                "rate limit",
+                "its jobs and its window must be above zero",
+            ));
+        }
+        self.set(|settings| settings.rate = rate)
+    }
+
+    /// Drops the queue: its jobs, schedules, events and settings. Gives the number of jobs. Those
+    /// that are running are cancelled.
+    pub fn delete(&self) -> Result<u64> {
+        self.store.change(|tx| {
+            let (children, now) = (jobs::lock_unfinished_children(tx, &self.name)?, tx.now()?);
+            let mut removed = 0;
+            // Their parents may be in other queues.
+            for mut child in children.into_iter().map(Record::new) {
+                child.cancel(now, "its queue was dropped");
+                ledger::save(tx, &mut child, now)?;
+                removed += u64::from(child.removal_at() == Some(now));
+            }
+            Ok(removed + queues::delete(tx, &self.name)?)
+        })
+    }
+
+    /// Orders changes to the settings, and claims under a limit.
+    pub(super) fn lock(&self, tx: &mut Tx<'_>) -> Result<()> {
+        tx.lock(&format!("queue:{}", self.name))
+    }
+
+    fn set(&self, change: impl FnOnce(&mut Settings)) -> Result<()> {
+        self.store.change(|tx| {
+            self.lock(tx)?;
+            let mut settings = queues::settings(tx, &self.name)?;
+            change(&mut settings);
+            queues::save(tx, &self.name, settings)
+        })
+    }
+
+    fn insert(&self, tx: &mut Tx<'_>, jobs: &[&Template]) -> Result<Vec<u64>> {
+        let now = tx.now()?;
+        jobs.iter()
+            .map(|job| ledger::add(tx, &self.name, job, None, now))
+            .collect()
+    }
+}
+
+fn checked(jobs: &[NewJob]) -> Result<Vec<&Template>> {
+    jobs.iter().map(NewJob::checked).collect()
+}

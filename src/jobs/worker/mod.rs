@@ -1,0 +1,74 @@
+//! A worker: one coordinator thread that talks to the database, and threads that run handlers.
+
+mod builder;
+mod claims;
+mod coordinator;
+mod crew;
+mod turn;
+
+use std::thread::{self, JoinHandle, ThreadId};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::Sender;
+
+pub use builder::WorkerBuilder;
+
+use crate::error::{Error, Result};
+use crate::store::time;
+
+const GRACE_ON_DROP: Duration = Duration::from_secs(30);
+
+/// A running worker. Dropping it does what [`stop`](Self::stop) does, with 30 seconds.
+#[derive(Debug)]
+#[must_use = "dropping it stops the worker"]
+pub struct Worker {
+    /// Takes the deadline for the jobs that are running.
+    stop: Sender<Instant>,
+    coordinator: Option<JoinHandle<Result<bool>>>,
+    crew: Vec<ThreadId>,
+}
+
+impl Worker {
+    /// Starts no more jobs, and waits for those that are running.
+    ///
+    /// Gives `false` if some outlast `grace`. Their handlers are told that they are
+    /// [cancelled](super::Context::is_cancelled) and left behind, and their leases run out.
+    ///
+    /// # Errors
+    /// The one that has ended the worker. It outlasts a locked or unreachable database, and ends
+    /// at a replaced file.
+    pub fn stop(mut self, grace: Duration) -> Result<bool> {
+        self.halt(grace)
+    }
+
+    /// Starts no more jobs, without waiting. It lets several workers wind down side by side before
+    /// each is [stopped](Self::stop).
+    pub fn stop_claiming(&self) {
+        let _ = self.stop.send(time::deadline(Duration::MAX));
+    }
+
+    /// Whether it has wound down, or has met an error, which [`stop`](Self::stop) then gives.
+    pub fn has_ended(&self) -> bool {
+        self.coordinator
+            .as_ref()
+            .is_none_or(JoinHandle::is_finished)
+    }
+
+    fn halt(&mut self, grace: Duration) -> Result<bool> {
+        let _ = self.stop.send(time::deadline(grace));
+        match self.coordinator.take() {
+            // A handler or a listener may own its worker, which then stops without being waited for.
+            Some(_) if self.crew.contains(&thread::current().id()) => {
+                Err(Error::WouldDeadlock { call: "stop" })
+            }
+            Some(thread) => thread.join().map_err(|panic| Error::panicked(&*panic))?,
+            None => Ok(true),
+        }
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        let _ = self.halt(GRACE_ON_DROP);
+    }
+}

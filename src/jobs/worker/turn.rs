@@ -1,0 +1,161 @@
+//! A worker's two visits to the database: a read that asks whether anything is due, and one write
+//! that does all of it.
+
+use super::claims;
+use super::crew::{Ended, Handlers};
+use crate::error::Result;
+use crate::jobs::error::Halt;
+use crate::jobs::record::{Claim, Record};
+use crate::jobs::{Job, Queue, ledger, ticks};
+use crate::store::Tx;
+use crate::store::tables::jobs::{self, State};
+use crate::store::tables::{queues, schedules, steps};
+
+const TIMERS_AT_ONCE: usize = 256;
+
+/// What the worker brings.
+pub(super) struct Visit<'a> {
+    pub queue: &'a Queue,
+    pub handlers: &'a Handlers,
+    pub lease: i64,
+    pub free_threads: usize,
+    /// The claims whose handlers are running.
+    pub held: &'a [Claim],
+    pub renews: bool,
+    pub ended: &'a [Ended],
+}
+
+pub(super) struct Survey {
+    pub lost: Vec<Claim>,
+    /// Microseconds until a turn has something to do.
+    pub due_in: Option<i64>,
+}
+
+#[derive(Default)]
+pub(super) struct Turn {
+    pub started: Vec<(Claim, Job)>,
+    /// The jobs that have completed, or failed an attempt.
+    pub news: Vec<Job>,
+    pub has_written: bool,
+}
+
+impl Visit<'_> {
+    pub fn survey(&self, tx: &mut Tx<'_>) -> Result<Survey> {
+        let (queue, now) = (self.queue.name(), tx.now()?);
+        let mut lost = self.held.to_vec();
+        if !lost.is_empty() {
+            let running = jobs::running_claims(tx, queue)?;
+            lost.retain(|claim| !running.contains(&(claim.id, claim.number)));
+        }
+        let settings = queues::settings(tx, queue)?;
+        let (room, mut opens_at) = claims::room(tx, queue, settings, self.free_threads, now)?;
+        if room > 0 && !claims::ready_names(tx, queue, self.handlers, 1)?.is_empty() {
+            opens_at = Some(now);
+        }
+        let times = [
+            opens_at,
+            jobs::next_timer(tx, queue)?,
+            schedules::next_tick(tx, queue)?,
+        ];
+        let due_in = times
+            .into_iter()
+            .flatten()
+            .min()
+            .map(|at| at.saturating_sub(now));
+        Ok(Survey { lost, due_in })
+    }
+
+    pub fn turn(&self, tx: &mut Tx<'_>) -> Result<Turn> {
+        let (queue, mut turn) = (self.queue.name(), Turn::default());
+        let settings = queues::settings(tx, queue)?;
+        if settings.max_running.is_some() || settings.rate.is_some() {
+            self.queue.lock(tx)?;
+        }
+        let now = tx.now()?;
+        for ended in self.ended {
+            self.end_run(tx, &mut turn, ended, now)?;
+        }
+        for &claim in self.held.iter().filter(|_| self.renews) {
+            if let Some(record) = ledger::lock_held(tx, claim)? {
+                turn.change(tx, record, now, |it| it.renew(now, self.lease))?;
+            }
+        }
+        for record in jobs::lock_due(tx, queue, now, TIMERS_AT_ONCE)?
+            .into_iter()
+            .map(Record::new)
+        {
+            turn.change(tx, record, now, |it| {
+                // After a jump of the clock, we know better than the lease that we are alive.
+                if it.holder().is_some_and(|claim| self.held.contains(&claim)) {
+                    it.renew(now, self.lease);
+                }
+                it.pass_time(now);
+            })?;
+        }
+        turn.has_written |= ticks::fire_due(tx, queue, now)?;
+
+        let (room, _) = claims::room(tx, queue, settings, self.free_threads, now)?;
+        for mut record in claims::lock_first(tx, queue, self.handlers, room)? {
+            let claim = (!record.expire(now)).then(|| record.claim(now, self.lease));
+            ledger::save(tx, &mut record, now)?;
+            if let Some((_, window)) = claim.and(settings.rate) {
+                queues::note_start(tx, queue, now, now - window)?;
+            }
+            turn.started.extend(claim.map(|claim| (claim, Job(record))));
+            turn.has_written = true;
+        }
+        Ok(turn)
+    }
+
+    fn end_run(
+        &self,
+        tx: &mut Tx<'_>,
+        turn: &mut Turn,
+        Ended { claim, outcome }: &Ended,
+        now: i64,
+    ) -> Result<()> {
+        let mut is_signalled = false;
+        if let Err(Halt::Suspended {
+            signal: Some(signal),
+            ..
+        }) = outcome
+        {
+            ledger::lock_signal(tx, self.queue.name(), signal)?;
+            is_signalled = steps::signal(tx, self.queue.name(), signal)?.is_some();
+        }
+        let Some(record) = ledger::lock_held(tx, *claim)? else {
+            log::info!(
+                "job {} is no longer this worker's, so its outcome is dropped",
+                claim.id
+            );
+            return Ok(());
+        };
+        turn.change(tx, record, now, |it| {
+            it.end_run(now, outcome);
+            if is_signalled && it.row.state == State::Sleeping {
+                it.wake();
+            }
+        })
+    }
+}
+
+impl Turn {
+    fn change(
+        &mut self,
+        tx: &mut Tx<'_>,
+        mut record: Record,
+        now: i64,
+        change: impl FnOnce(&mut Record),
+    ) -> Result<()> {
+        let (state, failures) = (record.row.state, record.row.failures);
+        change(&mut record);
+        ledger::save(tx, &mut record, now)?;
+        self.has_written = true;
+        if record.row.failures > failures
+            || (state, record.row.state) == (State::Running, State::Completed)
+        {
+            self.news.push(Job(record));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,147 @@
+//! A consumer's settings.
+
+use std::time::Duration;
+
+use super::handler::{AtLeastOnce, ExactlyOnce};
+use super::{Consumer, Handler, HandlerError, Patience, Settings};
+use crate::error::{Error, Result};
+use crate::journal::cursor::Cursor;
+use crate::journal::{Event, Filter, Journal, Start};
+use crate::store::{Backoff, Store, StoreTransaction};
+
+/// What a consumer does with a batch whose attempts have run out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum OnFailure {
+    /// Stays at the batch, shows as blocked, and goes on trying at the backoff's longest pause.
+    #[default]
+    Block,
+    /// Gives the handler each event once more on its own, moves those that fail to the dead
+    /// letters, and goes on.
+    DeadLetter,
+}
+
+impl Journal {
+    /// Prepares a thread that hands events to a handler, and keeps its position under `name`.
+    ///
+    /// Of several consumers with one name, in any processes, one runs and the others stand by.
+    ///
+    /// ```
+    /// # use rowwatch::journal::{Journal, NewEvent};
+    /// # let journal = Journal::open(&rowwatch::Database::open_in_memory()?)?;
+    /// let mailer = journal.consumer("mailer").batch_size(10).start(|events| {
+    ///     for event in events {
+    ///         println!("welcome, {}", event.payload::<String>()?);
+    ///     }
+    ///     Ok(())
+    /// })?;
+    /// let seq = journal.append(NewEvent::new("user.joined", "red")?)?;
+    /// assert!(mailer.wait_for(seq, std::time::Duration::from_secs(60))?);
+    /// mailer.stop()?;
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn consumer(&self, name: impl Into<String>) -> ConsumerBuilder {
+        ConsumerBuilder {
+            store: self.store.clone(),
+            start: Start::Beginning,
+            settings: Settings::new(name.into()),
+        }
+    }
+}
+
+/// A consumer that has not started, from [`Journal::consumer`].
+#[derive(Debug)]
+#[must_use = "the consumer runs only after `start`"]
+pub struct ConsumerBuilder {
+    store: Store,
+    start: Start,
+    settings: Settings,
+}
+
+impl ConsumerBuilder {
+    /// Adds a filter. An event must match one of them, and a name keeps its filters for good.
+    pub fn filter(mut self, filter: Filter) -> Self {
+        self.settings.filters.0.insert(filter);
+        self
+    }
+
+    /// Where to begin if the name is new: [`Start::Beginning`] by default.
+    pub fn start_at(mut self, start: Start) -> Self {
+        self.start = start;
+        self
+    }
+
+    /// The most events in one call: 100 by default, and at least 1.
+    pub fn batch_size(mut self, events: usize) -> Self {
+        self.settings.batch_size = events;
+        self
+    }
+
+    /// Holds each event back until it is this old.
+    pub fn lag(mut self, lag: Duration) -> Self {
+        self.settings.lag = lag;
+        self
+    }
+
+    /// Saves the cursor this often and at the stop, instead of after each batch. A crash then
+    /// repeats up to this much work. It has no effect on an exactly-once consumer.
+    pub fn save_every(mut self, interval: Duration) -> Self {
+        self.settings.save_interval = interval;
+        self
+    }
+
+    /// How often a batch is tried before [`on_failure`](Self::on_failure) applies: 5 by default,
+    /// and at least 1.
+    pub fn max_attempts(mut self, attempts: u32) -> Self {
+        self.settings.patience = Patience::Attempts(attempts);
+        self
+    }
+
+    /// The pauses between attempts: by default from 100 ms, doubling up to 30 s.
+    pub fn backoff(mut self, backoff: Backoff) -> Self {
+        self.settings.backoff = backoff;
+        self.settings.blocked_pause = backoff.cap().max(Duration::from_millis(10));
+        self
+    }
+
+    /// What follows the last attempt: [`OnFailure::Block`] by default.
+    pub fn on_failure(mut self, action: OnFailure) -> Self {
+        self.settings.on_failure = action;
+        self
+    }
+
+    /// Starts it with a handler that sees each event at least once. An error or a panic makes it
+    /// see the batch again.
+    ///
+    /// # Errors
+    /// [`Error::FilterChanged`], and [`Error::InvalidArgument`] for a setting out of range.
+    pub fn start(
+        self,
+        handler: impl FnMut(&[Event]) -> Result<(), HandlerError> + Send + 'static,
+    ) -> Result<Consumer> {
+        self.spawn(AtLeastOnce(handler))
+    }
+
+    /// Starts it with a handler that runs in the transaction that saves the cursor, so that what
+    /// it writes there happens exactly once for each event.
+    pub fn start_exactly_once(
+        self,
+        handler: impl FnMut(&mut StoreTransaction<'_>, &[Event]) -> Result<(), HandlerError>
+        + Send
+        + 'static,
+    ) -> Result<Consumer> {
+        self.spawn(ExactlyOnce(handler))
+    }
+
+    fn spawn(self, handler: impl Handler) -> Result<Consumer> {
+        if self.settings.batch_size == 0 {
+            return Err(Error::invalid("batch_size", "must be at least 1"));
+        }
+        if matches!(self.settings.patience, Patience::Attempts(0)) {
+            return Err(Error::invalid("max_attempts", "must be at least 1"));
+        }
+        let filters = self.settings.filters.text()?;
+        (self.store).change(|tx| Cursor::create(tx, &self.settings.name, &filters, self.start))?;
+        Consumer::spawn(&self.store, self.settings, |_| handler)
+    }
+}

@@ -1,0 +1,71 @@
+//! Events that a consumer has given up on.
+
+use std::time::SystemTime;
+
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::journal::{DeadLetterStatus, Event, Journal};
+use crate::store::tables::dead_letters;
+use crate::store::time;
+
+/// An event that a consumer has given up on. It keeps a copy, which pruning does not touch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct DeadLetter {
+    /// Its own number, by which it is replayed or deleted.
+    pub id: u64,
+    /// The name of the consumer.
+    pub consumer: String,
+    /// What has become of it.
+    pub status: DeadLetterStatus,
+    /// The last failure.
+    pub error: String,
+    /// When that was.
+    #[serde(serialize_with = "time::serialize")]
+    pub error_at: SystemTime,
+    /// The event.
+    pub event: Event,
+}
+
+impl Journal {
+    /// The dead letters, oldest first. It reads a page at a time, and ends after an error.
+    pub fn dead_letters(&self) -> impl Iterator<Item = Result<DeadLetter>> + use<> {
+        let letter = |row: dead_letters::LetterRow| DeadLetter {
+            id: row.id,
+            consumer: row.consumer,
+            status: row.status,
+            error: row.error,
+            error_at: time::system(row.error_at),
+            event: Event(row.event),
+        };
+        self.store.pages(
+            0,
+            |it: &DeadLetter| it.id,
+            move |tx, after| {
+                Ok(dead_letters::list(tx, after, 200)?
+                    .into_iter()
+                    .map(letter)
+                    .collect())
+            },
+        )
+    }
+
+    /// Has the letter's consumer handle the event once more, now or when it next runs.
+    ///
+    /// # Errors
+    /// [`Error::NotFound`], also if it is resolved.
+    pub fn replay_dead_letter(&self, id: u64) -> Result<()> {
+        let found = self
+            .store
+            .change(|tx| dead_letters::request_replay(tx, id))?;
+        found
+            .then_some(())
+            .ok_or_else(|| Error::not_found("unresolved dead letter", id))
+    }
+
+    /// Tells whether there was one.
+    pub fn delete_dead_letter(&self, id: u64) -> Result<bool> {
+        self.store.change(|tx| dead_letters::delete(tx, id))
+    }
+}

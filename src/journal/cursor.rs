@@ -1,0 +1,124 @@
+//! Stored positions, each held by one reader at a time.
+
+use super::{Journal, Start};
+use crate::error::{Error, Result};
+use crate::store::tables::{cursors, dead_letters, events};
+use crate::store::{CursorStatus, Exclusive, Store, Tx, json};
+
+impl Journal {
+    /// The cursors of consumers and durable streams, by name.
+    pub fn cursors(&self) -> Result<Vec<CursorStatus>> {
+        self.store.read(cursors::list)
+    }
+
+    /// Moves a cursor. A reader that is running goes on from there.
+    ///
+    /// # Errors
+    /// [`Error::NotFound`], [`Error::Pruned`], and [`Error::InvalidArgument`] past the head.
+    pub fn reset_cursor(&self, name: &str, to: Start) -> Result<()> {
+        self.store.change(|tx| Cursor::reset(tx, name, to))
+    }
+
+    /// Deletes a cursor and its dead letters, and tells whether there was one. A reader that is
+    /// running ends with [`Error::NotFound`].
+    pub fn delete_cursor(&self, name: &str) -> Result<bool> {
+        self.store.change(|tx| Cursor::delete(tx, name))
+    }
+}
+
+/// The name's lock keeps other readers out. The token guards against a holder that has lost the
+/// lock without knowing, and tells the holder of a reset.
+pub(crate) struct Cursor {
+    pub(super) name: String,
+    store: Store,
+    lock: Box<dyn Exclusive>,
+    token: Option<i64>,
+}
+
+impl Cursor {
+    /// Does nothing if it exists with the same filters.
+    pub fn create(tx: &mut Tx<'_>, name: &str, filters: &str, start: Start) -> Result<()> {
+        json::check_name("cursor name", name)?;
+        if cursors::get(tx, name)?.is_none() {
+            let position = Self::reachable(tx, start)?;
+            cursors::create(tx, name, filters, position)?;
+        }
+        match cursors::get(tx, name)? {
+            Some(cursor) if cursor.filters != filters => {
+                Err(Error::FilterChanged { name: name.into() })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn reset(tx: &mut Tx<'_>, name: &str, to: Start) -> Result<()> {
+        let position = Self::reachable(tx, to)?;
+        let found = cursors::reset(tx, name, position)?.then_some(());
+        found.ok_or_else(|| Error::not_found("cursor", name))
+    }
+
+    pub fn delete(tx: &mut Tx<'_>, name: &str) -> Result<bool> {
+        dead_letters::delete_of(tx, name)?;
+        cursors::delete(tx, name)
+    }
+
+    fn reachable(tx: &mut Tx<'_>, start: Start) -> Result<u64> {
+        let events::Bounds { pruned, head } = events::bounds(tx)?;
+        match start.position(tx)? {
+            position if position < pruned => Err(Error::Pruned { position, pruned }),
+            position if position > head && start != Start::Head => Err(Error::invalid(
+                "position",
+                format!("{position} is past the head, {head}"),
+            )),
+            position => Ok(position),
+        }
+    }
+
+    pub(super) fn new(store: &Store, name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            store: store.clone(),
+            lock: store.exclusive(name),
+            token: None,
+        }
+    }
+
+    /// Makes sure that the cursor is ours. Gives its position if it had to be claimed: at first,
+    /// and after [`disown`](Self::disown).
+    pub(super) fn hold(&mut self) -> Result<Option<u64>> {
+        if !self.lock.hold().inspect_err(|_| self.token = None)? {
+            self.token = None;
+            return Err(Error::NameInUse {
+                name: (&*self.name).into(),
+            });
+        }
+        if self.token.is_some() {
+            return Ok(None);
+        }
+        let claimed = self.store.change(|tx| cursors::claim(tx, &self.name))?;
+        let claimed = claimed.ok_or_else(|| Error::not_found("cursor", &self.name))?;
+        self.token = Some(claimed.token);
+        Ok(Some(claimed.position))
+    }
+
+    /// For when the stored position may not be the one in memory.
+    pub(super) fn disown(&mut self) {
+        self.token = None;
+    }
+
+    pub(super) fn is_current(&self, tx: &mut Tx<'_>) -> Result<bool> {
+        Ok(cursors::get(tx, &self.name)?.is_some_and(|it| Some(it.token) == self.token))
+    }
+
+    /// Gives `false`, and saves nothing, if the cursor was reset or taken.
+    pub(super) fn save(&self, tx: &mut Tx<'_>, position: u64) -> Result<bool> {
+        (self.token).map_or(Ok(false), |token| {
+            cursors::save(tx, &self.name, token, position)
+        })
+    }
+
+    pub(super) fn note_failure(&self, error: &str, is_blocked: bool) -> Result<()> {
+        let token = self.token.unwrap_or_default();
+        (self.store).change(|tx| cursors::note_failure(tx, &self.name, token, error, is_blocked))
+    }
+}

@@ -1,0 +1,196 @@
+//! Follows the journal from a position. Streams and consumers are built on it.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use super::filter::Filters;
+use super::query::PAGE_EVENTS;
+use super::{Event, Filter, Journal, Query};
+use crate::error::Result;
+use crate::store::tables::{JOURNAL, events};
+use crate::store::{Stop, Store, Tx, Wake, time};
+
+/// Where a reader begins.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Start {
+    /// At the oldest event that has not been pruned.
+    #[default]
+    Beginning,
+    /// With the next event to be committed.
+    Head,
+    /// After this number.
+    After(u64),
+}
+
+impl Start {
+    pub(crate) fn position(self, tx: &mut Tx<'_>) -> Result<u64> {
+        Ok(match self {
+            Self::Beginning => events::bounds(tx)?.pruned,
+            Self::Head => events::bounds(tx)?.head,
+            Self::After(seq) => seq,
+        })
+    }
+}
+
+impl Journal {
+    /// A reader that keeps its position in memory.
+    ///
+    /// ```
+    /// # use rowwatch::journal::{Journal, NewEvent, Start};
+    /// # let journal = Journal::open(&rowwatch::Database::open_in_memory()?)?;
+    /// let mut poller = journal.poller(Start::Head)?.limit(10);
+    /// journal.append(NewEvent::new("ping", &())?)?;
+    /// assert_eq!(poller.wait()?.len(), 1);
+    /// assert_eq!(poller.last_sequence(), 1);
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn poller(&self, start: Start) -> Result<Poller> {
+        let position = self.store.read(|tx| start.position(tx))?;
+        Ok(Poller::new(&self.store, Filters::default(), position))
+    }
+}
+
+/// Gives each event once, in order. If events that it has yet to read are pruned, its calls give
+/// [`Error::Pruned`](crate::Error::Pruned).
+#[derive(Debug)]
+#[must_use]
+pub struct Poller {
+    store: Store,
+    /// What has not been read into `buffer`.
+    unread: Query,
+    pub(super) buffer: VecDeque<Event>,
+    limit: usize,
+    /// Set up by the first wait, so that a poller that never waits costs nothing between polls.
+    wake: Option<Wake>,
+}
+
+impl Poller {
+    pub(super) fn new(store: &Store, filters: Filters, position: u64) -> Self {
+        let mut unread = Query::all().after(position);
+        unread.filters = filters;
+        Self {
+            store: store.clone(),
+            unread,
+            buffer: VecDeque::new(),
+            limit: PAGE_EVENTS,
+            wake: None,
+        }
+    }
+
+    /// Adds a filter. An event must match one of them.
+    pub fn filter(mut self, filter: Filter) -> Self {
+        self.seek(self.last_sequence());
+        self.unread = self.unread.filter(filter);
+        self
+    }
+
+    /// The most events that one call gives: 1,000 by default, and at least 1.
+    pub fn limit(mut self, events: usize) -> Self {
+        self.limit = events.max(1);
+        self
+    }
+
+    /// The next events, or none if it has caught up.
+    pub fn poll(&mut self) -> Result<Vec<Event>> {
+        self.fill(self.limit)?;
+        Ok(self
+            .buffer
+            .drain(..self.limit.min(self.buffer.len()))
+            .collect())
+    }
+
+    /// Blocks until there are events. A commit wakes it, not a timer.
+    pub fn wait(&mut self) -> Result<Vec<Event>> {
+        self.wait_timeout(Duration::MAX)
+    }
+
+    /// Like [`wait`](Self::wait), and gives no events after `timeout`.
+    pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Vec<Event>> {
+        let deadline = time::deadline(timeout);
+        loop {
+            let failure = match self.poll() {
+                Ok(events) if !events.is_empty() => return Ok(events),
+                other => other.err(),
+            };
+            if !self.wait_on(failure, deadline)? {
+                return Ok(Vec::new());
+            }
+        }
+    }
+
+    /// Every event up to this number has been given, or did not match.
+    pub fn last_sequence(&self) -> u64 {
+        self.buffer
+            .front()
+            .map_or(self.read_through(), |it| it.seq() - 1)
+    }
+
+    pub(super) fn read_through(&self) -> u64 {
+        self.unread.after.unwrap_or(0)
+    }
+
+    pub(super) fn seek(&mut self, position: u64) {
+        self.buffer.clear();
+        self.unread.after = Some(position);
+    }
+
+    /// Reads until the buffer holds `count` events or a page's worth of bytes, or has caught up.
+    fn fill(&mut self, count: usize) -> Result<()> {
+        while !self.holds(count) && !self.read_page(|_| Ok(()), |_| true)? {}
+        Ok(())
+    }
+
+    pub(super) fn holds(&self, count: usize) -> bool {
+        let bytes = || self.buffer.iter().map(|it| it.0.bytes()).sum::<usize>();
+        self.buffer.len() >= count || bytes() > events::PAGE_BYTES
+    }
+
+    /// Adds what `accepts` of a page to the buffer, and tells whether it has caught up. `first`
+    /// runs in the same snapshot.
+    pub(super) fn read_page(
+        &mut self,
+        first: impl FnOnce(&mut Tx<'_>) -> Result<()>,
+        accepts: impl Fn(&Event) -> bool,
+    ) -> Result<bool> {
+        self.wake.as_ref().inspect(|wake| wake.lower());
+        let position = self.unread.after;
+        let page = self
+            .store
+            .read(|tx| first(tx).and_then(|()| self.unread.take_page(tx, PAGE_EVENTS)));
+        let page = page.inspect_err(|_| self.unread.after = position)?;
+        self.buffer.extend(page.events.into_iter().filter(accepts));
+        Ok(page.is_last)
+    }
+
+    /// Sleeps after a read that has caught up. Gives `true` if it is worth reading again.
+    pub(super) fn sleep(&mut self, deadline: Option<Instant>, stop: &Stop) -> Result<bool> {
+        let Some(wake) = &self.wake else {
+            self.wake = Some(self.store.wake_on(JOURNAL)?);
+            return Ok(true);
+        };
+        // A reader may be the only one here to see an outside program add a column.
+        if let Err(error) = self.store.follow_schema() {
+            log::warn!("cannot update the triggers of tracked tables: {error}");
+        }
+        wake.wait(deadline, stop)
+    }
+
+    /// Like [`sleep`](Self::sleep), after a read that may have failed. It sits out an outage.
+    pub(super) fn wait_on(
+        &mut self,
+        failure: Option<crate::Error>,
+        deadline: Instant,
+    ) -> Result<bool> {
+        const RETRY: Duration = Duration::from_millis(200);
+        match failure {
+            None => Ok(Instant::now() < deadline && self.sleep(Some(deadline), &Stop::never())?),
+            Some(error) if error.is_transient() && Instant::now() + RETRY < deadline => {
+                log::warn!("a reader of the journal will try again: {error}");
+                std::thread::sleep(RETRY);
+                Ok(true)
+            }
+            Some(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Reads a part of the journal, page by page.
+
+use std::time::SystemTime;
+
+use super::filter::Filters;
+use super::{Event, Filter};
+use crate::error::{Error, Result};
+use crate::store::tables::events::{self, Selection};
+use crate::store::{Store, Tx, time};
+
+pub(super) const PAGE_EVENTS: usize = 1000;
+
+/// A part of the journal.
+///
+/// ```
+/// use rowwatch::journal::{Filter, Query};
+///
+/// let latest_ten = Query::all().filter(Filter::new().keys(["order-1"])).newest_first().limit(10);
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Query {
+    pub(super) filters: Filters,
+    pub(super) after: Option<u64>,
+    before: Option<u64>,
+    since: Option<i64>,
+    until: Option<i64>,
+    limit: Option<usize>,
+    is_reversed: bool,
+}
+
+pub(super) struct Page {
+    pub events: Vec<Event>,
+    /// Nothing was left between it and the end of the range.
+    pub is_last: bool,
+}
+
+impl Query {
+    /// Every event that has not been pruned, oldest first.
+    pub fn all() -> Self {
+        Self::default()
+    }
+
+    /// Adds a filter. An event must match one of them.
+    pub fn filter(mut self, filter: Filter) -> Self {
+        self.filters.0.insert(filter);
+        self
+    }
+
+    /// Only numbers above this one. If any of those were pruned, reading gives [`Error::Pruned`].
+    pub fn after(mut self, seq: u64) -> Self {
+        self.after = Some(seq);
+        self
+    }
+
+    /// Only numbers below this one.
+    pub fn before(mut self, seq: u64) -> Self {
+        self.before = Some(seq);
+        self
+    }
+
+    /// Only events of this time or later.
+    pub fn since(mut self, time: SystemTime) -> Self {
+        self.since = Some(time::stored(time));
+        self
+    }
+
+    /// Only events before this time.
+    pub fn until(mut self, time: SystemTime) -> Self {
+        self.until = Some(time::stored(time));
+        self
+    }
+
+    /// At most this many events.
+    pub fn limit(mut self, events: usize) -> Self {
+        self.limit = Some(events);
+        self
+    }
+
+    /// From the highest number down.
+    pub fn newest_first(mut self) -> Self {
+        self.is_reversed = true;
+        self
+    }
+
+    /// Oldest first, and without a limit.
+    pub(super) fn whole(&self) -> Self {
+        Self {
+            limit: None,
+            is_reversed: false,
+            ..self.clone()
+        }
+    }
+
+    pub(super) fn last_match(&self, tx: &mut Tx<'_>) -> Result<Option<u64>> {
+        let (mut rest, mut size) = (self.whole().newest_first(), 1);
+        loop {
+            let page = rest.take_page(tx, size)?;
+            if !page.events.is_empty() || page.is_last {
+                return Ok(page.events.first().map(Event::seq));
+            }
+            size = grown(size);
+        }
+    }
+
+    /// Looks at up to `size` events, gives those that match, and narrows the query to the rest.
+    pub(super) fn take_page(&mut self, tx: &mut Tx<'_>, size: usize) -> Result<Page> {
+        let bounds = events::bounds(tx)?;
+        let after = self.after.unwrap_or(bounds.pruned);
+        let through = bounds
+            .head
+            .min(self.before.map_or(u64::MAX, |it| it.saturating_sub(1)));
+        let check_pruning = || match after < bounds.pruned.min(through) {
+            true => Err(Error::Pruned {
+                position: after,
+                pruned: bounds.pruned,
+            }),
+            false => Ok(()),
+        };
+        if !self.is_reversed {
+            check_pruning()?;
+        }
+        let (since, until) = (
+            self.since.unwrap_or(i64::MIN),
+            self.until.unwrap_or(i64::MAX),
+        );
+        let probes = self.filters.probes();
+        let selection = Selection {
+            after,
+            through,
+            times: self.since.or(self.until).map(|_| (since, until)),
+            probes: probes.as_deref(),
+            is_reversed: self.is_reversed,
+            limit: size,
+        };
+        let (rows, mut is_last) = events::select(tx, &selection)?;
+        let reached = rows.last().map(|it| it.seq);
+        match (self.is_reversed, reached) {
+            (false, _) => {
+                self.after = Some(reached.filter(|_| !is_last).unwrap_or(through.max(after)))
+            }
+            (true, None) => check_pruning()?,
+            (true, Some(seq)) => {
+                // What is left is read first, and the next page reports the loss.
+                is_last &= check_pruning().is_ok();
+                (self.after, self.before) = (Some(after), Some(seq));
+            }
+        }
+        let rows = rows
+            .into_iter()
+            .filter(|it| self.filters.matches(&it.content));
+        let events = rows.map(Event).collect();
+        Ok(Page { events, is_last })
+    }
+}
+
+/// The next page's size, when predicates have turned down too many of the last.
+fn grown(size: usize) -> usize {
+    (4 * size).min(PAGE_EVENTS)
+}
+
+/// The iterator of [`Journal::query`](super::Journal::query). It holds one page of up to 1,000
+/// events or about 8 MiB, and no lock between pages. It ends after an error.
+#[derive(Debug)]
+#[must_use = "nothing is read until it is iterated"]
+pub struct Events {
+    store: Store,
+    /// `None` after the last page.
+    rest: Option<Query>,
+    page: std::vec::IntoIter<Event>,
+    /// 0 before the first page.
+    pages_read: usize,
+    page_size: usize,
+    wanted: usize,
+}
+
+impl Events {
+    pub(super) fn new(store: Store, query: Query) -> Self {
+        let wanted = query.limit.unwrap_or(usize::MAX);
+        Self {
+            store,
+            rest: Some(query),
+            page: Vec::new().into_iter(),
+            pages_read: 0,
+            page_size: wanted.min(PAGE_EVENTS),
+            wanted,
+        }
+    }
+
+    fn turn_page(&mut self, mut rest: Query) -> Result<()> {
+        let page = self.store.read(|tx| {
+            // Or a fast writer would keep the iterator from ending.
+            if self.pages_read == 0 {
+                let end = events::bounds(tx)?.head + 1;
+                rest.before = Some(rest.before.map_or(end, |it| it.min(end)));
+            }
+            rest.take_page(tx, self.page_size)
+        })?;
+        self.rest = (!page.is_last).then_some(rest);
+        self.page = page.events.into_iter();
+        self.pages_read += 1;
+        self.page_size = grown(self.page_size);
+        Ok(())
+    }
+}
+
+impl Iterator for Events {
+    type Item = Result<Event>;
+
+    fn next(&mut self) -> Option<Result<Event>> {
+        self.wanted = self.wanted.checked_sub(1)?;
+        loop {
+            if let Some(event) = self.page.next() {
+                return Some(Ok(event));
+            }
+            let rest = self.rest.take()?;
+            if let Err(error) = self.turn_page(rest) {
+                return Some(Err(error));
+            }
+        }
+    }
+}

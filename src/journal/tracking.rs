@@ -1,0 +1,57 @@
+//! Tables whose every change becomes an event.
+
+use super::Journal;
+use crate::error::Result;
+use crate::store::OpenTransaction;
+
+impl Journal {
+    /// Installs triggers, so that any program's writes to `table` append `TABLE.insert`,
+    /// `TABLE.update` and `TABLE.delete` events in the same transaction. The key is the primary
+    /// key, and the payload is `{"old":…,"new":…}`.
+    ///
+    /// The rows that the table has already cause no events. Tracking it again does no harm, and
+    /// includes the columns that were excluded.
+    pub fn track(&self, table: &str) -> Result<()> {
+        self.track_excluding(table, &[])
+    }
+
+    /// Like [`track`](Self::track), and leaves these columns out of the payloads.
+    pub fn track_excluding(&self, table: &str, columns: &[&str]) -> Result<()> {
+        self.store.write(|tx| self.track_in(tx, table, columns))
+    }
+
+    /// [`track_excluding`](Self::track_excluding) inside the program's own transaction, such as a
+    /// migration.
+    pub fn track_in(&self, tx: impl OpenTransaction, table: &str, excluded: &[&str]) -> Result<()> {
+        let excluded: Vec<String> = excluded.iter().map(|&it| it.to_owned()).collect();
+        self.store.track(tx, table, &excluded)
+    }
+
+    /// Removes the triggers, and tells whether the table was tracked.
+    pub fn untrack(&self, table: &str) -> Result<bool> {
+        self.store.write(|tx| self.untrack_in(tx, table))
+    }
+
+    /// [`untrack`](Self::untrack) inside the program's own transaction.
+    pub fn untrack_in(&self, tx: impl OpenTransaction, table: &str) -> Result<bool> {
+        self.store.untrack(tx, table)
+    }
+
+    /// The tables that are tracked, by name.
+    pub fn tracked_tables(&self) -> Result<Vec<String>> {
+        self.tables_where(true)
+    }
+
+    /// The program's other tables that could be, by name.
+    pub fn untracked_tables(&self) -> Result<Vec<String>> {
+        self.tables_where(false)
+    }
+
+    fn tables_where(&self, is_tracked: bool) -> Result<Vec<String>> {
+        let tables = self.store.user_tables()?.into_iter();
+        Ok(tables
+            .filter(|it| it.1 == is_tracked)
+            .map(|it| it.0)
+            .collect())
+    }
+}

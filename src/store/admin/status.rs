@@ -1,0 +1,206 @@
+//! The figures that an operator watches.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Serialize, Serializer};
+
+use crate::database::Usage;
+use crate::error::Result;
+use crate::store::tables::{cursors, dead_letters, events, queues};
+use crate::store::{CursorStatus, QueueStatus, Store, Tx, schema, time};
+
+/// A worker of the queue would have rescued the job long before this.
+const ABANDONED_AFTER: Duration = Duration::from_secs(60);
+
+/// A store at one moment. It serializes as `rowwatch status --json` prints it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The version of the tables' format.
+    pub format: u32,
+    /// The size of the whole database.
+    pub size_bytes: u64,
+    /// The number of the newest event, or 0.
+    pub head: u64,
+    /// Events up to this number are gone.
+    pub pruned: u64,
+    /// The durable readers of the journal, by name.
+    pub cursors: Vec<CursorStatus>,
+    /// The dead letters that are not resolved.
+    pub dead_letters: u64,
+    /// The queues, by name.
+    pub queues: Vec<QueueStatus>,
+    /// This process's connections.
+    pub pool: PoolStatus,
+    /// What needs someone's attention.
+    pub problems: Vec<Problem>,
+}
+
+/// The readers of a [`Database`](crate::Database), or the connections to PostgreSQL.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct PoolStatus {
+    /// The most that can be open.
+    pub max: usize,
+    /// Those that a thread has now.
+    pub in_use: usize,
+    /// Those that are open and free.
+    pub idle: usize,
+    /// The calls that have given up waiting for one.
+    pub timeouts: u64,
+    /// Those that were closed for their age or a failed check.
+    pub replaced: u64,
+    /// How long a call waits for one.
+    #[serde(rename = "acquire_timeout_seconds", serialize_with = "seconds")]
+    pub acquire_timeout: Option<Duration>,
+    /// How long one is kept.
+    #[serde(rename = "max_lifetime_seconds", serialize_with = "seconds")]
+    pub max_lifetime: Option<Duration>,
+    /// How long one may be idle and still be used without a check.
+    #[serde(rename = "health_check_after_seconds", serialize_with = "seconds")]
+    pub health_check_after: Option<Duration>,
+}
+
+/// A reason why a store is not healthy.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Problem {
+    /// A consumer or stream has run out of retries.
+    #[non_exhaustive]
+    Blocked {
+        /// Its name.
+        cursor: String,
+    },
+    /// Events that a cursor had not passed are gone.
+    #[non_exhaustive]
+    Pruned {
+        /// Its name.
+        cursor: String,
+    },
+    /// A cursor is further behind than [`Status::limit_lag`] allows.
+    #[non_exhaustive]
+    Lagging {
+        /// Its name.
+        cursor: String,
+    },
+    /// Dead letters wait to be replayed or deleted.
+    DeadLetters,
+    /// A job's lease ended over a minute ago, and no worker has noticed.
+    #[non_exhaustive]
+    Abandoned {
+        /// The job's queue.
+        queue: String,
+    },
+}
+
+impl Store {
+    /// Reads the figures on one snapshot. It counts every job that is kept.
+    pub fn status(&self) -> Result<Status> {
+        let pool = self.driver.pool();
+        self.read(|tx| {
+            let bounds = events::bounds(tx)?;
+            let mut status = Status {
+                format: schema::format(tx)?,
+                size_bytes: size(tx)?,
+                head: bounds.head,
+                pruned: bounds.pruned,
+                cursors: cursors::list(tx)?,
+                dead_letters: dead_letters::count_unresolved(tx)?,
+                queues: queues::list(tx)?,
+                pool,
+                problems: Vec::new(),
+            };
+            status.find_problems(tx)?;
+            Ok(status)
+        })
+    }
+}
+
+impl Status {
+    /// Whether it has no problems.
+    pub fn is_healthy(&self) -> bool {
+        self.problems.is_empty()
+    }
+
+    /// Counts it as a problem when a cursor is more than this many events behind.
+    #[must_use]
+    pub fn limit_lag(mut self, events: u64) -> Self {
+        let behind = self.cursors.iter().filter(|it| it.lag > events);
+        self.problems.extend(behind.map(|it| Problem::Lagging {
+            cursor: it.name.clone(),
+        }));
+        self
+    }
+
+    fn find_problems(&mut self, tx: &mut Tx<'_>) -> Result<()> {
+        for it in &self.cursors {
+            let cursor = it.name.clone();
+            if it.is_pruned {
+                self.problems.push(Problem::Pruned { cursor });
+            } else if it.is_blocked {
+                self.problems.push(Problem::Blocked { cursor });
+            }
+        }
+        self.problems
+            .extend((self.dead_letters > 0).then_some(Problem::DeadLetters));
+        let long_ago = tx.now()? - time::micros(ABANDONED_AFTER);
+        for queue in self
+            .queues
+            .iter()
+            .filter(|it| it.running > 0)
+            .map(|it| it.name.clone())
+        {
+            if queues::has_lease_before(tx, &queue, long_ago)? {
+                self.problems.push(Problem::Abandoned { queue });
+            }
+        }
+        Ok(())
+    }
+}
+
+impl PoolStatus {
+    pub(crate) fn new(usage: Usage, acquire_timeout: Option<Duration>) -> Self {
+        Self {
+            max: usage.max,
+            in_use: usage.lent,
+            idle: usage.idle,
+            timeouts: usage.timeouts,
+            replaced: 0,
+            acquire_timeout,
+            max_lifetime: None,
+            health_check_after: None,
+        }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Blocked { cursor } => {
+                write!(f, "the cursor {cursor:?} is blocked by a failing batch")
+            }
+            Self::Pruned { cursor } => {
+                write!(f, "the cursor {cursor:?} has lost events to pruning")
+            }
+            Self::Lagging { cursor } => write!(f, "the cursor {cursor:?} is too far behind"),
+            Self::DeadLetters => f.write_str("dead letters wait to be replayed or deleted"),
+            Self::Abandoned { queue } => {
+                write!(f, "the queue {queue:?} has an abandoned job and no worker")
+            }
+        }
+    }
+}
+
+fn size(tx: &mut Tx<'_>) -> Result<u64> {
+    let sql = tx.either(
+        "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size",
+        "SELECT pg_database_size(current_database())",
+    );
+    tx.value(sql, &[])
+}
+
+fn seconds<S: Serializer>(duration: &Option<Duration>, to: S) -> Result<S::Ok, S::Error> {
+    duration.map(|it| it.as_secs_f64()).serialize(to)
+}

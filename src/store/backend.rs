@@ -1,0 +1,76 @@
+//! The seam between the store and a database: transactions, wake-ups and locks.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{PoolStatus, Store, StoreTransaction};
+use crate::error::Result;
+use crate::watcher::Watcher;
+
+/// Where a store can live: a [`Database`](crate::Database), a `Postgres`, or an open [`Store`].
+pub trait Backend: sealed::Sealed {}
+
+pub(super) mod sealed {
+    pub trait Sealed {
+        /// The tables may not exist yet.
+        fn store(&self) -> super::Store;
+    }
+}
+
+impl Backend for Store {}
+
+impl sealed::Sealed for Store {
+    fn store(&self) -> Store {
+        self.clone()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Access {
+    /// One snapshot.
+    Read,
+    /// Each statement sees every earlier commit.
+    Write,
+    /// A read that does not wait for the pool, whose connections may all be waiting for the caller.
+    Aside,
+}
+
+pub(super) trait Driver: fmt::Debug + Send + Sync {
+    /// Calls `work` once the transaction has begun, and commits if it gives `true`.
+    fn transact(
+        &self,
+        access: Access,
+        work: &mut dyn FnMut(&mut StoreTransaction<'_>) -> bool,
+    ) -> Result<()>;
+
+    fn watcher(&self) -> &Watcher;
+
+    /// Makes sure that other processes' commits reach the watcher.
+    fn listen(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn follow_schema(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive>;
+
+    fn pool(&self) -> PoolStatus;
+
+    /// Writes a verified copy to an empty file, reporting the parts that are done and their total.
+    fn back_up(&self, to: &Path, progress: &mut dyn FnMut(u64, u64)) -> Result<()>;
+
+    /// Whether replacing this file would destroy the database.
+    fn owns(&self, _file: &Path) -> bool {
+        false
+    }
+}
+
+/// A name that one holder has at a time, in any process. No timer is involved: it is let go when
+/// it is dropped or its process dies.
+pub(crate) trait Exclusive: Send {
+    /// Takes the name or confirms that it is still ours, and gives `false` if another has it.
+    fn hold(&mut self) -> Result<bool>;
+}

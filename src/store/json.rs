@@ -1,0 +1,101 @@
+//! The checks and limits for what programs store: JSON documents and names.
+
+use serde::de::DeserializeOwned;
+use serde::ser::Error as _;
+use serde::{Serialize, Serializer};
+use serde_json::value::RawValue;
+
+use crate::error::{Error, Result};
+
+pub(crate) const MAX_BYTES: usize = 16 << 20;
+/// Below serde_json's own limit of 128, with room for the envelopes that carry a payload.
+const MAX_DEPTH: usize = 100;
+pub(crate) const MAX_NAME_BYTES: usize = 1024;
+const MAX_ERROR_BYTES: usize = 8192;
+
+pub(crate) fn encode(what: &'static str, value: &(impl Serialize + ?Sized)) -> Result<String> {
+    // A `RawValue` inside can bring any valid JSON.
+    within_limits(what, serde_json::to_string(value)?)
+}
+
+/// Keeps the text as it is, but on one line.
+pub(crate) fn accept(what: &'static str, text: &str) -> Result<String> {
+    let text = within_limits(what, text.trim().to_owned())?;
+    serde_json::from_str::<&RawValue>(&text)?;
+    Ok(text)
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(text: &str) -> Result<T> {
+    Ok(serde_json::from_str(text)?)
+}
+
+fn within_limits(what: &'static str, text: String) -> Result<String> {
+    if text.len() > MAX_BYTES {
+        return Err(Error::invalid(what, "over the limit of 16 MiB"));
+    }
+    let (mut depth, mut in_string, mut is_escaped, mut has_breaks) = (0_usize, false, false, false);
+    for byte in text.bytes() {
+        match byte {
+            _ if is_escaped => is_escaped = false,
+            b'\\' => is_escaped = true,
+            b'"' => in_string = !in_string,
+            ..b' ' if in_string => {
+                return Err(Error::invalid(
+                    what,
+                    "a string holds a raw control character",
+                ));
+            }
+            _ if in_string => {}
+            b'[' | b'{' if depth == MAX_DEPTH => {
+                return Err(Error::invalid(what, "nested over the limit of 100 levels"));
+            }
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            b'\n' | b'\r' | b'\t' => has_breaks = true,
+            _ => {}
+        }
+    }
+    Ok(if has_breaks {
+        text.replace(['\n', '\r', '\t'], " ")
+    } else {
+        text
+    })
+}
+
+pub(crate) fn check_name(what: &'static str, name: &str) -> Result<()> {
+    match name.is_empty() {
+        true => Err(Error::invalid(what, "must not be empty")),
+        false => check_key(what, name),
+    }
+}
+
+pub(crate) fn check_key(what: &'static str, key: &str) -> Result<()> {
+    if key.len() > MAX_NAME_BYTES {
+        return Err(Error::invalid(what, "over the limit of 1,024 bytes"));
+    }
+    // Refused in SQLite too, so that any store can move.
+    if key.contains('\0') {
+        return Err(Error::invalid(
+            what,
+            "holds a NUL, which PostgreSQL cannot store",
+        ));
+    }
+    Ok(())
+}
+
+/// An error and its causes, as text that either back end can store.
+pub(crate) fn describe(error: &dyn std::error::Error) -> String {
+    let mut text = crate::error::with_causes(error);
+    text.truncate(text.floor_char_boundary(MAX_ERROR_BYTES));
+    text.replace('\0', "\u{fffd}")
+}
+
+/// Stored JSON, which serializes as itself.
+pub(crate) struct Raw<'a>(pub &'a str);
+
+impl Serialize for Raw<'_> {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        let raw: &RawValue = serde_json::from_str(self.0).map_err(S::Error::custom)?;
+        raw.serialize(to)
+    }
+}

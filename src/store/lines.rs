@@ -1,0 +1,111 @@
+//! Reads JSON Lines as people save them: UTF-8 or UTF-16, with or without a byte-order mark, with
+//! any line ends, and with blank lines.
+
+use std::io::{self, BufReader, Bytes, Chain, Cursor, Read};
+
+use super::json;
+use crate::error::{Error, Result};
+
+/// A record holds a few documents of the largest size.
+const MAX_LINE_BYTES: usize = 4 * json::MAX_BYTES + (1 << 20);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Encoding {
+    Utf8,
+    Utf16Le,
+    Utf16Be,
+}
+
+pub(crate) struct Lines<R> {
+    bytes: Bytes<BufReader<Chain<Cursor<Vec<u8>>, R>>>,
+    encoding: Encoding,
+    after_return: bool,
+    /// Of the line that was read last.
+    pub number: u64,
+}
+
+impl<R: Read> Lines<R> {
+    pub fn new(mut input: R) -> Result<Self> {
+        let mut start = Vec::new();
+        input.by_ref().take(2).read_to_end(&mut start)?;
+        // JSON begins with an ASCII character, so a zero beside it shows UTF-16 without a mark.
+        let encoding = match start[..] {
+            [0xff, 0xfe] | [1..=255, 0] => Encoding::Utf16Le,
+            [0xfe, 0xff] | [0, 1..=255] => Encoding::Utf16Be,
+            _ => Encoding::Utf8,
+        };
+        Ok(Self {
+            bytes: BufReader::new(Cursor::new(start).chain(input)).bytes(),
+            encoding,
+            after_return: false,
+            number: 0,
+        })
+    }
+
+    /// The next line that is not blank.
+    pub fn next(&mut self) -> Result<Option<String>> {
+        while let Some(line) = self.next_line()? {
+            // Joined files have a mark in the middle, and DOS ends them with a Ctrl-Z.
+            let line = line
+                .trim_matches(|it: char| it.is_whitespace() || it == '\u{feff}' || it == '\x1a');
+            if !line.is_empty() {
+                return Ok(Some(line.to_owned()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Says on which line an error arose.
+    pub fn blame(&self, problem: impl std::fmt::Display) -> Error {
+        // serde_json counts from the start of the line that it was given.
+        let problem = problem
+            .to_string()
+            .replace(" at line 1 column ", " at column ");
+        Error::BadRecord {
+            line: self.number,
+            problem: problem.into(),
+        }
+    }
+
+    fn next_line(&mut self) -> Result<Option<String>> {
+        self.number += 1;
+        let (mut narrow, mut wide) = (Vec::new(), Vec::new());
+        loop {
+            let unit = self.next_unit()?;
+            let is_return = unit == Some(0x0d);
+            match (unit, std::mem::replace(&mut self.after_return, is_return)) {
+                (None, _) if narrow.is_empty() && wide.is_empty() => return Ok(None),
+                (Some(0x0a), true) => {}
+                (None | Some(0x0a | 0x0d), _) => break,
+                _ if narrow.len() + wide.len() >= MAX_LINE_BYTES => {
+                    return Err(self.blame("over the limit of 65 MiB"));
+                }
+                (Some(unit), _) if self.encoding == Encoding::Utf8 => narrow.push(unit as u8),
+                (Some(unit), _) => wide.push(unit),
+            }
+        }
+        let line = match self.encoding {
+            Encoding::Utf8 => String::from_utf8(narrow).ok(),
+            Encoding::Utf16Le | Encoding::Utf16Be => String::from_utf16(&wide).ok(),
+        };
+        let problem = "not UTF-8 or UTF-16 text: save it as UTF-8";
+        let line = line.filter(|line| !line.contains('\0'));
+        line.map(Some).ok_or_else(|| self.blame(problem))
+    }
+
+    fn next_unit(&mut self) -> io::Result<Option<u16>> {
+        const LONE_SURROGATE: u16 = 0xd800;
+        let Some(first) = self.bytes.next().transpose()? else {
+            return Ok(None);
+        };
+        let unit: fn([u8; 2]) -> u16 = match self.encoding {
+            Encoding::Utf8 => return Ok(Some(first.into())),
+            Encoding::Utf16Le => u16::from_le_bytes,
+            Encoding::Utf16Be => u16::from_be_bytes,
+        };
+        let second = self.bytes.next().transpose()?;
+        Ok(Some(
+            second.map_or(LONE_SURROGATE, |second| unit([first, second])),
+        ))
+    }
+}

@@ -1,0 +1,209 @@
+//! The crate's own tables, in SQLite or PostgreSQL, and what is done to them as a whole.
+//!
+//! The journal, jobs and delivery open the tables themselves. A [`Store`] is for transactions
+//! that span them, and for [operations](crate::guide::operations).
+
+// Each feature uses its part.
+#![cfg_attr(
+    not(all(feature = "delivery", feature = "jobs")),
+    allow(dead_code, unused_imports)
+)]
+
+mod admin;
+mod backend;
+mod backoff;
+pub(crate) mod json;
+pub(crate) mod lines;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod schema;
+mod sql;
+mod sqlite;
+pub(crate) mod tables;
+pub(crate) mod time;
+mod transaction;
+mod wake;
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::Duration;
+
+#[cfg(feature = "postgres")]
+pub use self::postgres::{Postgres, PostgresBuilder};
+pub use admin::{PoolStatus, Problem, Status};
+pub use backend::Backend;
+pub(crate) use backend::Exclusive;
+pub use backoff::Backoff;
+pub(crate) use sql::Tx;
+pub use tables::cursors::CursorStatus;
+pub use tables::queues::QueueStatus;
+pub use transaction::{OpenTransaction, StoreTransaction};
+pub(crate) use wake::{Stop, Wake};
+
+use crate::change::Table;
+use crate::error::{Error, Result};
+use backend::{Access, Driver};
+
+/// The tables prefixed `rowwatch_` in one database. Clones share its connections.
+///
+/// ```
+/// let db = rowwatch::Database::open_in_memory()?;
+/// let store = rowwatch::store::Store::open(&db)?;
+/// assert!(store.status()?.is_healthy());
+/// # Ok::<(), rowwatch::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Store {
+    driver: Arc<dyn Driver>,
+    /// Microseconds by which the clock has been advanced.
+    skew: Arc<AtomicI64>,
+}
+
+impl Store {
+    /// The format that this version writes.
+    pub const FORMAT: u32 = schema::FORMAT;
+
+    /// Creates the tables or migrates them, in one transaction, unless they are current.
+    ///
+    /// # Errors
+    /// [`Error::NewerFormat`], and [`Error::NoStore`] for a read-only database without them.
+    pub fn open(backend: &(impl Backend + ?Sized)) -> Result<Self> {
+        let store = backend.store();
+        schema::migrate(&store)?;
+        Ok(store)
+    }
+
+    /// Like [`open`](Self::open), but gives [`Error::NoStore`] instead of creating the tables.
+    pub fn open_existing(backend: &(impl Backend + ?Sized)) -> Result<Self> {
+        match backend.store().read(schema::format)? {
+            0 => Err(Error::NoStore),
+            _ => Self::open(backend),
+        }
+    }
+
+    /// Runs `work` in a transaction that the `_in` methods of the journal and of queues can join,
+    /// on either back end. It commits on `Ok`, and rolls back on `Err` or a panic.
+    pub fn write<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce(&mut StoreTransaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.transact(Access::Write, work)
+    }
+
+    /// For tests: moves the clock forward for this store and all that was opened from it, so that
+    /// delays, leases and schedules come due without waiting.
+    pub fn advance_clock(&self, by: Duration) -> Result<()> {
+        self.skew.fetch_add(time::micros(by), Ordering::SeqCst);
+        self.driver.watcher().invalidate(Table::all())
+    }
+
+    fn on(driver: Arc<dyn Driver>) -> Self {
+        let skew = Arc::default();
+        Self { driver, skew }
+    }
+
+    /// On one snapshot.
+    pub(crate) fn read<T>(&self, work: impl FnOnce(&mut Tx<'_>) -> Result<T>) -> Result<T> {
+        self.transact(Access::Read, |tx| work(&mut self.tx(tx.sql())))
+    }
+
+    /// On a new snapshot, from inside another transaction.
+    pub(crate) fn read_aside<T>(&self, work: impl FnOnce(&mut Tx<'_>) -> Result<T>) -> Result<T> {
+        self.transact(Access::Aside, |tx| work(&mut self.tx(tx.sql())))
+    }
+
+    pub(crate) fn change<T>(&self, work: impl FnOnce(&mut Tx<'_>) -> Result<T>) -> Result<T> {
+        self.transact(Access::Write, |tx| work(&mut self.tx(tx.sql())))
+    }
+
+    /// As a part of the program's transaction, whole or not at all.
+    pub(crate) fn change_in<T>(
+        &self,
+        tx: impl OpenTransaction,
+        work: impl FnOnce(&mut Tx<'_>) -> Result<T>,
+    ) -> Result<T> {
+        tx.lend(|sql| work(&mut self.tx(sql)))
+    }
+
+    /// Reads rows in the order of their ids, a page at a time, and ends after an error. `page`
+    /// gives the rows after an id.
+    pub(crate) fn pages<T, F>(
+        &self,
+        after: u64,
+        id: fn(&T) -> u64,
+        page: F,
+    ) -> impl Iterator<Item = Result<T>> + use<T, F>
+    where
+        F: Fn(&mut Tx<'_>, u64) -> Result<Vec<T>>,
+    {
+        let (store, mut next) = (self.clone(), Some(after));
+        let next_page = move || {
+            let after = next.take()?;
+            Some(match store.read(|tx| page(tx, after)) {
+                Ok(rows) => {
+                    next = rows.last().map(id);
+                    rows.into_iter().map(Ok).collect()
+                }
+                Err(error) => vec![Err(error)],
+            })
+        };
+        std::iter::from_fn(next_page).flatten()
+    }
+
+    pub(crate) fn wake_on(&self, tables: &[&str]) -> Result<Wake> {
+        self.driver.listen()?;
+        Wake::new(self.driver.watcher(), tables)
+    }
+
+    pub(crate) fn exclusive(&self, name: &str) -> Box<dyn Exclusive> {
+        Arc::clone(&self.driver).exclusive(name)
+    }
+
+    pub(crate) fn track(
+        &self,
+        tx: impl OpenTransaction,
+        table: &str,
+        excluded: &[String],
+    ) -> Result<()> {
+        self.change_in(tx, |tx| tx.sql.track(table, excluded))
+    }
+
+    pub(crate) fn untrack(&self, tx: impl OpenTransaction, table: &str) -> Result<bool> {
+        self.change_in(tx, |tx| tx.sql.untrack(table))
+    }
+
+    /// Each of the program's tables, and whether it is tracked.
+    pub(crate) fn user_tables(&self) -> Result<Vec<(String, bool)>> {
+        self.read(|tx| tx.sql.user_tables())
+    }
+
+    /// Brings the triggers of tracked tables up to date with the schema, now and from now on.
+    pub(crate) fn follow_schema(&self) -> Result<()> {
+        self.driver.follow_schema()
+    }
+
+    fn tx<'a>(&'a self, sql: &'a mut dyn sql::Sql) -> Tx<'a> {
+        Tx::new(sql, self)
+    }
+
+    fn transact<T, E: From<Error>>(
+        &self,
+        access: Access,
+        work: impl FnOnce(&mut StoreTransaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        // Drivers are trait objects, so the closure's types stay on this side.
+        let (mut work, mut outcome) = (Some(work), None);
+        self.driver.transact(access, &mut |tx| {
+            outcome = work.take().map(|work| work(tx));
+            matches!(outcome, Some(Ok(_)))
+        })?;
+        outcome.unwrap_or_else(|| Err(Error::Closed.into()))
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Store").field(&self.driver).finish()
+    }
+}

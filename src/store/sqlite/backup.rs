@@ -1,0 +1,41 @@
+//! SQLite's online backup.
+
+use std::path::Path;
+
+use rusqlite::backup::{Backup, StepResult};
+use rusqlite::{Connection, OpenFlags};
+
+use crate::error::{Error, Result};
+
+const PAGES_PER_STEP: i32 = 1024;
+
+/// `from` is inside a read transaction, so that writers do not make the copy start over.
+pub(super) fn copy(from: &Connection, to: &Path, progress: &mut dyn FnMut(u64, u64)) -> Result<()> {
+    let mut copy = Connection::open_with_flags(to, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    let backup = Backup::new(from, &mut copy)?;
+    loop {
+        let step = backup.step(PAGES_PER_STEP)?;
+        let pages = backup.progress();
+        progress(
+            (pages.pagecount - pages.remaining) as u64,
+            pages.pagecount as u64,
+        );
+        match step {
+            StepResult::Done => break,
+            StepResult::More => {}
+            _ => return Err(Error::timeout("the backup's file")),
+        }
+    }
+    drop(backup);
+
+    // One file that any reader can open, without a WAL beside it.
+    copy.pragma_update(None, "journal_mode", "DELETE")?;
+    let check = |pragma| copy.pragma_query_value(None, pragma, |row| row.get::<_, String>(0));
+    // The full check needs the program's own functions and collations, if its indexes use any.
+    match check("integrity_check").or_else(|_| check("quick_check"))? {
+        verdict if verdict == "ok" => Ok(()),
+        verdict => Err(Error::damaged(format!(
+            "the copy fails its check: {verdict}"
+        ))),
+    }
+}

@@ -1,0 +1,125 @@
+//! `rowwatch_cursors`.
+
+use std::time::SystemTime;
+
+use serde::Serialize;
+
+use super::events;
+use crate::error::Result;
+use crate::store::sql::params;
+use crate::store::{Tx, time};
+
+/// Where a durable reader of the journal stands.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct CursorStatus {
+    /// The name of the consumer or stream.
+    pub name: String,
+    /// Every event up to this number is done with.
+    pub position: u64,
+    /// How far the journal's head is ahead, whether or not those events match.
+    pub lag: u64,
+    /// Events that it had not read were pruned. It must be reset.
+    pub is_pruned: bool,
+    /// Its retries have run out, and it is held at one batch.
+    pub is_blocked: bool,
+    /// The failures since the last success.
+    pub attempts: u32,
+    /// The last failure, even if successes have followed.
+    pub error: Option<String>,
+    /// When that was.
+    #[serde(serialize_with = "time::serialize")]
+    pub error_at: Option<SystemTime>,
+}
+
+pub(crate) struct CursorRow {
+    pub filters: String,
+    pub position: u64,
+    pub token: i64,
+}
+
+pub(crate) fn get(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
+    let sql = "SELECT filters, position, token FROM rowwatch_cursors WHERE name = ?1";
+    tx.one(sql, params![name], |fields| {
+        Ok(CursorRow {
+            filters: fields.get()?,
+            position: fields.get()?,
+            token: fields.get()?,
+        })
+    })
+}
+
+pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<CursorStatus>> {
+    let bounds = events::bounds(tx)?;
+    let sql = "SELECT position, name, blocked, attempts, error, error_at FROM rowwatch_cursors ORDER BY name";
+    tx.all(sql, &[], |fields| {
+        let position = fields.get()?;
+        Ok(CursorStatus {
+            name: fields.get()?,
+            position,
+            lag: bounds.head.saturating_sub(position),
+            is_pruned: position < bounds.pruned,
+            is_blocked: fields.get()?,
+            attempts: fields.get()?,
+            error: fields.get()?,
+            error_at: fields.get::<Option<i64>>()?.map(time::system),
+        })
+    })
+}
+
+pub(crate) fn slowest(tx: &mut Tx<'_>) -> Result<Option<u64>> {
+    tx.value("SELECT min(position) FROM rowwatch_cursors", &[])
+}
+
+/// Leaves one that exists as it is.
+pub(crate) fn create(tx: &mut Tx<'_>, name: &str, filters: &str, position: u64) -> Result<()> {
+    let sql = "INSERT INTO rowwatch_cursors (name, filters, position) VALUES (?1, ?2, ?3) ON CONFLICT DO NOTHING";
+    tx.execute(sql, params![name, filters, position]).map(drop)
+}
+
+/// Shuts out the former holder.
+pub(crate) fn claim(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
+    let sql = "UPDATE rowwatch_cursors SET token = ?2 WHERE name = ?1";
+    tx.execute(sql, params![name, fastrand::i64(..)])?;
+    get(tx, name)
+}
+
+/// Gives `false` if the token is no longer the cursor's.
+pub(crate) fn save(tx: &mut Tx<'_>, name: &str, token: i64, position: u64) -> Result<bool> {
+    let sql = "UPDATE rowwatch_cursors SET position = ?3, attempts = 0, blocked = 0 WHERE name = ?1 AND token = ?2";
+    Ok(tx.execute(sql, params![name, token, position])? > 0)
+}
+
+pub(crate) fn note_failure(
+    tx: &mut Tx<'_>,
+    name: &str,
+    token: i64,
+    error: &str,
+    is_blocked: bool,
+) -> Result<()> {
+    let sql = "UPDATE rowwatch_cursors SET attempts = attempts + 1, blocked = ?3, error = ?4, error_at = ?5 \
+               WHERE name = ?1 AND token = ?2";
+    let now = tx.now()?;
+    tx.execute(sql, params![name, token, is_blocked, error, now])
+        .map(drop)
+}
+
+pub(crate) fn reset(tx: &mut Tx<'_>, name: &str, position: u64) -> Result<bool> {
+    nudge(tx)?;
+    let sql = "UPDATE rowwatch_cursors SET position = ?2, token = ?3, attempts = 0, blocked = 0 WHERE name = ?1";
+    Ok(tx.execute(sql, params![name, position, fastrand::i64(..)])? > 0)
+}
+
+pub(crate) fn delete(tx: &mut Tx<'_>, name: &str) -> Result<bool> {
+    nudge(tx)?;
+    Ok(tx.execute(
+        "DELETE FROM rowwatch_cursors WHERE name = ?1",
+        params![name],
+    )? > 0)
+}
+
+/// Wakes every reader. They do not listen to the cursors, or each save would wake them all.
+pub(super) fn nudge(tx: &mut Tx<'_>) -> Result<()> {
+    tx.execute("UPDATE rowwatch_meta SET nudges = nudges + 1", &[])
+        .map(drop)
+}

@@ -1,0 +1,285 @@
+//! `rowwatch_events`, and the bounds in `rowwatch_meta`.
+
+use std::fmt::Write;
+use std::ops::ControlFlow;
+
+use crate::error::{Error, Result};
+use crate::store::Tx;
+use crate::store::sql::{Fields, Param, params};
+
+/// A page ends with the event that takes it past this size.
+pub(crate) const PAGE_BYTES: usize = 8 << 20;
+
+/// SQLite allows 500 terms in a compound SELECT.
+pub(crate) const MAX_PROBES: usize = 256;
+
+/// What the program gives of an event.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Content {
+    pub event_type: String,
+    pub key: Option<String>,
+    pub payload: String,
+    pub metadata: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct EventRow {
+    pub seq: u64,
+    pub time: i64,
+    pub content: Content,
+    pub batch_before: u64,
+    pub batch_after: u64,
+}
+
+impl EventRow {
+    pub(super) fn read(fields: &mut Fields<'_>) -> Result<Self> {
+        Ok(Self {
+            seq: fields.get()?,
+            time: fields.get()?,
+            content: Content {
+                event_type: fields.get()?,
+                key: fields.get()?,
+                payload: fields.get()?,
+                metadata: fields.get()?,
+            },
+            batch_before: fields.get()?,
+            batch_after: fields.get()?,
+        })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.content.payload.len() + self.content.metadata.as_ref().map_or(0, String::len)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Bounds {
+    /// Events up to this number are gone.
+    pub pruned: u64,
+    /// The highest number that was committed.
+    pub head: u64,
+}
+
+pub(crate) fn bounds(tx: &mut Tx<'_>) -> Result<Bounds> {
+    let sql = "SELECT pruned, issued, (SELECT max(seq) FROM rowwatch_events) FROM rowwatch_meta";
+    let bounds = tx.one(sql, &[], |fields| {
+        let (pruned, issued) = (fields.get()?, fields.get()?);
+        let head = fields.get::<Option<u64>>()?.unwrap_or(0).max(issued);
+        Ok(Bounds { pruned, head })
+    })?;
+    bounds.ok_or_else(|| Error::damaged("rowwatch_meta is empty"))
+}
+
+/// Keeps others from appending until the transaction ends, and gives the highest answer of
+/// `highest` over everything that is committed and what the transaction has appended itself.
+pub(crate) fn lock_and_find(
+    tx: &mut Tx<'_>,
+    highest: impl Fn(&mut Tx<'_>) -> Result<Option<u64>>,
+) -> Result<Option<u64>> {
+    tx.lock("journal")?;
+    let seen = highest(tx)?;
+    match tx.sql.may_be_behind()? {
+        true => Ok(seen.max(tx.store.read_aside(highest)?)),
+        false => Ok(seen),
+    }
+}
+
+/// Gives the first of the consecutive numbers.
+pub(crate) fn append(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
+    if !tx.is_sqlite() {
+        return append_as_arrays(tx, events);
+    }
+    let (first, now) = (bounds(tx)?.head + 1, tx.now()?);
+    for (before, it) in events.iter().enumerate() {
+        let (seq, after) = (first + before as u64, events.len() - before - 1);
+        tx.execute(
+            "INSERT INTO rowwatch_events VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
+            params![
+                seq,
+                now,
+                &it.event_type,
+                &it.key,
+                &it.payload,
+                &it.metadata,
+                before,
+                after
+            ],
+        )?;
+    }
+    Ok(first)
+}
+
+fn append_as_arrays(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
+    let column = |pick: fn(&Content) -> Option<&str>| -> Vec<_> {
+        events.iter().map(|it| pick(it)).collect()
+    };
+    let columns = [
+        column(|it| Some(&it.event_type)),
+        column(|it| it.key.as_deref()),
+        column(|it| Some(&it.payload)),
+        column(|it| it.metadata.as_deref()),
+    ];
+    let [types, keys, payloads, metadata] = columns.each_ref().map(|it| Param::Texts(it));
+    tx.value(
+        "WITH batch AS MATERIALIZED (SELECT first, rowwatch_now() + ?2 AS time FROM rowwatch_number(?1) first), \
+         added AS (INSERT INTO rowwatch_events \
+         SELECT first + n - 1, time, type, key, payload, metadata, n - 1, ?1 - n \
+         FROM batch, unnest(?3, ?4, ?5, ?6) WITH ORDINALITY AS given (type, key, payload, metadata, n)) \
+         SELECT first FROM batch",
+        params![events.len(), tx.skew(), types, keys, payloads, metadata],
+    )
+}
+
+/// A lookup in one of the two indexes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Probe<'a> {
+    Type(&'a str),
+    Key(&'a str),
+}
+
+pub(crate) struct Selection<'a> {
+    pub after: u64,
+    pub through: u64,
+    /// From the first time up to the second, exclusive.
+    pub times: Option<(i64, i64)>,
+    /// `None` for every event.
+    pub probes: Option<&'a [Probe<'a>]>,
+    pub is_reversed: bool,
+    pub limit: usize,
+}
+
+/// Gives a page, and whether it is the last.
+pub(crate) fn select(tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<(Vec<EventRow>, bool)> {
+    let (mut page, mut bytes) = (Vec::new(), 0);
+    if selection.after < selection.through && selection.probes.is_none_or(|it| !it.is_empty()) {
+        let (sql, params) = selection.sql();
+        tx.sql.query(&sql, &params, &mut |fields| {
+            bytes += page.push_mut(EventRow::read(fields)?).bytes();
+            Ok(if bytes > PAGE_BYTES {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            })
+        })?;
+    }
+    let is_last = page.len() < selection.limit && bytes <= PAGE_BYTES;
+    Ok((page, is_last))
+}
+
+impl<'a> Selection<'a> {
+    /// Each probe is a subquery of its own, which walks its index in order and stops at the limit.
+    /// For `type IN (…)` a planner would scan the table, or sort all matches for every page.
+    fn sql(&self) -> (String, Vec<Param<'a>>) {
+        let mut params: Vec<Param<'a>> =
+            vec![self.after.into(), self.through.into(), self.limit.into()];
+        let mut range = "seq > ?1 AND seq <= ?2".to_owned();
+        if let Some((since, until)) = self.times {
+            params.extend([Param::from(since), until.into()]);
+            range += " AND time >= ?4 AND time < ?5";
+        }
+        let order = format!(
+            "ORDER BY seq {} LIMIT ?3",
+            if self.is_reversed { "DESC" } else { "ASC" }
+        );
+        let mut test = |probe: &Probe<'a>| {
+            let (column, value) = match *probe {
+                Probe::Type(value) => ("type", value),
+                Probe::Key(value) => ("key", value),
+            };
+            params.push(value.into());
+            format!("{column} = ?{} AND {range}", params.len())
+        };
+        let condition = match self.probes {
+            None => range.clone(),
+            Some([probe]) => test(probe),
+            Some(probes) => {
+                let mut union = String::new();
+                for (index, probe) in probes.iter().enumerate() {
+                    union += if index > 0 { " UNION " } else { "" };
+                    let found = format!(
+                        "SELECT seq FROM rowwatch_events WHERE {} {order}",
+                        test(probe)
+                    );
+                    let _ = write!(union, "SELECT seq FROM ({found}) AS probe{index}");
+                }
+                format!("seq IN ({union} {order})")
+            }
+        };
+        (
+            format!("SELECT * FROM rowwatch_events WHERE {condition} {order}"),
+            params,
+        )
+    }
+}
+
+/// The number of the oldest event that is not older than `time`.
+pub(crate) fn first_since(tx: &mut Tx<'_>, time: i64) -> Result<Option<u64>> {
+    let sql = "SELECT seq FROM rowwatch_events WHERE time >= ?1 ORDER BY seq LIMIT 1";
+    tx.one(sql, params![time], |fields| fields.get())
+}
+
+/// The number of the newest event that is older than `time`.
+pub(crate) fn last_before(tx: &mut Tx<'_>, time: i64) -> Result<Option<u64>> {
+    let sql = "SELECT seq FROM rowwatch_events WHERE time < ?1 ORDER BY seq DESC LIMIT 1";
+    tx.one(sql, params![time], |fields| fields.get())
+}
+
+/// The number of the event that has `count` newer ones.
+pub(crate) fn before_newest(tx: &mut Tx<'_>, count: u64) -> Result<Option<u64>> {
+    let sql = "SELECT seq FROM rowwatch_events ORDER BY seq DESC LIMIT 1 OFFSET ?1";
+    tx.one(sql, params![count], |fields| fields.get())
+}
+
+/// Deletes up to `limit` of the oldest events, none after `through`, and gives how many.
+pub(crate) fn prune(tx: &mut Tx<'_>, through: u64, limit: u64) -> Result<u64> {
+    let sql = "SELECT max(seq) FROM (SELECT seq FROM rowwatch_events WHERE seq <= ?1 ORDER BY seq LIMIT ?2) AS oldest";
+    let Some(last) = tx.value::<Option<u64>>(sql, params![through, limit])? else {
+        return Ok(0);
+    };
+    let sql = "UPDATE rowwatch_meta SET pruned = ?1, issued = CASE WHEN issued > ?1 THEN issued ELSE ?1 END \
+               WHERE pruned < ?1";
+    tx.execute(sql, params![last])?;
+    tx.execute("DELETE FROM rowwatch_events WHERE seq <= ?1", params![last])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Database;
+    use crate::store::Store;
+
+    #[test]
+    fn types_and_keys_are_looked_up_in_their_indexes() {
+        let store = Store::open(&Database::open_in_memory().unwrap()).unwrap();
+        let plan = |probes: &[Probe<'_>]| {
+            let selection = Selection {
+                after: 0,
+                through: 9,
+                times: Some((0, 9)),
+                probes: Some(probes),
+                is_reversed: true,
+                limit: 9,
+            };
+            let (sql, params) = selection.sql();
+            let step = |it: &mut Fields<'_>| {
+                (0..3)
+                    .try_for_each(|_| it.get::<i64>().map(drop))
+                    .and(it.get::<String>())
+            };
+            let steps =
+                store.read(|tx| tx.all(&format!("EXPLAIN QUERY PLAN {sql}"), &params, step));
+            steps.unwrap().join("\n")
+        };
+        let (by_type, by_key) = (
+            "by_type (type=? AND rowid>? AND rowid<?)",
+            "by_key (key=? AND rowid>? AND rowid<?)",
+        );
+        assert!(plan(&[Probe::Type("a")]).ends_with(by_type));
+        assert!(plan(&[Probe::Key("a")]).ends_with(by_key));
+        let both = plan(&[Probe::Type("a"), Probe::Key("b")]);
+        assert!(
+            both.contains(by_type) && both.contains(by_key) && !both.contains("SCAN rowwatch"),
+            "{both}"
+        );
+    }
+}

@@ -1,0 +1,290 @@
+//! `rowwatch_jobs`.
+//!
+//! A transition locks a row, changes it in Rust and saves it. In PostgreSQL, claims and timers skip
+//! the rows that others have locked.
+
+use crate::error::{Error, Result};
+use crate::store::Tx;
+use crate::store::sql::{Fields, Param, params};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum State {
+    #[default]
+    Ready,
+    Delayed,
+    Running,
+    Sleeping,
+    Completed,
+    Failed,
+    Cancelled,
+}
+
+impl State {
+    pub const ALL: [Self; 7] = [
+        Self::Ready,
+        Self::Delayed,
+        Self::Running,
+        Self::Sleeping,
+        Self::Completed,
+        Self::Failed,
+        Self::Cancelled,
+    ];
+
+    pub(crate) fn text(self) -> &'static str {
+        match self {
+            Self::Ready => "ready",
+            Self::Delayed => "delayed",
+            Self::Running => "running",
+            Self::Sleeping => "sleeping",
+            Self::Completed => "completed",
+            Self::Failed => "failed",
+            Self::Cancelled => "cancelled",
+        }
+    }
+
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        let state = Self::ALL.into_iter().find(|it| it.text() == text);
+        state.ok_or_else(|| Error::damaged("a job has an unknown state"))
+    }
+}
+
+/// The columns are explained in the schema.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct JobRow {
+    pub id: u64,
+    pub queue: String,
+    pub name: String,
+    pub state: State,
+    pub priority: i32,
+    pub timer_at: Option<i64>,
+    pub until_at: Option<i64>,
+    pub claims: u64,
+    pub failures: u32,
+    pub created_at: i64,
+    pub due_at: i64,
+    pub started_at: Option<i64>,
+    pub claimed_at: Option<i64>,
+    pub finished_at: Option<i64>,
+    pub has_steps: bool,
+    pub parent: Option<u64>,
+    pub dedup_key: Option<String>,
+    pub awaits: Option<String>,
+    pub error: Option<String>,
+    pub progress: Option<String>,
+    pub result: Option<String>,
+    pub options: String,
+    pub headers: Option<String>,
+    pub payload: String,
+}
+
+fn read(fields: &mut Fields<'_>) -> Result<JobRow> {
+    Ok(JobRow {
+        id: fields.get()?,
+        queue: fields.get()?,
+        name: fields.get()?,
+        state: State::parse(&fields.get::<String>()?)?,
+        priority: fields.get()?,
+        timer_at: fields.get()?,
+        until_at: fields.get()?,
+        claims: fields.get()?,
+        failures: fields.get()?,
+        created_at: fields.get()?,
+        due_at: fields.get()?,
+        started_at: fields.get()?,
+        claimed_at: fields.get()?,
+        finished_at: fields.get()?,
+        has_steps: fields.get()?,
+        parent: fields.get()?,
+        dedup_key: fields.get()?,
+        awaits: fields.get()?,
+        error: fields.get()?,
+        progress: fields.get()?,
+        result: fields.get()?,
+        options: fields.get()?,
+        headers: fields.get()?,
+        payload: fields.get()?,
+    })
+}
+
+fn select(
+    tx: &mut Tx<'_>,
+    clauses: &str,
+    locking: &str,
+    params: &[Param<'_>],
+) -> Result<Vec<JobRow>> {
+    let sql = format!(
+        "SELECT * FROM rowwatch_jobs WHERE {clauses} {}",
+        tx.either("", locking)
+    );
+    tx.all(&sql, params, read)
+}
+
+/// Gives the new id, or `None` if an unfinished job has the dedup key.
+pub(crate) fn insert(tx: &mut Tx<'_>, job: &JobRow) -> Result<Option<u64>> {
+    tx.one(
+        "INSERT INTO rowwatch_jobs (queue, name, state, priority, timer_at, until_at, created_at, \
+         due_at, parent, dedup_key, options, headers, payload) \
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13) \
+         ON CONFLICT DO NOTHING RETURNING id",
+        params![
+            &job.queue,
+            &job.name,
+            job.state.text(),
+            job.priority,
+            job.timer_at,
+            job.until_at,
+            job.created_at,
+            job.due_at,
+            job.parent,
+            &job.dedup_key,
+            &job.options,
+            &job.headers,
+            &job.payload,
+        ],
+        |fields| fields.get(),
+    )
+}
+
+pub(crate) fn save(tx: &mut Tx<'_>, job: &JobRow) -> Result<()> {
+    let saved = tx.execute(
+        "UPDATE rowwatch_jobs SET state = ?2, timer_at = ?3, until_at = ?4, claims = ?5, \
+         failures = ?6, due_at = ?7, started_at = ?8, finished_at = ?9, awaits = ?10, error = ?11, \
+         progress = ?12, result = ?13, claimed_at = ?14, has_steps = ?15 WHERE id = ?1",
+        params![
+            job.id,
+            job.state.text(),
+            job.timer_at,
+            job.until_at,
+            job.claims,
+            job.failures,
+            job.due_at,
+            job.started_at,
+            job.finished_at,
+            &job.awaits,
+            &job.error,
+            &job.progress,
+            &job.result,
+            job.claimed_at,
+            job.has_steps,
+        ],
+    );
+    saved.map(drop)
+}
+
+pub(crate) fn delete(tx: &mut Tx<'_>, id: u64) -> Result<()> {
+    tx.execute("DELETE FROM rowwatch_jobs WHERE id = ?1", params![id])
+        .map(drop)
+}
+
+pub(crate) fn get(tx: &mut Tx<'_>, id: u64) -> Result<Option<JobRow>> {
+    Ok(select(tx, "id = ?1", "", params![id])?.pop())
+}
+
+pub(crate) fn lock(tx: &mut Tx<'_>, id: u64) -> Result<Option<JobRow>> {
+    Ok(select(tx, "id = ?1", "FOR UPDATE", params![id])?.pop())
+}
+
+pub(crate) fn holder_of_key(tx: &mut Tx<'_>, queue: &str, key: &str) -> Result<Option<JobRow>> {
+    let clauses = "queue = ?1 AND dedup_key = ?2 AND finished_at IS NULL";
+    Ok(select(tx, clauses, "", params![queue, key])?.pop())
+}
+
+pub(crate) fn lock_unfinished_children(tx: &mut Tx<'_>, queue: &str) -> Result<Vec<JobRow>> {
+    let clauses = "queue = ?1 AND finished_at IS NULL \
+                   AND (SELECT queue FROM rowwatch_jobs above WHERE above.id = rowwatch_jobs.parent) != ?1";
+    select(tx, clauses, "FOR UPDATE", params![queue])
+}
+
+/// The id and the number of the claim, for each job that is running.
+pub(crate) fn running_claims(tx: &mut Tx<'_>, queue: &str) -> Result<Vec<(u64, u64)>> {
+    let sql = "SELECT id, claims FROM rowwatch_jobs WHERE queue = ?1 AND state = 'running'";
+    tx.all(sql, params![queue], |fields| {
+        Ok((fields.get()?, fields.get()?))
+    })
+}
+
+/// The first ready jobs of one name.
+pub(crate) fn lock_ready(
+    tx: &mut Tx<'_>,
+    queue: &str,
+    name: &str,
+    limit: usize,
+) -> Result<Vec<JobRow>> {
+    let clauses =
+        "queue = ?1 AND state = 'ready' AND name = ?2 ORDER BY priority DESC, id LIMIT ?3";
+    select(
+        tx,
+        clauses,
+        "FOR UPDATE SKIP LOCKED",
+        params![queue, name, limit],
+    )
+}
+
+/// The first name that ready jobs have, from `name` on or after it. One step in the index.
+pub(crate) fn ready_name(
+    tx: &mut Tx<'_>,
+    queue: &str,
+    name: &str,
+    is_included: bool,
+) -> Result<Option<String>> {
+    let sql = format!(
+        "SELECT name FROM rowwatch_jobs WHERE queue = ?1 AND state = 'ready' AND name {} ?2 ORDER BY name LIMIT 1",
+        if is_included { ">=" } else { ">" }
+    );
+    tx.one(&sql, params![queue, name], |fields| fields.get())
+}
+
+pub(crate) fn lock_due(
+    tx: &mut Tx<'_>,
+    queue: &str,
+    now: i64,
+    limit: usize,
+) -> Result<Vec<JobRow>> {
+    let clauses = "queue = ?1 AND timer_at <= ?2 ORDER BY timer_at LIMIT ?3";
+    select(
+        tx,
+        clauses,
+        "FOR UPDATE SKIP LOCKED",
+        params![queue, now, limit],
+    )
+}
+
+pub(crate) fn next_timer(tx: &mut Tx<'_>, queue: &str) -> Result<Option<i64>> {
+    let sql = "SELECT timer_at FROM rowwatch_jobs WHERE queue = ?1 AND timer_at IS NOT NULL ORDER BY timer_at LIMIT 1";
+    tx.one(sql, params![queue], |fields| fields.get())
+}
+
+pub(crate) fn lock_awaiting(tx: &mut Tx<'_>, queue: &str, signal: &str) -> Result<Vec<JobRow>> {
+    select(
+        tx,
+        "queue = ?1 AND awaits = ?2",
+        "FOR UPDATE",
+        params![queue, signal],
+    )
+}
+
+pub(crate) fn count(tx: &mut Tx<'_>, queue: &str, state: State) -> Result<u64> {
+    let sql = "SELECT count(*) FROM rowwatch_jobs WHERE queue = ?1 AND state = ?2";
+    tx.value(sql, params![queue, state.text()])
+}
+
+pub(crate) fn has_pending_or_running(tx: &mut Tx<'_>, queue: &str) -> Result<bool> {
+    let sql = "SELECT 1 FROM rowwatch_jobs WHERE queue = ?1 AND state IN ('ready', 'delayed', 'running') LIMIT 1";
+    Ok(tx.one(sql, params![queue], |_| Ok(()))?.is_some())
+}
+
+/// In the order of their ids.
+pub(crate) fn list(
+    tx: &mut Tx<'_>,
+    queue: Option<&str>,
+    states: &[State],
+    after: u64,
+    limit: usize,
+) -> Result<Vec<JobRow>> {
+    let states: Vec<_> = states.iter().map(|it| format!("'{}'", it.text())).collect();
+    let clauses = format!(
+        "id > ?1 AND (?2 IS NULL OR queue = ?2) AND state IN ({}) ORDER BY id LIMIT ?3",
+        states.join(", ")
+    );
+    select(tx, &clauses, "", params![after, queue, limit])
+}

@@ -1,0 +1,17 @@
+//! The SQL for each table, and its rows as plain structs. The rules about them live further up.
+
+pub(crate) mod cursors;
+pub(crate) mod dead_letters;
+pub(crate) mod events;
+pub(crate) mod jobs;
+pub(crate) mod queues;
+pub(crate) mod schedules;
+pub(crate) mod steps;
+pub(crate) mod streams;
+
+/// A commit to one of these may give a reader of the journal something to do.
+pub(crate) const JOURNAL: &[&str] = &["rowwatch_events", "rowwatch_meta"];
+/// The same for a worker, and for whoever waits for a job.
+pub(crate) const JOBS: &[&str] = &["rowwatch_jobs", "rowwatch_queues", "rowwatch_schedules"];
+/// The same for a delivery server.
+pub(crate) const STREAMS: &[&str] = &["rowwatch_streams"];

@@ -1,0 +1,55 @@
+//! `rowwatch_steps` and `rowwatch_signals`: what jobs have done, and what they wait for.
+
+use crate::error::Result;
+use crate::store::Tx;
+use crate::store::sql::params;
+
+pub(crate) fn get(tx: &mut Tx<'_>, job: u64, name: &str) -> Result<Option<String>> {
+    let sql = "SELECT value FROM rowwatch_steps WHERE job = ?1 AND name = ?2";
+    tx.one(sql, params![job, name], |fields| fields.get())
+}
+
+pub(crate) fn put(tx: &mut Tx<'_>, job: u64, name: &str, value: &str) -> Result<()> {
+    let sql = "INSERT INTO rowwatch_steps VALUES (?1, ?2, ?3) ON CONFLICT (job, name) DO UPDATE SET value = ?3";
+    tx.execute(sql, params![job, name, value]).map(drop)
+}
+
+pub(crate) fn delete_of(tx: &mut Tx<'_>, job: u64) -> Result<()> {
+    tx.execute("DELETE FROM rowwatch_steps WHERE job = ?1", params![job])
+        .map(drop)
+}
+
+/// Its time and its payload.
+pub(crate) fn signal(tx: &mut Tx<'_>, queue: &str, name: &str) -> Result<Option<(i64, String)>> {
+    let sql = "SELECT time, payload FROM rowwatch_signals WHERE queue = ?1 AND name = ?2";
+    tx.one(sql, params![queue, name], |fields| {
+        Ok((fields.get()?, fields.get()?))
+    })
+}
+
+/// Gives `false`, and changes nothing, if it was raised before.
+pub(crate) fn raise_signal(
+    tx: &mut Tx<'_>,
+    queue: &str,
+    name: &str,
+    now: i64,
+    payload: &str,
+) -> Result<bool> {
+    let sql = "INSERT INTO rowwatch_signals VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+    Ok(tx.execute(sql, params![queue, name, now, payload])? > 0)
+}
+
+pub(crate) fn delete_signal(tx: &mut Tx<'_>, queue: &str, name: &str) -> Result<bool> {
+    let sql = "DELETE FROM rowwatch_signals WHERE queue = ?1 AND name = ?2";
+    Ok(tx.execute(sql, params![queue, name])? > 0)
+}
+
+/// Those whose names start with `prefix` and a colon.
+pub(crate) fn delete_signals_under(tx: &mut Tx<'_>, queue: &str, prefix: &str) -> Result<()> {
+    let sql = "DELETE FROM rowwatch_signals WHERE queue = ?1 AND name > ?2 AND name < ?3";
+    tx.execute(
+        sql,
+        params![queue, &format!("{prefix}:"), &format!("{prefix};")],
+    )
+    .map(drop)
+}

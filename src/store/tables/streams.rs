@@ -1,0 +1,48 @@
+//! `rowwatch_streams`.
+
+use crate::error::Result;
+use crate::store::Tx;
+use crate::store::sql::params;
+
+pub(crate) struct StreamRow {
+    pub name: String,
+    pub is_running: bool,
+    pub revision: i64,
+    pub config: String,
+}
+
+pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<StreamRow>> {
+    let sql = "SELECT name, running, revision, config FROM rowwatch_streams ORDER BY name";
+    tx.all(sql, &[], |fields| {
+        Ok(StreamRow {
+            name: fields.get()?,
+            is_running: fields.get()?,
+            revision: fields.get()?,
+            config: fields.get()?,
+        })
+    })
+}
+
+/// A new stream runs, and one that exists goes on as it was.
+pub(crate) fn upsert(tx: &mut Tx<'_>, name: &str, config: &str) -> Result<()> {
+    let sql = "INSERT INTO rowwatch_streams VALUES (?1, 1, ?2, ?3) ON CONFLICT (name) \
+               DO UPDATE SET revision = ?2, config = ?3 WHERE rowwatch_streams.config != ?3";
+    tx.execute(sql, params![name, fastrand::i64(..), config])
+        .map(drop)
+}
+
+/// Makes servers restart the stream, if it is to run.
+pub(crate) fn revise(tx: &mut Tx<'_>, name: &str, is_running: Option<bool>) -> Result<bool> {
+    let sql = "UPDATE rowwatch_streams SET revision = ?2, running = coalesce(?3, running) WHERE name = ?1";
+    Ok(tx.execute(
+        sql,
+        params![name, fastrand::i64(..), is_running.map(i64::from)],
+    )? > 0)
+}
+
+pub(crate) fn delete(tx: &mut Tx<'_>, name: &str) -> Result<bool> {
+    Ok(tx.execute(
+        "DELETE FROM rowwatch_streams WHERE name = ?1",
+        params![name],
+    )? > 0)
+}

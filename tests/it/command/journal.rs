@@ -1,0 +1,151 @@
+//! `track`, `untrack`, `append`, `tail`, `cursors`, `dead-letters` and `prune`.
+
+use std::path::Path;
+
+use rowwatch::journal::OnFailure;
+use serde_json::{Value, json};
+
+use super::refusal;
+use crate::process::Process;
+use crate::site::{Site, on_each_backend};
+use crate::support::PATIENCE;
+
+on_each_backend!(
+    appended_events_are_tailed_filtered_and_pruned,
+    lines_are_appended_all_or_nothing_however_they_were_saved,
+    tail_follows_a_tracked_table,
+    cursors_and_dead_letters_are_listed_and_changed,
+);
+
+fn appended_events_are_tailed_filtered_and_pruned(site: &Site) {
+    assert_eq!(
+        site.run(
+            "append",
+            &[
+                "a",
+                r#"{"n": 12345678901234567890123}"#,
+                "--key",
+                "k\x1b[2J"
+            ]
+        ),
+        "1"
+    );
+    assert_eq!(site.run("append", &["b", "-1"]), "2");
+    let text = site.run("tail", &["--no-follow"]);
+    let fields = Vec::from_iter(text.lines().next().unwrap().split('\t'));
+    assert_eq!(
+        [fields[0], fields[2], fields[3], fields[4]],
+        ["1", "a", r"k\u{1b}[2J", r#"{"n": 12345678901234567890123}"#]
+    );
+    for only_b in [["--after", "1"], ["--type", "b"]] {
+        let mut event = site
+            .json("tail", &[&only_b[..], &["--no-follow"]].concat())
+            .remove(0);
+        assert!(event["time"].take().as_str().unwrap().ends_with('Z'));
+        assert_eq!(
+            event,
+            json!({"seq": 2, "time": null, "type": "b", "key": null, "payload": -1})
+        );
+    }
+    assert_eq!(
+        site.run("prune", &["--older-than", "1d"]),
+        "events deleted: 0"
+    );
+    assert_eq!(site.run("prune", &["--keep", "1"]), "events deleted: 1");
+    assert!(refusal(&mut site.command("tail", &["--after", "0"])).contains("pruned"));
+}
+
+fn lines_are_appended_all_or_nothing_however_they_were_saved(site: &Site) {
+    let append = |bytes: &[u8]| {
+        let mut command = site.command("append", &["a"]);
+        command.stdin(std::fs::File::open(site.file("input", bytes)).unwrap());
+        command
+    };
+    let text = "\u{feff}\"é😀\"\r\n\r\n  2\r\n";
+    let utf16 =
+        |text: &str, order: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(order));
+    for saved in [
+        text.into(),
+        utf16(text, u16::to_le_bytes),
+        utf16(text, u16::to_be_bytes),
+        utf16(&text[3..], u16::to_le_bytes),
+    ] {
+        assert!(append(&saved).output().unwrap().status.success());
+    }
+    assert!(refusal(&mut append(b"1\n\n{oops\n4")).starts_with("rowwatch: line 3: "));
+    assert!(refusal(&mut append(b"1\r\n\"\xe9\"")).contains("line 2: not UTF-8"));
+    let payloads = site
+        .json("tail", &["--no-follow"])
+        .into_iter()
+        .map(|mut it| it["payload"].take());
+    assert_eq!(
+        Value::from_iter(payloads),
+        json!(["é😀", 2, "é😀", 2, "é😀", 2, "é😀", 2])
+    );
+}
+
+fn tail_follows_a_tracked_table(site: &Site) {
+    site.sql("CREATE TABLE t (id INT PRIMARY KEY); CREATE TABLE u (id INT)");
+    assert_eq!(site.run("tail", &["--no-follow"]), "");
+    let tail = Process::start(&mut site.command("tail", &["--json"]));
+    assert_eq!(
+        refusal(&mut site.command("track", &["t", "typo"])),
+        "rowwatch: no such table: typo"
+    );
+    assert_eq!(site.run("track", &[]), "tracking t, u");
+    assert_eq!(site.run("untrack", &["u"]), "no longer tracking u");
+    site.sql("INSERT INTO u VALUES (1); INSERT INTO t VALUES (7)");
+    assert!(
+        tail.line()
+            .ends_with(r#""type":"t.insert","key":"7","payload":{"old":null,"new":{"id":7}}}"#)
+    );
+}
+
+fn cursors_and_dead_letters_are_listed_and_changed(site: &Site) {
+    site.run("append", &["a", "1"]);
+    let consumer = site
+        .journal()
+        .consumer("c")
+        .max_attempts(1)
+        .on_failure(OnFailure::DeadLetter);
+    assert!(
+        consumer
+            .start(|_| Err("no".into()))
+            .unwrap()
+            .wait_for(1, PATIENCE)
+            .unwrap()
+    );
+    site.run("dead-letters", &["--replay", "1"]);
+    assert_eq!(
+        site.run("dead-letters", &[]).lines().last().unwrap(),
+        " 1  c         replaying    1  a     no"
+    );
+    site.run("cursors", &["--reset", "c", "--to", "beginning"]);
+    assert_eq!(site.json("cursors", &[])[0]["lag"], 1);
+    site.run("cursors", &["--delete", "c"]);
+    assert_eq!(
+        refusal(&mut site.command("cursors", &["--delete", "c"])),
+        "rowwatch: no such cursor: c"
+    );
+}
+
+#[test]
+fn only_a_good_append_creates_the_file() {
+    let site = Site::sqlite();
+    for (command, arguments) in [
+        ("tail", &[][..]),
+        ("track", &[]),
+        ("cursors", &[]),
+        ("prune", &["--keep", "1"]),
+        ("append", &["a", "{"]),
+    ] {
+        refusal(&mut site.command(command, arguments));
+        assert!(!Path::new(&site.address).exists(), "{command}");
+    }
+    std::fs::write(
+        &site.address,
+        "not a database, but long enough to be mistaken for one",
+    )
+    .unwrap();
+    assert!(refusal(&mut site.command("append", &["a", "1"])).ends_with("file is not a database"));
+}

@@ -1,0 +1,55 @@
+//! The store's tables and their format.
+
+use rowwatch::journal::{Journal, Query};
+use rowwatch::store::Store;
+use rowwatch::{Database, Error};
+
+use super::{all, append, event, types};
+use crate::site::{Site, on_each_backend};
+
+on_each_backend!(a_newer_format_and_a_missing_table_are_refused);
+
+fn a_newer_format_and_a_missing_table_are_refused(site: &Site) {
+    let store = site.store();
+    site.sql("UPDATE rowwatch_meta SET format = 2");
+    assert!(matches!(
+        Journal::open(&store),
+        Err(Error::NewerFormat {
+            found: 2,
+            supported: 1,
+            ..
+        })
+    ));
+    site.sql("UPDATE rowwatch_meta SET format = 1; DROP TABLE rowwatch_cursors");
+    assert_eq!(
+        Journal::open(&store).unwrap_err().to_string(),
+        "damaged data: the table rowwatch_cursors is missing"
+    );
+}
+
+#[test]
+fn the_store_keeps_to_its_own_names_and_a_read_only_database_gets_none() {
+    let site = Site::sqlite();
+    site.sql("PRAGMA user_version = 7");
+    let read_only = || {
+        Database::builder()
+            .read_only(true)
+            .open(&site.address)
+            .unwrap()
+    };
+    assert!(matches!(Store::open(&read_only()), Err(Error::NoStore)));
+    assert!(matches!(
+        Store::open_existing(&site.database()),
+        Err(Error::NoStore)
+    ));
+
+    append(&site.journal(), "a");
+    assert_eq!(site.select("PRAGMA user_version"), "7");
+    assert_eq!(
+        site.select("SELECT name FROM sqlite_master WHERE tbl_name NOT LIKE 'rowwatch%'"),
+        "sqlite_sequence"
+    );
+    let journal = Journal::open(&read_only()).unwrap();
+    assert_eq!(types(&all(&journal, Query::all())), "a");
+    assert!(matches!(journal.append(event("b")), Err(Error::ReadOnly)));
+}

@@ -1,0 +1,221 @@
+//! Tracked tables.
+
+use rowwatch::Error;
+use rowwatch::journal::{Journal, Poller, Prune, Start};
+use serde_json::{Value, json};
+
+use crate::site::{Site, on_each_backend};
+use crate::support::write;
+
+on_each_backend!(
+    any_programs_writes_become_events,
+    odd_names_and_composite_keys_stay_text,
+    blobs_floats_and_big_integers_are_exact,
+    an_excluded_column_stays_out_even_when_renamed,
+    a_wide_table_is_tracked,
+    only_ordinary_tables_can_be_tracked,
+);
+
+pub fn tracked(site: &Site, schema: &str, table: &str) -> (Journal, Poller) {
+    site.sql(schema);
+    let journal = site.journal();
+    journal.track(table).unwrap();
+    let poller = journal.poller(Start::Head).unwrap();
+    (journal, poller)
+}
+
+/// `TYPE KEY PAYLOAD` for each new event.
+pub fn news(poller: &mut Poller) -> Vec<String> {
+    let events = poller.poll().unwrap();
+    events
+        .iter()
+        .map(|it| {
+            format!(
+                "{} {} {}",
+                it.event_type(),
+                it.key().unwrap_or("-"),
+                it.payload_json()
+            )
+        })
+        .collect()
+}
+
+fn any_programs_writes_become_events(site: &Site) {
+    let (journal, mut poller) = tracked(
+        site,
+        "CREATE TABLE t (id INTEGER PRIMARY KEY, v TEXT); CREATE TABLE u (a INT)",
+        "t",
+    );
+    journal.track("t").unwrap();
+    site.sql("BEGIN; INSERT INTO t VALUES (9, 'undone'); ROLLBACK");
+    site.sql("INSERT INTO t VALUES (1, 'a'); INSERT INTO u VALUES (1); UPDATE t SET id = 2, v = NULL; DELETE FROM t");
+    assert_eq!(
+        news(&mut poller),
+        [
+            r#"t.insert 1 {"old":null,"new":{"id":1,"v":"a"}}"#,
+            r#"t.update 2 {"old":{"id":1,"v":"a"},"new":{"id":2,"v":null}}"#,
+            r#"t.delete 2 {"old":{"id":2,"v":null},"new":null}"#,
+        ]
+    );
+    let moved = super::all(&journal, Default::default()).remove(1);
+    assert_eq!(moved.metadata().unwrap(), Some(json!({"old_key": "1"})));
+    assert_eq!(
+        (
+            journal.tracked_tables().unwrap(),
+            journal.untracked_tables().unwrap()
+        ),
+        (vec!["t".into()], vec!["u".into()])
+    );
+
+    journal.prune(Prune::keep_last(0)).unwrap();
+    site.sql("ALTER TABLE t ADD COLUMN w INT DEFAULT 5");
+    site.journal();
+    site.sql("INSERT INTO t (id) VALUES (3)");
+    assert_eq!(
+        news(&mut poller),
+        [r#"t.insert 3 {"old":null,"new":{"id":3,"v":null,"w":5}}"#]
+    );
+
+    assert!(journal.untrack("t").unwrap() && !journal.untrack("t").unwrap());
+    site.sql("DELETE FROM t; ALTER TABLE t DROP COLUMN w");
+    assert!(news(&mut poller).is_empty() && journal.tracked_tables().unwrap().is_empty());
+}
+
+fn odd_names_and_composite_keys_stay_text(site: &Site) {
+    let table = r#""it's; ""é"" ?1 %s""#;
+    let schema = format!(
+        r#"CREATE TABLE {table} ("a'b" TEXT, "new" INT, "x""\y" TEXT, PRIMARY KEY ("new", "a'b"))"#
+    );
+    let (_journal, mut poller) = tracked(site, &schema, r#"it's; "é" ?1 %s"#);
+    site.sql(&format!(
+        "INSERT INTO {table} VALUES ('\"', 2, '{{\"a\":\n1}}')"
+    ));
+    let expected = r#"it's; "é" ?1 %s.insert [2,"\""] {"old":null,"new":{"a'b":"\"","new":2,"x\"\\y":"{\"a\":\n1}"}}"#;
+    assert_eq!(news(&mut poller), [expected]);
+}
+
+fn blobs_floats_and_big_integers_are_exact(site: &Site) {
+    let (blob, infinity) = if site.is_sqlite() {
+        ("x'00ff'", "-9e999")
+    } else {
+        (r"'\x00ff'", "'-Infinity'")
+    };
+    let (_journal, mut poller) = tracked(
+        site,
+        "CREATE TABLE t (id BYTEA PRIMARY KEY, n BIGINT, f FLOAT8, g FLOAT8)",
+        "t",
+    );
+    site.sql(&format!(
+        "INSERT INTO t VALUES ({blob}, -9223372036854775807, 0.30000000000000004, {infinity})"
+    ));
+    let event = poller.poll().unwrap().remove(0);
+    let row = json!({"id": {"$blob": "00ff"}, "n": -i64::MAX, "f": 0.1 + 0.2, "g": {"$real": "-Infinity"}});
+    assert_eq!(
+        (event.key(), &event.payload::<Value>().unwrap()["new"]),
+        (Some("00ff"), &row)
+    );
+}
+
+fn an_excluded_column_stays_out_even_when_renamed(site: &Site) {
+    let (journal, mut poller) = tracked(
+        site,
+        "CREATE TABLE t (id INT PRIMARY KEY, secret TEXT)",
+        "t",
+    );
+    assert!(matches!(
+        journal.track_excluding("t", &["typo"]),
+        Err(Error::NotFound { what: "column", .. })
+    ));
+    assert!(matches!(
+        journal.track_excluding("t", &["id"]),
+        Err(Error::InvalidArgument { .. })
+    ));
+    journal.track_excluding("t", &["secret"]).unwrap();
+    site.sql("INSERT INTO t VALUES (1, 's'); ALTER TABLE t RENAME COLUMN secret TO hush");
+    site.journal();
+    site.sql("DELETE FROM t");
+    assert_eq!(
+        news(&mut poller),
+        [
+            r#"t.insert 1 {"old":null,"new":{"id":1}}"#,
+            r#"t.delete 1 {"old":{"id":1},"new":null}"#
+        ]
+    );
+}
+
+fn a_wide_table_is_tracked(site: &Site) {
+    let columns = Vec::from_iter((0..1200).map(|it| format!("c{it} INT DEFAULT {it}"))).join(", ");
+    let (_journal, mut poller) = tracked(site, &format!("CREATE TABLE t ({columns})"), "t");
+    site.sql("INSERT INTO t DEFAULT VALUES");
+    let payload: Value = poller.poll().unwrap()[0].payload().unwrap();
+    assert_eq!(
+        payload["new"],
+        Value::from_iter((0..1200).map(|it| (format!("c{it}"), it)))
+    );
+}
+
+fn only_ordinary_tables_can_be_tracked(site: &Site) {
+    site.sql("CREATE VIEW v AS SELECT 1 AS a");
+    let journal = site.journal();
+    assert!(matches!(
+        journal.track("absent"),
+        Err(Error::NotFound { .. })
+    ));
+    for table in ["v", "rowwatch_events"] {
+        assert!(
+            matches!(journal.track(table), Err(Error::InvalidArgument { .. })),
+            "{table}"
+        );
+    }
+}
+
+#[test]
+fn rows_that_replace_evicts_are_reported_first() {
+    let site = Site::sqlite();
+    let schema = "CREATE TABLE t (id INTEGER PRIMARY KEY, v); CREATE UNIQUE INDEX i ON t (lower(v) DESC) WHERE v >= 'A';
+                  INSERT INTO t VALUES (1, 'a'), (2, 'b')";
+    let (_journal, mut poller) = tracked(&site, schema, "T");
+    site.sql("INSERT OR IGNORE INTO t VALUES (1, 'z'); REPLACE INTO t VALUES (1, 'B')");
+    let kinds = Vec::from_iter(news(&mut poller).iter().map(|it| it[..10].to_owned()));
+    assert_eq!(kinds, ["t.delete 1", "t.delete 2", "t.insert 1"]);
+}
+
+#[test]
+fn a_migration_through_the_database_is_followed_at_once() {
+    let site = Site::sqlite();
+    let db = site.database();
+    write(&db, "CREATE TABLE t (a PRIMARY KEY, b) WITHOUT ROWID");
+    let journal = Journal::open(&db).unwrap();
+    journal.track("t").unwrap();
+    let mut poller = journal.poller(Start::Head).unwrap();
+    for (migration, expected) in [
+        ("ALTER TABLE t ADD c", r#"{"a":1,"b":null,"c":null}"#),
+        (
+            "ALTER TABLE t RENAME b TO d",
+            r#"{"a":1,"d":null,"c":null}"#,
+        ),
+        (
+            "CREATE TABLE n (a PRIMARY KEY, e); DROP TABLE t; ALTER TABLE n RENAME TO t",
+            r#"{"a":1,"e":null}"#,
+        ),
+    ] {
+        write(&db, migration);
+        site.sql("INSERT INTO t (a) VALUES (1); DELETE FROM t");
+        assert_eq!(
+            news(&mut poller)[0],
+            format!(r#"t.insert 1 {{"old":null,"new":{expected}}}"#)
+        );
+    }
+    db.write(|tx| {
+        journal.untrack_in(tx, "t")?;
+        tx.execute_batch("ALTER TABLE t DROP e")?;
+        journal.track_in(tx, "t", &[])
+    })
+    .unwrap();
+    write(&db, "ALTER TABLE t RENAME TO u");
+    site.sql("INSERT INTO u VALUES (1)");
+    assert_eq!(
+        news(&mut poller),
+        [r#"u.insert 1 {"old":null,"new":{"a":1}}"#]
+    );
+}
