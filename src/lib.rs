@@ -29,6 +29,8 @@
 mod capture;
 mod change;
 mod database;
+#[cfg(feature = "delivery")]
+pub mod delivery;
 mod dispatch;
 mod error;
 #[cfg(feature = "jobs")]
@@ -40,6 +42,8 @@ mod live;
 pub mod store;
 mod watcher;
 
+#[cfg(feature = "postgres")]
+pub use postgres;
 #[cfg(feature = "store")]
 pub use serde_json;
 pub use {crossbeam_channel, rusqlite};

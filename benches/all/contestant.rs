@@ -6,10 +6,8 @@ use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::Duration;
 
-use rowwatch::{Database, Durability};
-
 use crate::measure::Bench;
-use crate::protocol::{Outcome, Requests, clock};
+use crate::protocol::Outcome;
 
 pub const FLAG: &str = "--contestant";
 
@@ -104,34 +102,4 @@ impl Drop for Contestant {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
-}
-
-/// This program's side of the protocol.
-pub fn serve(arguments: &[String]) -> Outcome<()> {
-    if let [verb, load, size] = arguments
-        && verb == crate::scaling::VERB
-    {
-        return crate::scaling::serve(load, size.parse()?);
-    }
-    let durability = match &*arguments[1] {
-        "FULL" => Durability::Full,
-        _ => Durability::Normal,
-    };
-    let db = Database::builder()
-        .durability(durability)
-        .open(&arguments[0])?;
-    let mut commits = None;
-    Requests::new().serve(|verb, _| match verb {
-        "listen-for-commits" => {
-            commits = Some(db.watcher().subscribe_all()?);
-            Ok(Vec::new())
-        }
-        "await-commit" => {
-            let commits = commits.as_ref().ok_or("not listening")?;
-            commits.try_iter().for_each(drop);
-            commits.recv()?;
-            Ok(vec![clock()])
-        }
-        _ => Err(format!("no request named {verb}").into()),
-    })
 }

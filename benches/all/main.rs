@@ -1,15 +1,32 @@
 //! Every benchmark. `cargo bench -- NAME…` picks sections; `cargo test --bench all` runs them once
 //! at a tiny size.
 
+// Without every feature, it only starts itself again with them.
+#![cfg_attr(not(all(feature = "full", feature = "postgres")), allow(dead_code))]
+
+#[cfg(all(feature = "full", feature = "postgres"))]
+#[allow(dead_code)]
+#[path = "../../tests/it/cluster.rs"]
+mod cluster;
 mod contestant;
+#[cfg(feature = "full")]
+mod delivery;
 mod dispatch;
+#[cfg(feature = "full")]
+mod jobs;
+#[cfg(feature = "full")]
+mod journal;
 #[path = "../peers/loads.rs"]
 mod loads;
 mod measure;
 mod outside;
+#[cfg(all(feature = "full", feature = "postgres"))]
+mod postgres;
 #[path = "../peers/protocol.rs"]
 mod protocol;
 mod scaling;
+#[cfg(feature = "full")]
+mod served;
 mod writer;
 
 use std::process::Command;
@@ -25,22 +42,31 @@ const SECTIONS: &[Section] = &[
     ("dispatch", dispatch::run),
     ("outside", outside::run),
     ("scaling", scaling::run),
+    #[cfg(feature = "full")]
+    ("journal", journal::run),
+    #[cfg(feature = "full")]
+    ("jobs", jobs::run),
+    #[cfg(feature = "full")]
+    ("delivery", delivery::run),
+    #[cfg(all(feature = "full", feature = "postgres"))]
+    ("postgres", postgres::run),
 ];
 
 fn main() -> Outcome<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
+    #[cfg(feature = "full")]
     if let [flag, rest @ ..] = &arguments[..]
         && flag == contestant::FLAG
     {
-        return contestant::serve(rest);
+        return served::serve(rest);
     }
     let is_full_size = arguments.iter().any(|it| it == "--bench");
     let picked: Vec<&String> = arguments.iter().filter(|it| !it.starts_with('-')).collect();
-    if !cfg!(feature = "full") {
+    if !cfg!(all(feature = "full", feature = "postgres")) {
         let mut again = Command::new(env!("CARGO"));
         again.arg(if is_full_size { "bench" } else { "test" });
         again
-            .args(["--features", "full", "--bench", "all", "--"])
+            .args(["--all-features", "--bench", "all", "--"])
             .args(picked);
         std::process::exit(again.status()?.code().unwrap_or(1));
     }

@@ -76,6 +76,11 @@ impl Samples {
         Self(self.0.iter().zip(&baseline.0).map(|(a, b)| a / b).collect()).median()
     }
 
+    /// Operations a second, for runs of `count`.
+    pub fn rate(&self, count: usize) -> String {
+        format!("{:.0}/s", count as f64 / self.median())
+    }
+
     /// The median time of one of the `count` operations in a run.
     pub fn each(&self, count: usize) -> Time {
         Time(self.median() / count as f64)
@@ -105,7 +110,9 @@ pub fn report(measure: &str, figure: f64, target: Target, detail: impl fmt::Disp
     let verdict = match target {
         Target::AtMost(limit) if figure <= limit => format!("<= {limit} met"),
         Target::AtMost(limit) => format!("<= {limit} MISSED"),
+        Target::AtLeast(limit) if figure >= limit => format!(">= {limit} met"),
+        Target::AtLeast(limit) => format!(">= {limit} MISSED"),
         Target::None => String::new(),
     };
-    println!("  {measure:<58} {figure:>6.2}  {verdict:<15} {detail}");
+    println!("  {measure:<58} {figure:>8.2}  {verdict:<15} {detail}");
 }

@@ -29,7 +29,7 @@ pub(crate) use {files::is_at, pool::Usage, upkeep::Upkeep};
 #[cfg(feature = "postgres")]
 pub(crate) use {
     nesting::Entered,
-    pool::{Lease, Pool, Pooled},
+    pool::{Pool, Pooled},
 };
 
 use crate::error::{Error, Result};

@@ -52,6 +52,7 @@ struct Queue {
     next_ticket: u64,
     reserved: usize,
     commits: usize,
+    commits_ever: u64,
     rows: usize,
     closed: bool,
     rest: Rest,
@@ -101,7 +102,10 @@ impl Inbox {
         };
         queue.reserved -= 1;
         match changes {
-            Some(changes) => queue.place(position, changes, &self.limits),
+            Some(changes) => {
+                queue.commits_ever += 1;
+                queue.place(position, changes, &self.limits);
+            }
             None => {
                 queue.slots.remove(position);
                 queue.join_merged(position);
@@ -109,6 +113,13 @@ impl Inbox {
         }
         queue.rest.note_commit(Instant::now);
         self.wake_for_commit(queue);
+    }
+
+    /// The commits that it has ever had, and those that wait.
+    #[cfg(feature = "store")]
+    pub fn load(&self) -> (u64, usize) {
+        let queue = self.queue.lock();
+        (queue.commits_ever, queue.commits)
     }
 
     /// Queues changes that are readable already.

@@ -2,7 +2,7 @@
 
 use super::{Journal, Start};
 use crate::error::{Error, Result};
-use crate::store::tables::{cursors, dead_letters, events};
+use crate::store::tables::{cursors, dead_letters};
 use crate::store::{CursorStatus, Exclusive, Store, Tx, json};
 
 impl Journal {
@@ -40,7 +40,7 @@ impl Cursor {
     pub fn create(tx: &mut Tx<'_>, name: &str, filters: &str, start: Start) -> Result<()> {
         json::check_name("cursor name", name)?;
         if cursors::get(tx, name)?.is_none() {
-            let position = Self::reachable(tx, start)?;
+            let position = start.reachable(tx)?;
             cursors::create(tx, name, filters, position)?;
         }
         match cursors::get(tx, name)? {
@@ -52,7 +52,7 @@ impl Cursor {
     }
 
     pub fn reset(tx: &mut Tx<'_>, name: &str, to: Start) -> Result<()> {
-        let position = Self::reachable(tx, to)?;
+        let position = to.reachable(tx)?;
         let found = cursors::reset(tx, name, position)?.then_some(());
         found.ok_or_else(|| Error::not_found("cursor", name))
     }
@@ -60,18 +60,6 @@ impl Cursor {
     pub fn delete(tx: &mut Tx<'_>, name: &str) -> Result<bool> {
         dead_letters::delete_of(tx, name)?;
         cursors::delete(tx, name)
-    }
-
-    fn reachable(tx: &mut Tx<'_>, start: Start) -> Result<u64> {
-        let events::Bounds { pruned, head } = events::bounds(tx)?;
-        match start.position(tx)? {
-            position if position < pruned => Err(Error::Pruned { position, pruned }),
-            position if position > head && start != Start::Head => Err(Error::invalid(
-                "position",
-                format!("{position} is past the head, {head}"),
-            )),
-            position => Ok(position),
-        }
     }
 
     pub(super) fn new(store: &Store, name: &str) -> Self {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::filter::Filters;
 use super::query::PAGE_EVENTS;
 use super::{Event, Filter, Journal, Query};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::tables::{JOURNAL, events};
 use crate::store::{Stop, Store, Tx, Wake, time};
 
@@ -31,6 +31,19 @@ impl Start {
             Self::After(seq) => seq,
         })
     }
+
+    /// Refuses a position from which events would be missed.
+    pub(crate) fn reachable(self, tx: &mut Tx<'_>) -> Result<u64> {
+        let events::Bounds { pruned, head } = events::bounds(tx)?;
+        match self.position(tx)? {
+            position if position < pruned => Err(Error::Pruned { position, pruned }),
+            position if position > head && self != Self::Head => Err(Error::invalid(
+                "position",
+                format!("{position} is past the head, {head}"),
+            )),
+            position => Ok(position),
+        }
+    }
 }
 
 impl Journal {
@@ -52,7 +65,7 @@ impl Journal {
 }
 
 /// Gives each event once, in order. If events that it has yet to read are pruned, its calls give
-/// [`Error::Pruned`](crate::Error::Pruned).
+/// [`Error::Pruned`].
 #[derive(Debug)]
 #[must_use]
 pub struct Poller {
@@ -107,13 +120,16 @@ impl Poller {
 
     /// Like [`wait`](Self::wait), and gives no events after `timeout`.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Vec<Event>> {
-        let deadline = time::deadline(timeout);
+        self.wait_until(time::deadline(timeout), &Stop::never())
+    }
+
+    pub(crate) fn wait_until(&mut self, deadline: Instant, stop: &Stop) -> Result<Vec<Event>> {
         loop {
             let failure = match self.poll() {
                 Ok(events) if !events.is_empty() => return Ok(events),
                 other => other.err(),
             };
-            if !self.wait_on(failure, deadline)? {
+            if !self.wait_on(failure, deadline, stop)? {
                 return Ok(Vec::new());
             }
         }
@@ -179,16 +195,17 @@ impl Poller {
     /// Like [`sleep`](Self::sleep), after a read that may have failed. It sits out an outage.
     pub(super) fn wait_on(
         &mut self,
-        failure: Option<crate::Error>,
+        failure: Option<Error>,
         deadline: Instant,
+        stop: &Stop,
     ) -> Result<bool> {
         const RETRY: Duration = Duration::from_millis(200);
         match failure {
-            None => Ok(Instant::now() < deadline && self.sleep(Some(deadline), &Stop::never())?),
+            None => Ok(Instant::now() < deadline && self.sleep(Some(deadline), stop)?),
             Some(error) if error.is_transient() && Instant::now() + RETRY < deadline => {
                 log::warn!("a reader of the journal will try again: {error}");
-                std::thread::sleep(RETRY);
-                Ok(true)
+                stop.sleep(RETRY);
+                Ok(!stop.is_due())
             }
             Some(error) => Err(error),
         }

@@ -7,7 +7,7 @@ use super::cursor::Cursor;
 use super::filter::Filters;
 use super::{Event, Filter, Journal, Poller, Start};
 use crate::error::{Error, Result};
-use crate::store::{Store, Tx, time};
+use crate::store::{Stop, Store, Tx, time};
 
 impl Journal {
     /// The events that are committed from now on and match one of `filters`, or all for none.
@@ -130,7 +130,7 @@ impl EventStream {
                 Ok(None) => self.save().err(),
                 Err(error) => Some(error),
             };
-            if !self.poller.wait_on(failure, deadline)? {
+            if !self.poller.wait_on(failure, deadline, &Stop::never())? {
                 return Ok(None);
             }
         }

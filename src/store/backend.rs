@@ -59,8 +59,8 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
 
     fn pool(&self) -> PoolStatus;
 
-    /// Writes a verified copy to an empty file, reporting the parts that are done and their total.
-    fn back_up(&self, to: &Path, progress: &mut dyn FnMut(u64, u64)) -> Result<()>;
+    /// Writes a verified copy to an empty file, reporting the bytes that are done and their total.
+    fn back_up(&self, to: &Path, progress: &mut dyn FnMut(u64, Option<u64>)) -> Result<()>;
 
     /// Whether replacing this file would destroy the database.
     fn owns(&self, _file: &Path) -> bool {

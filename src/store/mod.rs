@@ -31,7 +31,7 @@ use std::time::Duration;
 
 #[cfg(feature = "postgres")]
 pub use self::postgres::{Postgres, PostgresBuilder};
-pub use admin::{PoolStatus, Problem, Status};
+pub use admin::{Backup, Dump, PoolStatus, Problem, Status};
 pub use backend::Backend;
 pub(crate) use backend::Exclusive;
 pub use backoff::Backoff;
@@ -151,6 +151,11 @@ impl Store {
         std::iter::from_fn(next_page).flatten()
     }
 
+    /// The commits that this process has heard, and those of them that wait for the dispatcher.
+    pub(crate) fn dispatcher_load(&self) -> (u64, usize) {
+        self.driver.watcher().dispatcher.inbox.load()
+    }
+
     pub(crate) fn wake_on(&self, tables: &[&str]) -> Result<Wake> {
         self.driver.listen()?;
         Wake::new(self.driver.watcher(), tables)
@@ -206,4 +211,11 @@ impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Store").field(&self.driver).finish()
     }
+}
+
+/// The newer provider would add a long C build.
+#[cfg(any(feature = "delivery", feature = "postgres"))]
+#[allow(deprecated)]
+pub(crate) fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }

@@ -1,9 +1,15 @@
 //! The integration tests, in one binary.
 
+#[cfg(feature = "full")]
+mod certificates;
+#[cfg(all(feature = "full", feature = "postgres"))]
+mod cluster;
 #[cfg(feature = "cli")]
 mod command;
 mod connections;
 mod database;
+#[cfg(feature = "full")]
+mod delivery;
 mod faults;
 mod hooks;
 #[cfg(feature = "full")]
@@ -18,6 +24,8 @@ mod memory;
 mod model;
 mod observers;
 mod outside;
+#[cfg(all(feature = "full", feature = "postgres"))]
+mod postgres;
 mod process;
 mod random_sql;
 mod scenarios;

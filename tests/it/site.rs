@@ -108,7 +108,7 @@ impl Site {
     pub fn select(&self, sql: &str) -> String {
         #[cfg(feature = "postgres")]
         if !self.is_sqlite() {
-            return crate::cluster::select(&mut self.client(), sql);
+            return crate::postgres::select(&mut self.client(), sql);
         }
         crate::support::select(&self.connection(), sql).unwrap()
     }

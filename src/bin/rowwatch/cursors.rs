@@ -12,16 +12,21 @@ use crate::values;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   rowwatch cursors shop.db
-  rowwatch cursors shop.db --reset mailer --to head")]
+  rowwatch cursors shop.db --reset mailer --after head")]
 pub struct Cursors {
     /// A SQLite file or a postgres:// URL
     db: Place,
     /// Move this cursor
-    #[arg(long, value_name = "NAME", requires = "to", conflicts_with = "delete")]
+    #[arg(
+        long,
+        value_name = "NAME",
+        requires = "after",
+        conflicts_with = "delete"
+    )]
     reset: Option<String>,
     /// A sequence number to go on after, `beginning` or `head`
     #[arg(long, value_name = "N", requires = "reset", value_parser = values::position)]
-    to: Option<Start>,
+    after: Option<Start>,
     /// Delete this cursor and its dead letters
     #[arg(long, value_name = "NAME")]
     delete: Option<String>,
@@ -51,13 +56,13 @@ pub fn cursors(
     Cursors {
         db,
         reset,
-        to,
+        after,
         delete,
         format,
     }: Cursors,
 ) -> Outcome {
     let writable = || Ok::<_, Failure>(Journal::open(&db.existing_store()?)?);
-    match (reset.zip(to), delete) {
+    match (reset.zip(after), delete) {
         (Some((name, to)), _) => Ok(writable()?.reset_cursor(&name, to)?),
         (_, Some(name)) => Failure::unless_found(writable()?.delete_cursor(&name)?, "cursor", name),
         _ => print_cursors(Journal::open(&db.store(Access::Read)?)?.cursors()?, format),

@@ -10,9 +10,15 @@ mod journal;
 #[cfg(feature = "store")]
 mod listing;
 mod live;
+#[cfg(feature = "store")]
+mod operations;
 mod output;
 mod place;
+#[cfg(feature = "delivery")]
+mod serve;
 mod signals;
+#[cfg(feature = "delivery")]
+mod streams;
 mod table;
 #[cfg(feature = "journal")]
 mod tail;
@@ -22,7 +28,7 @@ mod values;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use failure::{Failure, Outcome};
 
@@ -30,7 +36,11 @@ use failure::{Failure, Outcome};
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Set RUST_LOG=debug for more detail on standard error."
+    after_help = "Examples:
+  rowwatch live shop.db 'SELECT count(*) FROM orders'
+  rowwatch help live
+
+Set RUST_LOG=rowwatch=debug for more detail on standard error."
 )]
 struct Arguments {
     #[command(subcommand)]
@@ -57,6 +67,28 @@ enum Command {
     #[cfg(feature = "jobs")]
     #[command(subcommand)]
     Jobs(jobs::Command),
+    #[cfg(feature = "delivery")]
+    #[command(subcommand)]
+    Streams(streams::Command),
+    #[cfg(feature = "delivery")]
+    Serve(serve::Arguments),
+    #[cfg(feature = "store")]
+    Status(operations::Status),
+    #[cfg(feature = "store")]
+    Migrate(operations::Migrate),
+    #[cfg(feature = "store")]
+    Backup(operations::Backup),
+    #[cfg(feature = "store")]
+    Dump(operations::Dump),
+    #[cfg(feature = "store")]
+    Load(operations::Load),
+    /// Print completions for a shell
+    #[command(
+        after_help = "Example:\n  rowwatch completions bash > ~/.local/share/bash-completion/completions/rowwatch"
+    )]
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 fn main() -> ExitCode {
@@ -90,6 +122,25 @@ fn run(command: Command) -> Outcome {
         Command::Prune(arguments) => journal::prune(arguments),
         #[cfg(feature = "jobs")]
         Command::Jobs(command) => jobs::run(command),
+        #[cfg(feature = "delivery")]
+        Command::Streams(command) => streams::run(command),
+        #[cfg(feature = "delivery")]
+        Command::Serve(arguments) => serve::run(arguments),
+        #[cfg(feature = "store")]
+        Command::Status(arguments) => operations::status(arguments),
+        #[cfg(feature = "store")]
+        Command::Migrate(arguments) => operations::migrate(arguments),
+        #[cfg(feature = "store")]
+        Command::Backup(arguments) => operations::backup(arguments),
+        #[cfg(feature = "store")]
+        Command::Dump(arguments) => operations::dump(arguments),
+        #[cfg(feature = "store")]
+        Command::Load(arguments) => operations::load(arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "rowwatch", &mut script);
+            Ok(output::print(&String::from_utf8_lossy(&script))?)
+        }
     }
 }
 
@@ -97,6 +148,10 @@ fn start_logging() {
     // A replaced file is logged there, and reaches each command as an error too.
     let filter = env_logger::Env::new().default_filter_or("warn,rowwatch::database::outside=off");
     env_logger::Builder::from_env(filter)
+        // These log URLs, headers and parameters, which may hold secrets.
+        .filter_module("ureq", log::LevelFilter::Warn)
+        .filter_module("ureq_proto", log::LevelFilter::Warn)
+        .filter_module("tokio_postgres", log::LevelFilter::Warn)
         .format(|out, record| {
             let message = output::printable(&record.args().to_string());
             writeln!(out, "rowwatch: {message}")

@@ -104,6 +104,11 @@ impl Consumer {
         self.progress.state.lock().end.clone().unwrap_or(Ok(()))
     }
 
+    /// Whether an error has ended it, which [`stop`](Self::stop) then gives.
+    pub fn has_ended(&self) -> bool {
+        self.progress.state.lock().end.is_some()
+    }
+
     /// Asks it to stop, without waiting.
     pub(crate) fn signal_stop(&mut self) {
         self.stop = None;

@@ -1,5 +1,11 @@
 //! What is done to a store as a whole: looking at it, copying it and moving it.
 
+mod backup;
+mod dump;
+mod load;
+mod records;
 mod status;
 
+pub use backup::Backup;
+pub use dump::Dump;
 pub use status::{PoolStatus, Problem, Status};

@@ -10,15 +10,21 @@ use crate::error::{Error, Result};
 const PAGES_PER_STEP: i32 = 1024;
 
 /// `from` is inside a read transaction, so that writers do not make the copy start over.
-pub(super) fn copy(from: &Connection, to: &Path, progress: &mut dyn FnMut(u64, u64)) -> Result<()> {
+pub(super) fn copy(
+    from: &Connection,
+    to: &Path,
+    progress: &mut dyn FnMut(u64, Option<u64>),
+) -> Result<()> {
     let mut copy = Connection::open_with_flags(to, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    let page_size: u32 = from.pragma_query_value(None, "page_size", |row| row.get(0))?;
     let backup = Backup::new(from, &mut copy)?;
     loop {
         let step = backup.step(PAGES_PER_STEP)?;
         let pages = backup.progress();
+        let bytes = |pages: i32| pages as u64 * u64::from(page_size);
         progress(
-            (pages.pagecount - pages.remaining) as u64,
-            pages.pagecount as u64,
+            bytes(pages.pagecount - pages.remaining),
+            Some(bytes(pages.pagecount)),
         );
         match step {
             StepResult::Done => break,

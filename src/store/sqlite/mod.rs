@@ -64,7 +64,7 @@ impl Driver for Database {
         PoolStatus::new(usage, timeout)
     }
 
-    fn back_up(&self, to: &Path, progress: &mut dyn FnMut(u64, u64)) -> Result<()> {
+    fn back_up(&self, to: &Path, progress: &mut dyn FnMut(u64, Option<u64>)) -> Result<()> {
         self.read(|tx| backup::copy(tx, to, progress))
     }
 

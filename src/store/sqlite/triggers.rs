@@ -3,7 +3,7 @@
 //! REPLACE deletes rows without firing delete triggers. So before each write, the rows that it
 //! clashes with are copied to a scratch table, and afterwards those that are gone become events.
 
-use super::shape::{Shape, Term};
+use super::shape::{Column, Shape, Term};
 use crate::capture::quote;
 
 /// Entries outlive an ignored write. An UPDATE keeps the newest, since it may be the cascade of a
@@ -238,18 +238,25 @@ impl Writer<'_> {
 
     /// What a term of a unique key will be in the row that is being written.
     fn new_value(&self, term: &Term) -> String {
-        let column = term.column.map(|index| &self.shape.columns[index]);
-        match column {
-            Some(column) if !column.is_generated => match &column.fallback {
-                Some(fallback) => format!("ifnull(new.{}, {fallback})", term.sql),
-                None => format!("new.{}", term.sql),
-            },
+        let value = |column: &Column| match (quote(&column.name), &column.fallback) {
+            (name, Some(fallback)) => format!("ifnull(new.{name}, {fallback})"),
+            (name, None) => format!("new.{name}"),
+        };
+        match term.column.map(|index| &self.shape.columns[index]) {
+            Some(column) if !column.is_generated => value(column),
             None if std::ptr::eq(term, &self.shape.identity[0]) => format!("new.{}", term.sql),
             // Naming every column also makes SQLite load the inputs of a generated one.
             _ => {
-                let names = self.shape.columns.iter().map(|it| quote(&it.name));
-                let row: Vec<_> = names.map(|name| format!("new.{name} AS {name}")).collect();
-                format!("(SELECT {} FROM (SELECT {}))", term.sql, row.join(", "))
+                let row = self
+                    .shape
+                    .columns
+                    .iter()
+                    .map(|it| format!("{} AS {}", value(it), quote(&it.name)));
+                format!(
+                    "(SELECT {} FROM (SELECT {}))",
+                    term.sql,
+                    row.collect::<Vec<_>>().join(", ")
+                )
             }
         }
     }

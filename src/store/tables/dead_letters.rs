@@ -8,8 +8,7 @@ use crate::error::{Error, Result};
 use crate::store::Tx;
 use crate::store::sql::{Fields, params};
 
-const COLUMNS: &str =
-    "id, consumer, status, error, error_at, seq, time, type, key, payload, metadata, 0, 0";
+const COLUMNS: &str = "id, consumer, status, error, error_at, seq, time, type, key, payload, metadata, CAST(0 AS BIGINT), CAST(0 AS BIGINT)";
 
 /// What has become of a dead letter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
@@ -122,4 +121,14 @@ pub(crate) fn delete(tx: &mut Tx<'_>, id: u64) -> Result<bool> {
 pub(crate) fn delete_of(tx: &mut Tx<'_>, consumer: &str) -> Result<()> {
     let sql = "DELETE FROM rowwatch_dead_letters WHERE consumer = ?1";
     tx.execute(sql, params![consumer]).map(drop)
+}
+
+/// After a load. SQLite sees to it by itself.
+pub(crate) fn resume_ids(tx: &mut Tx<'_>) -> Result<()> {
+    let sql = "SELECT setval('rowwatch_dead_letters_id_seq', max(id)) FROM rowwatch_dead_letters";
+    if tx.is_sqlite() {
+        Ok(())
+    } else {
+        tx.execute(sql, &[]).map(drop)
+    }
 }

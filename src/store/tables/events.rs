@@ -130,6 +130,21 @@ fn append_as_arrays(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
     )
 }
 
+/// After a load.
+pub(crate) fn resume_numbering(tx: &mut Tx<'_>, bounds: Bounds) -> Result<()> {
+    tx.execute(
+        "UPDATE rowwatch_meta SET pruned = ?1, issued = ?2",
+        params![bounds.pruned, bounds.head],
+    )?;
+    if !tx.is_sqlite() {
+        tx.execute(
+            "SELECT setval('rowwatch_seq', ?1 + 1, false)",
+            params![bounds.head],
+        )?;
+    }
+    Ok(())
+}
+
 /// A lookup in one of the two indexes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Probe<'a> {

@@ -288,3 +288,28 @@ pub(crate) fn list(
     );
     select(tx, &clauses, "", params![after, queue, limit])
 }
+
+/// The highest id that was given, even if its job is gone.
+pub(crate) fn last_id(tx: &mut Tx<'_>) -> Result<u64> {
+    let sql = tx.either(
+        "SELECT ifnull(max(seq), 0) FROM sqlite_sequence WHERE name = 'rowwatch_jobs'",
+        "SELECT last_value - (NOT is_called)::int FROM rowwatch_jobs_id_seq",
+    );
+    tx.value(sql, &[])
+}
+
+/// After a load.
+pub(crate) fn resume_ids(tx: &mut Tx<'_>, last: u64) -> Result<()> {
+    let last = last.max(last_id(tx)?);
+    if tx.is_sqlite() {
+        tx.execute(
+            "DELETE FROM sqlite_sequence WHERE name = 'rowwatch_jobs'",
+            &[],
+        )?;
+    }
+    let sql = tx.either(
+        "INSERT INTO sqlite_sequence VALUES ('rowwatch_jobs', ?1)",
+        "SELECT setval('rowwatch_jobs_id_seq', greatest(max(id), ?1) + 1, false) FROM rowwatch_jobs",
+    );
+    tx.execute(sql, params![last]).map(drop)
+}

@@ -27,7 +27,7 @@ pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<StreamRow>> {
 pub(crate) fn upsert(tx: &mut Tx<'_>, name: &str, config: &str) -> Result<()> {
     let sql = "INSERT INTO rowwatch_streams VALUES (?1, 1, ?2, ?3) ON CONFLICT (name) \
                DO UPDATE SET revision = ?2, config = ?3 WHERE rowwatch_streams.config != ?3";
-    tx.execute(sql, params![name, fastrand::i64(..), config])
+    tx.execute(sql, params![name, new_revision(), config])
         .map(drop)
 }
 
@@ -36,7 +36,7 @@ pub(crate) fn revise(tx: &mut Tx<'_>, name: &str, is_running: Option<bool>) -> R
     let sql = "UPDATE rowwatch_streams SET revision = ?2, running = coalesce(?3, running) WHERE name = ?1";
     Ok(tx.execute(
         sql,
-        params![name, fastrand::i64(..), is_running.map(i64::from)],
+        params![name, new_revision(), is_running.map(i64::from)],
     )? > 0)
 }
 
@@ -45,4 +45,9 @@ pub(crate) fn delete(tx: &mut Tx<'_>, name: &str) -> Result<bool> {
         "DELETE FROM rowwatch_streams WHERE name = ?1",
         params![name],
     )? > 0)
+}
+
+/// Small enough to be exact in every reader of a dump.
+fn new_revision() -> i64 {
+    fastrand::i64(0..1 << 53)
 }

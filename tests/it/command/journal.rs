@@ -120,7 +120,7 @@ fn cursors_and_dead_letters_are_listed_and_changed(site: &Site) {
         site.run("dead-letters", &[]).lines().last().unwrap(),
         " 1  c         replaying    1  a     no"
     );
-    site.run("cursors", &["--reset", "c", "--to", "beginning"]);
+    site.run("cursors", &["--reset", "c", "--after", "beginning"]);
     assert_eq!(site.json("cursors", &[])[0]["lag"], 1);
     site.run("cursors", &["--delete", "c"]);
     assert_eq!(

@@ -1,10 +1,14 @@
 //! The `rowwatch` command, run as a user runs it.
 
 #[cfg(all(feature = "full", unix))]
+mod delivery;
+#[cfg(all(feature = "full", unix))]
 mod jobs;
 #[cfg(feature = "full")]
 mod journal;
 mod live;
+#[cfg(feature = "full")]
+mod operations;
 
 use std::ffi::OsStr;
 use std::process::Command;

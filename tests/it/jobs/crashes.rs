@@ -19,10 +19,8 @@ fn killed_workers_lose_no_job_and_share_no_lease(site: &Site) {
         let handler = move |context: &mut Context, n: u64| {
             let attempt = context.job().attempts();
             // One write, so that a kill cannot cut it short.
-            eprint!(
-                "{}",
-                format_args!("{}/{attempt}\n", context.job().id()).to_string()
-            );
+            let line = format!("{}/{attempt}\n", context.job().id());
+            eprint!("{line}");
             let doubled = context.step("double", || Ok(2 * n))?;
             // So that each kill is sure to catch a job in hand.
             if role == "doomed" && calls.fetch_add(1, std::sync::atomic::Ordering::SeqCst) == 0 {

@@ -5,7 +5,7 @@ mod crashes;
 mod events;
 mod readers;
 mod storage;
-mod tracking;
+pub mod tracking;
 mod tracking_model;
 
 use rowwatch::journal::{Event, Journal, NewEvent, Query};

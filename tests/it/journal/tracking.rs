@@ -181,6 +181,18 @@ fn rows_that_replace_evicts_are_reported_first() {
 }
 
 #[test]
+fn a_default_that_replaces_a_null_can_evict_through_an_expression() {
+    let site = Site::sqlite();
+    let schema = "CREATE TABLE t (v NOT NULL DEFAULT 1); CREATE UNIQUE INDEX i ON t (abs(v)); INSERT INTO t VALUES (-1)";
+    let (_journal, mut poller) = tracked(&site, schema, "t");
+    site.sql("REPLACE INTO t VALUES (NULL)");
+    assert_eq!(
+        news(&mut poller)[0],
+        r#"t.delete 1 {"old":{"v":-1},"new":null}"#
+    );
+}
+
+#[test]
 fn a_migration_through_the_database_is_followed_at_once() {
     let site = Site::sqlite();
     let db = site.database();

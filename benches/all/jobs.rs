@@ -1,0 +1,98 @@
+//! Jobs, beside honker, and behind a large backlog.
+
+use rowwatch::jobs::{Jobs, Queue};
+use rowwatch::{Database, Durability};
+
+use crate::contestant::Contestant;
+use crate::measure::{Bench, Target, report};
+use crate::protocol::Outcome;
+use crate::served::{job, work};
+
+pub fn run(bench: &Bench) -> Outcome<()> {
+    let count = bench.size(1000);
+    let pair = || -> Outcome<_> {
+        let ours = Contestant::rowwatch(&[&bench.new_path(), &"NORMAL"])?;
+        Ok((
+            ours,
+            Contestant::peer(bench, "honker", &[&bench.new_path(), &"NORMAL"])?,
+        ))
+    };
+    let (mut ours, mut theirs) = pair()?;
+    let [ours, theirs] = bench.alternate(
+        21,
+        [&mut || ours.ask("enqueue", count), &mut || {
+            theirs.ask("enqueue", count)
+        }],
+    )?;
+    let detail = format!("{}; honker {}", ours.rate(count), theirs.rate(count));
+    report(
+        "single enqueues, over honker",
+        theirs.over(&ours),
+        Target::AtLeast(1.0),
+        detail,
+    );
+
+    for (measure, verb, target) in [
+        ("1 thread", "work", Target::AtLeast(3.0)),
+        ("16 threads", "work-on-16", Target::None),
+    ] {
+        let (mut ours, mut theirs) = pair()?;
+        let drain =
+            |it: &mut Contestant, verb| it.ask("enqueue", count).and_then(|_| it.ask(verb, count));
+        let [ours, theirs] = bench.alternate(
+            9,
+            [&mut || drain(&mut ours, verb), &mut || {
+                drain(&mut theirs, "work")
+            }],
+        )?;
+        let detail = format!("{}; honker {}", ours.rate(count), theirs.rate(count));
+        report(
+            &format!("no-op jobs on {measure}, over honker's claim and ack"),
+            theirs.over(&ours),
+            target,
+            detail,
+        );
+    }
+
+    // The state, the timer and the time of finishing.
+    for (kind, columns) in [
+        ("waiting", "'ready', NULL, NULL"),
+        ("delayed", "'delayed', 9e15 + n, NULL"),
+        ("finished", "'completed', 9e15 + n, 1"),
+    ] {
+        let (small, large) = (
+            backlog(bench, bench.size(1000), columns)?,
+            backlog(bench, bench.size(1_000_000), columns)?,
+        );
+        let drain = |queue: &Queue| {
+            queue.add_batch(&vec![job(0)?.priority(1); count / 2])?;
+            work(queue, count / 2, 1)
+        };
+        let [small, large] = bench.alternate(11, [&mut || drain(&small), &mut || drain(&large)])?;
+        let measure = format!("a job beside a million {kind} ones, over a thousand");
+        report(
+            &measure,
+            large.over(&small),
+            Target::AtMost(1.5),
+            small.each(count / 2),
+        );
+    }
+    Ok(())
+}
+
+/// Written in SQL, since a million jobs would take minutes to finish.
+fn backlog(bench: &Bench, jobs: usize, columns: &str) -> Outcome<Queue> {
+    let db = Database::builder()
+        .durability(Durability::Normal)
+        .open(bench.new_path())?;
+    let queue = Jobs::open(&db)?.queue("orders")?;
+    db.write(|tx| {
+        tx.execute_batch(&format!(
+            "WITH RECURSIVE counter (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM counter LIMIT {jobs})
+             INSERT INTO rowwatch_jobs (queue, name, priority, created_at, due_at, options, payload, state, timer_at, finished_at)
+             SELECT 'orders', 'order', 0, 0, 0, '{{}}', n, {columns} FROM counter"
+        ))
+    })?;
+    db.write_without_transaction(|conn| conn.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)"))?;
+    Ok(queue)
+}

@@ -1,0 +1,72 @@
+//! WebSocket clients, and the two ways of giving them batches.
+//!
+//! Each client has a thread that reads, and one that writes what waits in its `Outbox`. So a
+//! stream's thread never waits for a socket.
+
+mod hub;
+mod outbox;
+mod session;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{at, select};
+
+pub(super) use hub::Hub;
+pub(super) use session::serve;
+
+use super::{Batch, Destination};
+use crate::journal::HandlerError;
+use crate::store::{Stop, time};
+
+const STOPPED: &str = "the stream was stopped";
+
+/// A broadcast waits while even its fastest client is this far behind, as when it catches up.
+const BROADCAST_WINDOW_BYTES: usize = 256 << 10;
+
+pub(super) struct Balancer {
+    pub hub: Arc<Hub>,
+    pub stop: Stop,
+    pub ack_timeout: Duration,
+}
+
+impl Destination for Balancer {
+    fn deliver(&mut self, batch: &Batch<'_>) -> Result<(), HandlerError> {
+        let (client, number, verdict) = loop {
+            match self.hub.lend(batch.stream) {
+                Ok(flight) => break flight,
+                Err(arrival) => select! {
+                    recv(arrival) -> _ => {}
+                    recv(self.stop.0) -> _ => return Err(STOPPED.into()),
+                },
+            }
+        };
+        client.send(outbox::text_frame(Batch { number, ..*batch }.to_json()));
+        select! {
+            recv(verdict) -> verdict => Ok(verdict.unwrap_or_else(|_| Err("the client has disconnected".into()))?),
+            recv(self.stop.0) -> _ => Ok(verdict.try_recv().unwrap_or_else(|_| Err(STOPPED.into()))?),
+            recv(at(time::deadline(self.ack_timeout))) -> _ => Err("the client has not acknowledged in time".into()),
+        }
+    }
+}
+
+pub(super) struct Broadcaster {
+    pub hub: Arc<Hub>,
+    pub stop: Stop,
+}
+
+impl Destination for Broadcaster {
+    fn deliver(&mut self, batch: &Batch<'_>) -> Result<(), HandlerError> {
+        let (clients, number) = self.hub.gather(batch.stream);
+        if !clients.is_empty() {
+            let frame = outbox::text_frame(Batch { number, ..*batch }.to_json());
+            clients
+                .iter()
+                .for_each(|client| client.send(Arc::clone(&frame)));
+        }
+        while !self.stop.is_due() && self.hub.least_backlog(batch.stream) > BROADCAST_WINDOW_BYTES {
+            self.stop.sleep(Duration::from_millis(2));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,89 @@
+//! Keeps the streams that run in step with those that are stored.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Streams;
+use super::courier::{self, Outlets};
+use crate::error::Result;
+use crate::journal::Consumer;
+use crate::store::tables::streams;
+use crate::store::{Stop, Wake, time};
+
+const RETRY: Duration = Duration::from_secs(1);
+
+pub(super) struct Supervisor {
+    streams: Streams,
+    outlets: Arc<Outlets>,
+    /// By name and revision.
+    running: HashMap<(String, i64), Consumer>,
+    /// Told to stop. Waiting for a slow request of theirs would hold up other streams' changes.
+    leaving: Vec<Consumer>,
+}
+
+impl Supervisor {
+    pub fn new(streams: Streams, outlets: Arc<Outlets>) -> Self {
+        Self {
+            streams,
+            outlets,
+            running: HashMap::new(),
+            leaving: Vec::new(),
+        }
+    }
+
+    pub fn run(mut self, wake: &Wake, stop: &Stop) -> Result<()> {
+        while !stop.is_due() {
+            wake.lower();
+            let retry_at = match self.adjust() {
+                Ok(()) => None,
+                Err(error) if error.is_final() => return Err(error),
+                Err(error) => {
+                    log::warn!("cannot start every stream, and will try again: {error}");
+                    Some(time::deadline(RETRY))
+                }
+            };
+            wake.wait(retry_at, stop)?;
+        }
+        Ok(())
+    }
+
+    fn adjust(&mut self) -> Result<()> {
+        let mut stored = self.streams.journal.store.read(streams::list)?;
+        self.streams
+            .dispatched
+            .lock()
+            .retain(|name, _| stored.iter().any(|it| it.name == *name));
+        stored.retain(|it| it.is_running);
+        let is_stored = |(name, revision): &(String, i64)| {
+            stored
+                .iter()
+                .any(|it| (&it.name, it.revision) == (name, *revision))
+        };
+        self.leaving.retain(|it| !it.has_ended());
+        self.leaving.extend(
+            self.running
+                .extract_if(|key, _| !is_stored(key))
+                .map(|(_, it)| it),
+        );
+        self.leaving.iter_mut().for_each(Consumer::signal_stop);
+
+        let mut outcome = Ok(());
+        for row in &stored {
+            let key = (row.name.clone(), row.revision);
+            if !self.running.contains_key(&key) {
+                let started = courier::start(&self.streams, &self.outlets, row);
+                outcome =
+                    outcome.and(started.map(|consumer| drop(self.running.insert(key, consumer))));
+            }
+        }
+        outcome
+    }
+}
+
+impl Drop for Supervisor {
+    /// So that they wind down side by side.
+    fn drop(&mut self) {
+        self.running.values_mut().for_each(Consumer::signal_stop);
+    }
+}

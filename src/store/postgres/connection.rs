@@ -1,0 +1,112 @@
+//! One connection, safe to use and to drop inside an async runtime.
+
+use std::collections::HashMap;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use postgres::error::Severity;
+use postgres::{Client, Statement};
+
+use super::{Link, PostgresBuilder};
+use crate::database::Pooled;
+use crate::error::{Error, Result};
+use crate::store::backend::Access;
+
+pub(super) const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The client blocks on a runtime of its own, which panics on a thread of another. From there,
+/// `work` runs on a new thread.
+pub(super) fn off_runtime<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    if tokio::runtime::Handle::try_current().is_err() {
+        return work();
+    }
+    thread::scope(|scope| scope.spawn(work).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+pub(super) struct Connection {
+    /// `None` only while it is dropped.
+    client: Option<Client>,
+    statements: HashMap<String, Statement>,
+    is_in_transaction: bool,
+    opened_at: Instant,
+    used_at: Instant,
+}
+
+impl Connection {
+    pub fn new(client: Client) -> Self {
+        Self {
+            client: Some(client),
+            statements: HashMap::new(),
+            is_in_transaction: false,
+            opened_at: Instant::now(),
+            used_at: Instant::now(),
+        }
+    }
+
+    pub fn link(&mut self) -> Link<'_, Client> {
+        let client = self.client.as_mut().expect("only a drop takes the client");
+        Link {
+            client,
+            statements: Some(&mut self.statements),
+        }
+    }
+
+    pub fn call<T: Send>(
+        &mut self,
+        work: impl FnOnce(&mut Client) -> Result<T, postgres::Error> + Send,
+    ) -> Result<T> {
+        let client = self.link().client;
+        Ok(off_runtime(|| work(client))?)
+    }
+
+    pub fn is_fit(&mut self, settings: &PostgresBuilder) -> bool {
+        self.opened_at.elapsed() < settings.max_lifetime
+            && (self.used_at.elapsed() < settings.health_check_after
+                || self.call(|it| it.is_valid(HEALTH_CHECK_TIMEOUT)).is_ok())
+    }
+
+    /// The levels are named, since the server's default may be another.
+    pub fn begin(&mut self, access: Access) -> Result<()> {
+        self.is_in_transaction = true;
+        let sql = match access {
+            Access::Write => "BEGIN ISOLATION LEVEL READ COMMITTED",
+            Access::Read | Access::Aside => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
+        };
+        self.call(|client| client.batch_execute(sql))
+    }
+
+    pub fn commit(&mut self) -> Result<()> {
+        // COMMIT alone reports success as it rolls back a transaction in which a statement failed.
+        let outcome = self.call(|client| client.batch_execute("SELECT 1; COMMIT"));
+        self.is_in_transaction = outcome.is_err();
+        outcome.map_err(|error| match &error {
+            Error::Postgres(it)
+                if it
+                    .as_db_error()
+                    .is_some_and(|it| it.parsed_severity() == Some(Severity::Error)) =>
+            {
+                error
+            }
+            _ => {
+                log::warn!("a commit got no answer: {error}");
+                Error::OutcomeUnknown
+            }
+        })
+    }
+}
+
+impl Pooled for Connection {
+    fn reset(&mut self) -> bool {
+        self.used_at = Instant::now();
+        !std::mem::take(&mut self.is_in_transaction)
+            || self.call(|client| client.batch_execute("ROLLBACK")).is_ok()
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let client = self.client.take();
+        off_runtime(|| drop(client));
+    }
+}

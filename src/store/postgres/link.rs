@@ -1,0 +1,164 @@
+//! The store's SQL on a connection or a transaction of the `postgres` crate.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use postgres::fallible_iterator::FallibleIterator;
+use postgres::types::{ToSql, Type};
+use postgres::{GenericClient, Statement};
+
+use super::connection::off_runtime;
+use super::tracking;
+use crate::error::Result;
+use crate::store::OpenTransaction;
+use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql, params};
+use crate::store::transaction::sealed;
+
+/// Queries with many filters each have a text of their own.
+const MAX_STATEMENTS: usize = 256;
+
+pub(in crate::store) struct Link<'a, C> {
+    pub client: &'a mut C,
+    /// `None` on the program's own connection, where nothing of ours is left behind.
+    pub(super) statements: Option<&'a mut HashMap<String, Statement>>,
+}
+
+impl OpenTransaction for &mut postgres::Transaction<'_> {}
+
+impl sealed::Sealed for &mut postgres::Transaction<'_> {
+    fn lend<T>(self, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
+        work(&mut Link {
+            client: self,
+            statements: None,
+        })
+    }
+}
+
+impl<C: GenericClient + Send> Link<'_, C> {
+    fn prepared(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Option<Statement>> {
+        let Some(statements) = &mut self.statements else {
+            return Ok(None);
+        };
+        if !statements.contains_key(sql) {
+            if statements.len() == MAX_STATEMENTS {
+                statements.clear();
+            }
+            let types: Vec<Type> = params.iter().map(|it| typed(it).1).collect();
+            statements.insert(
+                sql.to_owned(),
+                self.client.prepare_typed(&with_dollars(sql), &types)?,
+            );
+        }
+        Ok(statements.get(sql).cloned())
+    }
+
+    fn number(&mut self, sql: &str) -> Result<i64> {
+        let mut number = 0;
+        self.query(sql, &[], &mut |fields| {
+            number = fields.get()?;
+            Ok(std::ops::ControlFlow::Continue(()))
+        })?;
+        Ok(number)
+    }
+}
+
+impl<C: GenericClient + Send> Sql for Link<'_, C> {
+    fn dialect(&self) -> Dialect {
+        Dialect::Postgres
+    }
+
+    fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64> {
+        off_runtime(|| {
+            Ok(match self.prepared(sql, params)? {
+                Some(statement) => self.client.execute(
+                    &statement,
+                    &Vec::from_iter(params.iter().map(|it| typed(it).0)),
+                )?,
+                None => self.client.execute_typed(
+                    &with_dollars(sql),
+                    &Vec::from_iter(params.iter().map(typed)),
+                )?,
+            })
+        })
+    }
+
+    fn query(&mut self, sql: &str, params: &[Param<'_>], each: EachRow<'_>) -> Result<()> {
+        off_runtime(|| {
+            let mut rows = match self.prepared(sql, params)? {
+                Some(statement) => self
+                    .client
+                    .query_raw(&statement, params.iter().map(|it| typed(it).0))?,
+                None => self
+                    .client
+                    .query_typed_raw(&with_dollars(sql), params.iter().map(typed))?,
+            };
+            while let Some(row) = rows.next()?
+                && each(&mut Fields::new(&row))?.is_continue()
+            {}
+            Ok(())
+        })
+    }
+
+    fn script(&mut self, sql: &str) -> Result<()> {
+        Ok(off_runtime(|| self.client.batch_execute(sql))?)
+    }
+
+    fn now(&mut self) -> Result<i64> {
+        self.number("SELECT rowwatch_now()")
+    }
+
+    fn lock(&mut self, name: &str) -> Result<()> {
+        // The function does not exist before the first migration.
+        let key = if name == "migration" {
+            "hashtextextended('rowwatch ' || ?1, 0)"
+        } else {
+            "rowwatch_key(?1)"
+        };
+        self.execute(
+            &format!("SELECT pg_advisory_xact_lock({key})"),
+            params![name],
+        )
+        .map(drop)
+    }
+
+    fn may_be_behind(&mut self) -> Result<bool> {
+        Ok(self.number(
+            "SELECT (current_setting('transaction_isolation') NOT LIKE 'read %')::int::bigint",
+        )? != 0)
+    }
+
+    fn track(&mut self, table: &str, excluded: &[String]) -> Result<()> {
+        off_runtime(|| tracking::track(self.client, table, excluded))
+    }
+
+    fn untrack(&mut self, table: &str) -> Result<bool> {
+        off_runtime(|| tracking::untrack(self.client, table))
+    }
+
+    fn user_tables(&mut self) -> Result<Vec<(String, bool)>> {
+        off_runtime(|| tracking::user_tables(self.client))
+    }
+}
+
+impl Row for postgres::Row {
+    fn int(&self, column: usize) -> Result<Option<i64>> {
+        Ok(self.try_get(column)?)
+    }
+
+    fn text(&self, column: usize) -> Result<Option<Cow<'_, str>>> {
+        Ok(self.try_get::<_, Option<&str>>(column)?.map(Cow::from))
+    }
+}
+
+fn typed<'a>(param: &'a Param<'_>) -> (&'a (dyn ToSql + Sync), Type) {
+    match param {
+        Param::Int(int) => (int, Type::INT8),
+        Param::Text(text) => (text, Type::TEXT),
+        Param::Texts(texts) => (texts, Type::TEXT_ARRAY),
+    }
+}
+
+/// The store's SQL has a question mark only in placeholders.
+fn with_dollars(sql: &str) -> String {
+    sql.replace('?', "$")
+}

@@ -1,0 +1,106 @@
+//! Backs a database up with PostgreSQL's own tools.
+
+use std::io::{self, Read};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::Duration;
+
+use postgres::config::Host;
+
+use super::server::Server;
+use crate::error::Result;
+
+pub(super) fn run(
+    server: &Server,
+    to: &Path,
+    progress: &mut dyn FnMut(u64, Option<u64>),
+) -> Result<()> {
+    let mut dump = Command::new("pg_dump");
+    dump.args(["--format=custom", "--no-password", "--file"])
+        .arg(to)
+        .envs(environment(server));
+    let mut report = || progress(to.metadata().map_or(0, |it| it.len()), None);
+    finish(&mut dump, &mut report)?;
+    // Turning the archive into SQL reads all of it.
+    finish(
+        Command::new("pg_restore").arg("--file=-").arg(to),
+        &mut report,
+    )
+}
+
+/// Other users can read a process's arguments, but not its environment.
+fn environment(server: &Server) -> Vec<(String, String)> {
+    let config = &server.config;
+    let hosts = config.get_hosts().iter().map(|host| match host {
+        Host::Tcp(name) => name.clone(),
+        #[cfg(unix)]
+        Host::Unix(folder) => folder.display().to_string(),
+    });
+    let list = |items: Vec<String>| Some(items.join(",")).filter(|it| !it.is_empty());
+    let settings = [
+        ("host", list(hosts.collect())),
+        (
+            "hostaddr",
+            list(
+                config
+                    .get_hostaddrs()
+                    .iter()
+                    .map(ToString::to_string)
+                    .collect(),
+            ),
+        ),
+        (
+            "port",
+            list(config.get_ports().iter().map(ToString::to_string).collect()),
+        ),
+        ("user", config.get_user().map(Into::into)),
+        (
+            "password",
+            config
+                .get_password()
+                .map(|it| String::from_utf8_lossy(it).into()),
+        ),
+        ("database", config.get_dbname().map(Into::into)),
+        ("options", config.get_options().map(Into::into)),
+    ];
+    let given = settings
+        .into_iter()
+        .filter_map(|(name, value)| Some((name, value?)))
+        .chain(server.tls.options.clone());
+    given
+        .map(|(name, value)| (format!("PG{}", name.to_ascii_uppercase()), value))
+        .collect()
+}
+
+fn finish(command: &mut Command, report: &mut dyn FnMut()) -> Result<()> {
+    let program = command.get_program().display().to_string();
+    let child = command
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .spawn();
+    let mut child = child
+        .map_err(|error| io::Error::new(error.kind(), format!("cannot run {program}: {error}")))?;
+    let (errors, (sender, said)) = (child.stderr.take(), crossbeam_channel::bounded(1));
+    thread::Builder::new().spawn(move || {
+        let mut text = Vec::new();
+        let _ = errors.map(|mut it| it.read_to_end(&mut text));
+        sender.send(text)
+    })?;
+    let said = loop {
+        match said.recv_timeout(Duration::from_millis(100)) {
+            Err(error) if error.is_timeout() => report(),
+            said => break said.unwrap_or_default(),
+        }
+    };
+    report();
+    match child.wait()?.success() {
+        true => Ok(()),
+        false => Err(io::Error::other(format!(
+            "{program} has failed: {}",
+            String::from_utf8_lossy(&said).trim()
+        ))
+        .into()),
+    }
+}

@@ -1,0 +1,261 @@
+//! The server's routes, guards and limits.
+
+use std::io::{BufRead, Write};
+use std::time::Duration;
+
+use rowwatch::journal::Prune;
+use serde_json::{Value, json};
+
+use super::{connect, open};
+use crate::journal::append;
+use crate::site::{Site, eventually, on_each_backend};
+
+on_each_backend!(
+    streams_are_managed_through_the_api,
+    server_sent_events_resume,
+    metrics_show_lag_queues_and_the_pool
+);
+
+const UPGRADE: &str = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n";
+
+fn streams_are_managed_through_the_api(site: &Site) {
+    let post = site.post(|it| it);
+    append(&post.journal, "a b");
+    let call = |line: &str, body: &str| {
+        let (status, text) = post.call(&line.replace("NAME", "/api/streams/a%2F%C3%A9"), "", body);
+        (status, serde_json::from_str::<Value>(&text).unwrap())
+    };
+    let (status, stream) = call(
+        "PUT NAME",
+        r#"{"destination": {"type": "websocket"}, "start": "head"}"#,
+    );
+    assert_eq!(
+        (status, &stream["name"], &stream["checkpoint"]),
+        (200, &json!("a/é"), &json!(2))
+    );
+    let defaults = json!({
+        "destination": {"type": "websocket", "mode": "load_balance", "ack_timeout_ms": 30_000},
+        "topic": "", "start": "head", "batch_size": 50, "batch_timeout_ms": 500, "backoff_ms": 250,
+        "max_backoff_ms": 30_000, "retry_timeout_ms": 300_000, "blocked_retry_ms": 60_000, "on_failure": "block",
+    });
+    assert_eq!(stream["config"], defaults);
+    assert_eq!(call("POST NAME/stop", "").1["status"], "stopped");
+    assert_eq!(
+        call("POST NAME/reset", r#"{"after": 1}"#).1["checkpoint"],
+        1
+    );
+    assert_eq!(call("POST NAME/start", "").1["status"], "running");
+    assert_eq!(call("GET /api/streams", "").1[0]["highest_detected"], 2);
+    for (line, body, status) in [
+        (
+            "PUT NAME",
+            r#"{"destination": {"type": "websocket"}, "batch_sise": 1}"#,
+            400,
+        ),
+        (
+            "PUT NAME",
+            r#"{"destination": {"type": "webhook", "url": "http://127.0.0.1/", "secrit": ""}}"#,
+            400,
+        ),
+        ("PUT NAME", "{}", 400),
+        ("POST NAME/reset", r#"{"after": 9}"#, 400),
+        ("GET NAME/stop", "", 405),
+        ("DELETE NAME", "", 200),
+        ("GET NAME", "", 404),
+        ("GET /elsewhere", "", 404),
+    ] {
+        assert_eq!(call(line, body).0, status, "{line} {body}");
+    }
+}
+
+fn server_sent_events_resume(site: &Site) {
+    let post = site.post(|it| it);
+    append(&post.journal, "a b a");
+    let follow = |query: &str, headers: &str| {
+        let (status, reader) = open(
+            post.server.address(),
+            &format!("GET /events{query}"),
+            headers,
+            "",
+        );
+        assert_eq!(status, 200);
+        reader
+            .lines()
+            .map(Result::unwrap)
+            .filter(|it| it.starts_with("id: ") || it.starts_with("data: "))
+    };
+    let (mut live, resumed, typed) = (
+        follow("", ""),
+        follow("?after=0", "Last-Event-ID: 2\r\n"),
+        follow("?after=0&type=b", ""),
+    );
+    append(&site.journal(), "b");
+    assert_eq!(live.next().unwrap(), "id: 4");
+    assert!(
+        live.next()
+            .unwrap()
+            .ends_with(r#""type":"b","key":null,"payload":null}"#)
+    );
+    assert!(
+        resumed.step_by(2).take(2).eq(["id: 3", "id: 4"])
+            && typed.step_by(2).take(2).eq(["id: 2", "id: 4"])
+    );
+
+    post.journal.prune(Prune::keep_last(1)).unwrap();
+    assert_eq!(
+        ["1", "5", "x"].map(|id| post
+            .call("GET /events", &format!("Last-Event-ID: {id}\r\n"), "")
+            .0),
+        [410, 400, 400]
+    );
+}
+
+fn metrics_show_lag_queues_and_the_pool(site: &Site) {
+    let post = site.post(|it| it);
+    drop(post.journal.durable_stream("a\"\n\\", []).unwrap());
+    append(&post.journal, "a b");
+    site.desk().add(crate::jobs::job("a"));
+    eventually(|| {
+        !post
+            .call("GET /metrics", "", "")
+            .1
+            .contains("rowwatch_commits_total 0")
+    });
+    let metrics = post.call("GET /metrics", "", "").1;
+    let pool = if site.is_sqlite() {
+        "pool_max_connections 8"
+    } else {
+        "pool_max_lifetime_seconds 1800"
+    };
+    for line in [
+        r#"consumer_lag{consumer="a\"\n\\"} 2"#,
+        r#"queue_jobs{queue="q",status="pending"} 1"#,
+        "dispatcher_backlog ",
+        "healthy 1",
+        pool,
+    ] {
+        assert!(
+            metrics.contains(&format!("\nrowwatch_{line}")),
+            "{line} in {metrics}"
+        );
+    }
+    assert_eq!(
+        post.call("GET /health", "", ""),
+        (200, "{\"status\":\"ok\"}\n".into())
+    );
+}
+
+#[test]
+fn another_site_can_neither_read_nor_change_anything() {
+    let site = Site::sqlite();
+    let post = site.post(|it| {
+        it.allow_host("events.example")
+            .allow_origin("https://app.example/")
+    });
+    let port = post.server.address().port();
+    for (headers, is_allowed) in [
+        (
+            format!("Host: localhost:{port}\r\nOrigin: http://localhost:{port}\r\n"),
+            true,
+        ),
+        ("Host: [::1]\r\n".into(), true),
+        (
+            "Host: Events.Example\r\nOrigin: https://app.example\r\n".into(),
+            true,
+        ),
+        (
+            format!("Host: other.example:{port}\r\nOrigin: http://other.example:{port}\r\n"),
+            false,
+        ),
+        ("Host: localhost.other.example\r\n".into(), false),
+        ("Host: other.example@localhost\r\n".into(), false),
+        ("Origin: http://127.0.0.1:1\r\n".into(), false),
+        ("Origin: null\r\n".into(), false),
+    ] {
+        for (line, extra) in [
+            ("GET /", ""),
+            ("GET /events", ""),
+            ("GET /ws", UPGRADE),
+            ("POST /api/streams/s/stop", ""),
+        ] {
+            let status = open(post.server.address(), line, &(headers.clone() + extra), "").0;
+            assert_eq!(status != 403, is_allowed, "{line} {headers}");
+        }
+    }
+}
+
+#[test]
+fn a_token_guards_all_but_health() {
+    let (site, token) = (Site::sqlite(), "0123456789abcdef");
+    let post = site.post(|it| it.token(token));
+    let status = |line: &str, headers: &str| open(post.server.address(), line, headers, "").0;
+    for (line, extra, success) in [
+        ("GET /", "", 200),
+        ("GET /metrics", "", 200),
+        ("GET /api/streams", "", 200),
+        ("GET /events", "", 200),
+        ("GET /ws", UPGRADE, 101),
+    ] {
+        let with = |token: &str| status(line, &format!("Authorization: Bearer {token}\r\n{extra}"));
+        assert_eq!(
+            [status(line, extra), with(&token[1..]), with(token)],
+            [401, 401, success],
+            "{line}"
+        );
+    }
+    let in_query = |path: &str| status(&format!("GET {path}?access_token={token}"), "");
+    assert_eq!(
+        [
+            status("GET /health", ""),
+            in_query("/events"),
+            in_query("/api/streams")
+        ],
+        [200, 200, 401]
+    );
+
+    // Refused before anything is bound.
+    let open_to_all = post.streams.server().listen(([0, 0, 0, 0], 0)).start();
+    assert!(
+        open_to_all
+            .unwrap_err()
+            .to_string()
+            .contains("needs a bearer token")
+    );
+    assert!(post.streams.server().token("short").start().is_err());
+}
+
+#[test]
+fn requests_past_a_limit_are_refused() {
+    let site = Site::sqlite();
+    let post = site.post(|it| it);
+    assert_eq!(
+        post.call("PUT /api/streams/s", "", &" ".repeat((1 << 20) + 1))
+            .0,
+        413
+    );
+    assert_eq!(
+        post.call("GET /", &format!("X: {}\r\n", "x".repeat(40_000)), "")
+            .0,
+        431
+    );
+    assert_eq!(post.call("GET / /", "", "").0, 400);
+
+    let post = site.post(|it| it.max_connections(1));
+    let holder = connect(post.server.address());
+    assert!(
+        std::io::read_to_string(connect(post.server.address()))
+            .unwrap()
+            .starts_with("HTTP/1.1 503")
+    );
+    drop(holder);
+    eventually(|| post.call("GET /health", "", "").0 == 200);
+
+    let post = site.post(|it| it.idle_timeout(Duration::from_millis(100)));
+    let mut slow = connect(post.server.address());
+    slow.write_all(b"GET / HT").unwrap();
+    assert!(
+        std::io::read_to_string(slow)
+            .unwrap()
+            .starts_with("HTTP/1.1 408")
+    );
+}

@@ -1,0 +1,198 @@
+//! Stored streams, their batches, and what they do when delivery fails.
+
+use std::time::Duration;
+
+use rowwatch::Error;
+use rowwatch::crossbeam_channel::{Sender, unbounded};
+use rowwatch::delivery::{
+    Batch, Destination, StreamConfig, StreamState, Streams, Target, WebSocket, Webhook,
+};
+use rowwatch::journal::{HandlerError, OnFailure, Start};
+
+use super::{Receiver, brisk};
+use crate::jobs::next;
+use crate::journal::{append, event, types};
+use crate::site::{HOUR, Site, on_each_backend};
+
+on_each_backend!(
+    a_running_server_follows_each_change,
+    the_checkpoint_moves_after_success_and_over_unmatched_events,
+    past_its_retry_timeout_a_stream_blocks_or_skips,
+    a_custom_destination_gets_its_settings,
+);
+
+fn a_running_server_follows_each_change(site: &Site) {
+    let (post, operator, hook) = (
+        site.post(|it| it),
+        Streams::open(&site.store()).unwrap(),
+        Receiver::new(),
+    );
+    let delivered = || hook.next().answer("204 No Content").seqs();
+    append(&post.journal, "a a a");
+    operator
+        .upsert(
+            "s",
+            &brisk(Webhook::new(&hook.url)).start_at(Start::After(1)),
+        )
+        .unwrap();
+    assert_eq!(delivered(), [2, 3]);
+    post.status_when(|it| it.checkpoint == 3);
+
+    operator.stop("s").unwrap();
+    operator.reset("s", Start::Beginning).unwrap();
+    operator
+        .upsert(
+            "s",
+            &brisk(Webhook::new(&hook.url))
+                .batch_size(2)
+                .start_at(Start::Head),
+        )
+        .unwrap();
+    let status = operator.get("s").unwrap().unwrap();
+    assert_eq!(
+        (status.status, status.checkpoint, status.highest_detected),
+        (StreamState::Stopped, 0, 3)
+    );
+    operator.start("s").unwrap();
+    // The old thread may hear of the reset before the server hears of the stop.
+    while delivered() != [1, 2] {}
+    assert_eq!(delivered(), [3]);
+
+    assert!(operator.delete("s").unwrap() && !operator.delete("s").unwrap());
+    assert!(matches!(operator.start("s"), Err(Error::NotFound { .. })));
+    assert!(operator.list().unwrap().is_empty() && post.journal.cursors().unwrap().is_empty());
+}
+
+fn the_checkpoint_moves_after_success_and_over_unmatched_events(site: &Site) {
+    let (post, hook) = (site.post(|it| it), Receiver::new());
+    post.streams
+        .upsert(
+            "s",
+            &brisk(Webhook::new(&hook.url))
+                .topic(r"^order\.")
+                .batch_size(2)
+                .batch_timeout(HOUR),
+        )
+        .unwrap();
+    append(&post.journal, "other reorder.a");
+    post.status_when(|it| it.checkpoint == 2);
+    append(&post.journal, "order.a other order.b other");
+    hook.next().answer("503 Busy");
+    let retry = hook.next();
+    let status = post.status_when(|_| true);
+    assert_eq!(
+        (
+            status.status,
+            status.attempts,
+            status.checkpoint,
+            status.highest_dispatched
+        ),
+        (StreamState::Retrying, 1, 2, 5)
+    );
+    assert_eq!(
+        status.error.unwrap(),
+        "the webhook answered 503 Service Unavailable"
+    );
+    assert_eq!(retry.answer("200 OK").seqs(), [3, 5]);
+    assert_eq!(
+        post.status_when(|it| it.checkpoint == 6).status,
+        StreamState::Running
+    );
+}
+
+fn past_its_retry_timeout_a_stream_blocks_or_skips(site: &Site) {
+    let (post, hook) = (site.post(|it| it), Receiver::new());
+    let config = brisk(Webhook::new(&hook.url))
+        .retry_timeout(Duration::ZERO)
+        .blocked_retry(HOUR);
+    post.streams.upsert("s", &config).unwrap();
+    post.journal
+        .append_batch(&[event("a"), event("b")])
+        .unwrap();
+    hook.next().answer("400 Bad");
+    assert_eq!(
+        post.status_when(|it| it.status == StreamState::Blocked)
+            .checkpoint,
+        0
+    );
+
+    post.streams
+        .upsert("s", &config.on_failure(OnFailure::DeadLetter))
+        .unwrap();
+    hook.next().answer("400 Bad");
+    post.status_when(|it| it.checkpoint == 2);
+    let letters = Vec::from_iter(post.journal.dead_letters().map(Result::unwrap));
+    assert_eq!((letters.len(), &*letters[1].consumer), (2, "stream:s"));
+    post.journal.replay_dead_letter(letters[1].id).unwrap();
+    assert_eq!(hook.next().answer("200 OK").seqs(), [2]);
+}
+
+fn a_custom_destination_gets_its_settings(site: &Site) {
+    struct Channel(String, Sender<String>);
+    impl Destination for Channel {
+        fn deliver(&mut self, batch: &Batch<'_>) -> Result<(), HandlerError> {
+            Ok(self.1.send(format!(
+                "{} {} {}",
+                self.0,
+                batch.stream(),
+                types(batch.events())
+            ))?)
+        }
+    }
+    let (sender, delivered) = unbounded();
+    let post = site.post(|it| {
+        it.destination("channel", move |settings| {
+            Ok(Channel(settings.to_string(), sender.clone()))
+        })
+    });
+    append(&post.journal, "a");
+    post.streams
+        .upsert("s", &brisk(Target::custom("typo", 7.into())))
+        .unwrap();
+    assert!(
+        post.status_when(|it| it.attempts > 0)
+            .error
+            .unwrap()
+            .contains("no destination named \"typo\"")
+    );
+    post.streams
+        .upsert("s", &StreamConfig::new(Target::custom("channel", 7.into())))
+        .unwrap();
+    assert_eq!(next(&delivered), "7 s a");
+}
+
+#[test]
+fn bad_settings_are_refused_by_name() {
+    let streams = Streams::open(&rowwatch::Database::open_in_memory().unwrap()).unwrap();
+    let hook = || Webhook::new("http://127.0.0.1/");
+    for (config, cause) in [
+        (brisk(WebSocket::broadcast()).topic("("), "topic"),
+        (
+            brisk(WebSocket::broadcast()).topic(r"(\w{999}){999}"),
+            "topic",
+        ),
+        (brisk(WebSocket::broadcast()).batch_size(0), "batch_size"),
+        (
+            brisk(WebSocket::broadcast()).start_at(Start::After(1)),
+            "past the head",
+        ),
+        (brisk(Webhook::new("ftp://127.0.0.1/")), "URL"),
+        (brisk(Webhook::new("http://127.0.0.1:99999/")), "URL"),
+        (brisk(hook().header("a", "b\r\nc: d")), "control character"),
+        (brisk(hook().header("Webhook-Id", "b")), "header"),
+        (brisk(hook().secret("not base64!")), "secret"),
+        (brisk(hook().secret_env("whsec_abcd")), "secret_env"),
+        (brisk(hook().ca_pem("text")), "no certificate"),
+        (
+            brisk(hook().client_pem(crate::certificates::Authority::new().pem())),
+            "no private key",
+        ),
+    ] {
+        let error = streams.upsert("s", &config).unwrap_err().to_string();
+        assert!(
+            error.contains(cause) && error.lines().count() == 1,
+            "{error}"
+        );
+    }
+    assert!(streams.list().unwrap().is_empty());
+}

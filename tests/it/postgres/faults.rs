@@ -1,0 +1,146 @@
+//! Servers that stop, and connections that are cut.
+
+use std::collections::BTreeSet;
+use std::sync::Mutex;
+
+use rowwatch::Error;
+use rowwatch::jobs::{JobStatus, NewJob};
+use rowwatch::journal::{Journal, NewEvent, Query};
+use rowwatch::store::Backoff;
+
+use crate::cluster::Cluster;
+use crate::journal::{all, append, event, types};
+use crate::site::{Site, eventually, execute, while_repeating};
+use crate::support::PATIENCE;
+
+const CUT_OTHERS: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
+                          WHERE datname = current_database() AND pid != pg_backend_pid() AND backend_type = 'client backend'";
+
+#[test]
+fn everything_catches_up_after_the_server_stops_and_connections_are_cut() {
+    let cluster = Cluster::new("fsync = off");
+    let site = Site::new(|_| (cluster.url(), None));
+    site.sql("CREATE TABLE seen (seq BIGINT)");
+    let desk = site.desk();
+    let journal = Journal::open(&desk.store).unwrap();
+    let consumer = site
+        .journal()
+        .consumer("c")
+        .backoff(Backoff::none())
+        .start_exactly_once(|tx, events| {
+            Ok(events.iter().try_for_each(|it| {
+                execute(tx, &format!("INSERT INTO seen VALUES ({})", it.seq()))
+            })?)
+        });
+    let worker = site
+        .desk()
+        .queue
+        .worker()
+        .concurrency(2)
+        .lease(std::time::Duration::from_secs(1));
+    let worker = worker
+        .handle("a", |context, n: u64| context.step("s", || Ok(n)))
+        .start()
+        .unwrap();
+
+    let (acknowledged, mut number) = (Mutex::new(Vec::new()), 0_u64);
+    let produce = || {
+        number += 1;
+        let written = desk.store.write(|tx| {
+            desk.queue.add_in(
+                &mut *tx,
+                &[NewJob::new("a", &number)?
+                    .max_attempts(100)
+                    .backoff(Backoff::none())],
+            )?;
+            journal.append_in(tx, &[NewEvent::new("a", &number)?])
+        });
+        acknowledged
+            .lock()
+            .unwrap()
+            .extend(written.ok().map(|_| number));
+    };
+    let await_more = || {
+        let count = || acknowledged.lock().unwrap().len();
+        let before = count();
+        eventually(|| count() > before + 30);
+    };
+    while_repeating(produce, || {
+        for _ in 0..2 {
+            await_more();
+            cluster.stop_immediately();
+            cluster.start();
+            await_more();
+            site.sql(CUT_OTHERS);
+        }
+        await_more();
+    });
+
+    assert!(
+        consumer
+            .unwrap()
+            .wait_for(journal.head().unwrap(), PATIENCE)
+            .unwrap()
+    );
+    assert!(desk.queue.wait_until_empty(PATIENCE).unwrap() && worker.stop(PATIENCE).unwrap());
+    let stored = Vec::from_iter(
+        all(&journal, Query::all())
+            .iter()
+            .map(|it| it.payload::<u64>().unwrap()),
+    );
+    assert!(stored.is_sorted_by(|a, b| a < b));
+    assert!(
+        BTreeSet::from_iter(&*acknowledged.lock().unwrap())
+            .is_subset(&BTreeSet::from_iter(&stored))
+    );
+    assert_eq!(
+        site.select("SELECT count(*), count(DISTINCT seq) FROM seen"),
+        format!("{0},{0}", stored.len())
+    );
+    assert!(
+        desk.all()
+            .iter()
+            .all(|it| it.status() == JobStatus::Completed)
+    );
+    assert_eq!(
+        Vec::from_iter(
+            desk.all()
+                .iter()
+                .map(|it| it.result::<u64>().unwrap().unwrap())
+        ),
+        stored
+    );
+}
+
+#[test]
+fn a_commit_that_gets_no_answer_is_reported_and_not_repeated() {
+    let site = Site::postgres();
+    let journal = site.journal();
+    site.sql(
+        "CREATE SEQUENCE tries;
+         CREATE FUNCTION die() RETURNS trigger LANGUAGE plpgsql AS
+            $$ BEGIN PERFORM nextval('tries'), pg_terminate_backend(pg_backend_pid()); LOOP END LOOP; END $$;
+         CREATE CONSTRAINT TRIGGER die AFTER INSERT ON rowwatch_events INITIALLY DEFERRED
+            FOR EACH ROW WHEN (NEW.type = 'fatal') EXECUTE FUNCTION die()",
+    );
+    assert!(matches!(
+        journal.append(event("fatal")),
+        Err(Error::OutcomeUnknown)
+    ));
+    assert_eq!(site.select("SELECT nextval('tries')"), "2");
+    append(&journal, "next");
+    assert_eq!(types(&all(&journal, Query::all())), "next");
+}
+
+#[test]
+fn a_reader_that_has_lost_its_name_gives_way() {
+    let site = Site::postgres();
+    append(&site.journal(), "a b");
+    let mut old = site.journal().durable_stream("s", []).unwrap();
+    assert_eq!(types(&old.recv().unwrap()), "a");
+    site.sql(CUT_OTHERS);
+    eventually(|| site.journal().durable_stream("s", []).is_ok());
+    let mut new = site.journal().durable_stream("s", []).unwrap();
+    assert!(matches!(old.recv(), Err(Error::NameInUse { .. })));
+    assert_eq!(types(&new.recv().unwrap()), "a");
+}

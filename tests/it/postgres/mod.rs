@@ -1,0 +1,54 @@
+//! What only PostgreSQL has. The rest of the store's tests run on it too.
+
+mod connecting;
+mod faults;
+mod transactions;
+
+use rowwatch::postgres::{Client, SimpleQueryMessage};
+
+use crate::cluster;
+use crate::site::Site;
+
+/// Dropped with its site.
+struct Scratch(String);
+
+impl Site {
+    pub fn postgres() -> Self {
+        Self::new(|_| {
+            let name = format!("rowwatch_test_{:016x}", fastrand::u64(..));
+            cluster::connect(&cluster::shared())
+                .batch_execute(&format!("CREATE DATABASE {name}"))
+                .unwrap();
+            (
+                cluster::with_database(&cluster::shared(), &name),
+                Some(Box::new(Scratch(name))),
+            )
+        })
+    }
+
+    pub fn client(&self) -> Client {
+        cluster::connect(&self.address)
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = cluster::connect(&cluster::shared())
+            .batch_execute(&format!("DROP DATABASE {} (FORCE)", self.0));
+    }
+}
+
+/// `1,a 2,b` for two rows of two columns.
+pub fn select(client: &mut Client, sql: &str) -> String {
+    let rows = client
+        .simple_query(sql)
+        .unwrap()
+        .into_iter()
+        .filter_map(|message| match message {
+            SimpleQueryMessage::Row(row) => Some(
+                Vec::from_iter((0..row.len()).map(|it| row.get(it).unwrap_or("Null"))).join(","),
+            ),
+            _ => None,
+        });
+    Vec::from_iter(rows).join(" ")
+}
