@@ -72,6 +72,10 @@ fn delays(bench: &Bench, listener: &mut Contestant, writer: &Connection) -> Outc
         Ok(started)
     };
     (0..bench.size(25))
-        .map(|_| listener.delay("await-commit", commit))
+        .map(|_| {
+            listener
+                .ask("forget-commits", 0)
+                .and_then(|_| listener.delay("await-commit", commit))
+        })
         .collect()
 }

@@ -1,5 +1,8 @@
 //! This program as a contestant, on the same protocol as the peers.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
 use crossbeam_channel::bounded;
 use rowwatch::jobs::{Jobs, NewJob, Queue};
 use rowwatch::journal::{Journal, NewEvent, Query};
@@ -22,10 +25,12 @@ pub fn serve(arguments: &[String]) -> Outcome<()> {
             commits = Some(db.as_ref().ok_or("not SQLite")?.watcher().subscribe_all()?);
             Ok(Vec::new())
         }
+        "forget-commits" => {
+            commits.iter().flat_map(|it| it.try_iter()).for_each(drop);
+            Ok(Vec::new())
+        }
         "await-commit" => {
-            let commits = commits.as_ref().ok_or("not listening")?;
-            commits.try_iter().for_each(drop);
-            commits.recv()?;
+            commits.as_ref().ok_or("not listening")?.recv()?;
             Ok(vec![clock()])
         }
         "listen-for-events" => {
@@ -98,18 +103,21 @@ pub fn job(number: usize) -> rowwatch::Result<NewJob> {
     Ok(NewJob::new("order", &payload!(number))?.remove_on_completion())
 }
 
-/// The time from a worker's start until it has committed `count` completions.
+/// The time from a worker's start until it has committed `count` completions and stopped.
 pub fn work(queue: &Queue, count: usize, concurrency: usize) -> Outcome {
-    let ((finish, finished), completed) = (bounded(1), std::sync::atomic::AtomicUsize::new(1));
-    let worker = queue
-        .worker()
-        .concurrency(concurrency)
-        .handle("order", |_, _: serde::de::IgnoredAny| Ok(()));
-    let worker = worker.on_completed(move |_| {
-        if completed.fetch_add(1, std::sync::atomic::Ordering::Relaxed) == count {
-            let _ = finish.send(std::time::Instant::now());
-        }
-    });
-    let (started, _worker) = (std::time::Instant::now(), worker.start()?);
-    Ok(vec![(finished.recv()? - started).as_secs_f64()])
+    let ((finish, finished), handled) = (bounded(1), AtomicUsize::new(1));
+    let worker = queue.worker().concurrency(concurrency).handle(
+        "order",
+        move |_, _: serde::de::IgnoredAny| {
+            if handled.fetch_add(1, Ordering::Relaxed) == count {
+                finish.send(())?;
+            }
+            Ok(())
+        },
+    );
+    let started = Instant::now();
+    let worker = worker.start()?;
+    finished.recv()?;
+    worker.stop(Duration::MAX)?;
+    Ok(vec![started.elapsed().as_secs_f64()])
 }

@@ -265,7 +265,7 @@ unsafe extern "C" fn on_row(
         ffi::SQLITE_DELETE => Op::Delete,
         _ => Op::Update,
     };
-    if !capture.takes_shortcut(|recorder, _| recorder.try_row(op, rowid)) {
+    if !capture.takes_shortcut(|recorder, _| recorder.try_row(op, database, table, rowid)) {
         capture.on_row(op, database, table, rowid);
     }
 }

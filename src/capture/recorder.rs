@@ -73,8 +73,10 @@ impl Recorder {
     }
 
     #[inline]
-    pub fn try_row(&mut self, op: Op, rowid: i64) -> bool {
-        let slot = self.shortcuts.row();
+    pub fn try_row(&mut self, op: Op, database: Text<'_>, table: Text<'_>, rowid: i64) -> bool {
+        let addresses = (database.address(), table.address());
+        let same_table = || self.last_table.filter(|(last, _)| *last == addresses)?.1;
+        let slot = self.shortcuts.row().or_else(same_table);
         slot.map(|slot| self.transaction.pending.push_row(slot, op, rowid))
             .is_some()
     }

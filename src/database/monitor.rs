@@ -28,6 +28,8 @@ struct Shared {
 /// connections open.
 #[derive(Default)]
 struct Alarm {
+    /// Lent to that thread until the monitor stops, so that it can look without waking another.
+    connections: Mutex<Option<Arc<Connections>>>,
     state: Mutex<State>,
     state_changed: Condvar,
 }
@@ -54,6 +56,7 @@ impl Monitor {
             inbox: Arc::clone(&watcher.dispatcher.inbox),
             alarm: Arc::default(),
         });
+        *shared.alarm.connections.lock() = Some(Arc::clone(connections));
         let source: Weak<Shared> = Arc::downgrade(&shared);
         watcher.dispatcher.add_source(source);
         let theirs = Arc::clone(&shared);
@@ -65,10 +68,20 @@ impl Monitor {
 
 impl Drop for Monitor {
     fn drop(&mut self) {
+        self.shared.alarm.connections.lock().take();
         self.shared.alarm.state.lock().stopping = true;
         self.shared.alarm.state_changed.notify_one();
         if let Some(Err(_)) = self.thread.take().map(JoinHandle::join) {
             log::error!("the thread that looks for outside commits panicked");
+        }
+    }
+}
+
+impl Alarm {
+    fn look(&self) {
+        let look = self.connections.lock().as_ref().map(|it| it.look_outside());
+        if let (Some(look), Some(pace)) = (look, &mut self.state.lock().pace) {
+            pace.looked(Instant::now(), look);
         }
     }
 }
@@ -89,10 +102,7 @@ impl Shared {
             let pace = Pace::new(Instant::now(), poll_interval, events.is_some());
             self.alarm.state.lock().pace = Some(pace);
             while self.wait_until_due() {
-                let look = self.connections.look_outside();
-                if let Some(pace) = &mut self.alarm.state.lock().pace {
-                    pace.looked(Instant::now(), look);
-                }
+                self.alarm.look();
             }
         }
     }
@@ -128,9 +138,18 @@ impl Shared {
             let Some(pace) = &mut state.pace else { return };
             let was_due = pace.due();
             let deaf_for = pace.heard(Instant::now(), event);
-            let is_sooner = pace.due() < was_due;
+            let is_due = pace.due() <= Instant::now();
             drop(state);
-            if is_sooner {
+            if is_due {
+                alarm.look();
+            }
+            if alarm
+                .state
+                .lock()
+                .pace
+                .as_ref()
+                .is_some_and(|it| it.due() < was_due)
+            {
                 alarm.state_changed.notify_one();
             }
             // Meanwhile the system merges events, and the writer has nobody to wake.

@@ -101,17 +101,16 @@ impl Inbox {
             return;
         };
         queue.reserved -= 1;
-        match changes {
-            Some(changes) => {
-                queue.commits_ever += 1;
-                queue.place(position, changes, &self.limits);
-            }
+        queue.commits_ever += u64::from(changes.is_some());
+        // A listener is counted before its call returns, so one that comes later can read this.
+        match changes.filter(|_| self.has_listeners()) {
+            Some(changes) => queue.place(position, changes, &self.limits),
             None => {
                 queue.slots.remove(position);
                 queue.join_merged(position);
             }
         }
-        queue.rest.note_commit(Instant::now);
+        queue.rest.note_commit(self.limits.batching, Instant::now());
         self.wake_for_commit(queue);
     }
 
@@ -210,7 +209,7 @@ impl Inbox {
     }
 
     fn wake_for_commit(&self, queue: MutexGuard<'_, Queue>) {
-        if !queue.rest.is_napping() {
+        if !queue.rest.is_napping() && (queue.closed || !queue.slots.is_empty()) {
             self.wake(queue);
         }
     }
@@ -279,6 +278,12 @@ mod tests {
     use super::*;
     use crate::change::Op;
 
+    fn heard(limits: Limits) -> Inbox {
+        let inbox = Inbox::new(limits);
+        inbox.listeners.store(1, Ordering::SeqCst);
+        inbox
+    }
+
     fn commit(table: &str) -> Option<ChangeSet> {
         let name = Arc::new(TableName::new("main", table));
         Some(ChangeSet::whole_tables(Op::Invalidate, [name]))
@@ -302,7 +307,7 @@ mod tests {
 
     #[test]
     fn commits_leave_in_ticket_order() {
-        let inbox = Inbox::new(Limits::default());
+        let inbox = heard(Limits::default());
         let [first, second, third] = [(); 3].map(|()| inbox.reserve().unwrap());
         inbox.fill(third, commit("c"));
         inbox.fill(second, None);
@@ -313,7 +318,7 @@ mod tests {
 
     #[test]
     fn a_command_overtakes_only_commits_that_are_not_readable() {
-        let inbox = Inbox::new(Limits::default());
+        let inbox = heard(Limits::default());
         inbox.publish(commit("a").unwrap()).unwrap();
         let [second, third] = [(); 2].map(|()| inbox.reserve().unwrap());
         inbox.send_last(command()).unwrap();
@@ -325,7 +330,7 @@ mod tests {
 
     #[test]
     fn a_full_queue_stays_short_in_whatever_order_tickets_are_filled() {
-        let inbox = Inbox::new(Limits {
+        let inbox = heard(Limits {
             dispatcher_backlog: 1,
             ..Limits::default()
         });

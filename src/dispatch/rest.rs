@@ -3,18 +3,26 @@
 //! Waking a thread can cost the writer as much as a small commit. While commits come thick and
 //! fast, the dispatcher therefore takes short naps from which commits do not wake it. Otherwise it
 //! sleeps, and each commit is delivered at once.
+//!
+//! A program that waits to hear each commit before its next looks just as fast, and a nap holds it
+//! up. Only a trial tells the two apart, so trials get rarer as they fail.
 
+use std::mem;
 use std::time::{Duration, Instant};
 
-/// The waits between two trial naps. So under 1% of lone commits can be held up by one.
-const WAITS_PER_TRIAL: u32 = 250;
-
-/// A nap may come up short in mid-stream, as at a checkpoint.
-const WAITS_AFTER_A_STREAM: u32 = 4;
+/// After this many failed trials, there is one in 256 waits.
+const MAX_FAILURES: u32 = 7;
 
 #[derive(Default)]
 pub(super) struct Rest {
+    last_commit: Option<Instant>,
+    /// Since the last wait, a commit has closely followed another.
+    is_brisk: bool,
+    /// The brisk waits since the last nap.
     waits: u32,
+    /// The naps that have held commits up for nothing, since the last that was worth it.
+    failures: u32,
+    is_streaming: bool,
     nap: Option<Nap>,
 }
 
@@ -27,8 +35,12 @@ struct Nap {
 impl Rest {
     /// Tells whether the next wait is a nap.
     pub fn begin_nap(&mut self, length: Duration, now: impl FnOnce() -> Instant) -> bool {
-        self.waits = self.waits.saturating_add(1);
-        self.nap = (self.waits >= WAITS_PER_TRIAL && !length.is_zero()).then(|| Nap {
+        self.waits = if mem::take(&mut self.is_brisk) {
+            self.waits + 1
+        } else {
+            self.waits.min(self.patience() - 1)
+        };
+        self.nap = (self.is_streaming || self.waits >= self.patience()).then(|| Nap {
             halfway: now() + length / 2,
             has_early_commit: false,
             has_late_commit: false,
@@ -36,28 +48,34 @@ impl Rest {
         self.nap.is_some()
     }
 
-    pub fn note_commit(&mut self, now: impl FnOnce() -> Instant) {
+    pub fn note_commit(&mut self, length: Duration, now: Instant) {
+        let last = self.last_commit.replace(now);
+        self.is_brisk |= last.is_some_and(|last| now - last < length / 2);
         match &mut self.nap {
-            Some(nap) if now() < nap.halfway => nap.has_early_commit = true,
+            Some(nap) if now < nap.halfway => nap.has_early_commit = true,
             Some(nap) => nap.has_late_commit = true,
             None => {}
         }
     }
 
-    /// A nap is worth another if commits came in both halves. A program that waits to hear its
-    /// commits before it goes on falls silent instead.
+    /// A nap is worth another if commits came in both halves.
     pub fn end_nap(&mut self) {
-        let is_stream =
-            (self.nap.take()).is_some_and(|it| it.has_early_commit && it.has_late_commit);
-        self.waits = match (is_stream, self.waits > WAITS_PER_TRIAL) {
-            (true, _) => WAITS_PER_TRIAL,
-            (false, true) => WAITS_PER_TRIAL - WAITS_AFTER_A_STREAM,
-            (false, false) => 0,
-        };
+        let Some(nap) = self.nap.take() else { return };
+        self.is_streaming = nap.has_early_commit && nap.has_late_commit;
+        self.waits = 0;
+        if self.is_streaming {
+            self.failures = 0;
+        } else if nap.has_early_commit || nap.has_late_commit {
+            self.failures = MAX_FAILURES.min(self.failures + 1);
+        }
     }
 
     pub fn is_napping(&self) -> bool {
         self.nap.is_some()
+    }
+
+    fn patience(&self) -> u32 {
+        2 << self.failures
     }
 }
 
@@ -65,26 +83,36 @@ impl Rest {
 mod tests {
     use super::*;
 
-    /// `commits` are the microseconds into each nap at which they come.
-    fn naps_in_1000_waits(length: u64, commits: &[u64]) -> usize {
-        let (mut rest, start, mut naps) = (Rest::default(), Instant::now(), 0);
+    /// Of 1,000 commits that come `gap` µs apart, how many wake the dispatcher. If the program
+    /// waits to hear each, the gap counts from then.
+    fn wakes(length: u64, gap: u64, waits_to_hear: bool) -> usize {
+        let [length, gap] = [length, gap].map(Duration::from_micros);
+        let (mut rest, mut now, mut nap_ends, mut wakes) =
+            (Rest::default(), Instant::now(), None, 0);
         for _ in 0..1000 {
-            if rest.begin_nap(Duration::from_micros(length), || start) {
-                for &at in commits {
-                    rest.note_commit(|| start + Duration::from_micros(at));
-                }
+            now += gap;
+            while let Some(end) = nap_ends.filter(|&end| end <= now) {
                 rest.end_nap();
-                naps += 1;
+                nap_ends = rest.begin_nap(length, || end).then_some(end + length);
+            }
+            rest.note_commit(length, now);
+            match nap_ends {
+                Some(end) if waits_to_hear => now = end,
+                Some(_) => {}
+                None => {
+                    wakes += 1;
+                    nap_ends = rest.begin_nap(length, || now).then_some(now + length);
+                }
             }
         }
-        naps
+        wakes
     }
 
     #[test]
-    fn naps_go_on_only_while_commits_keep_coming() {
-        assert_eq!(naps_in_1000_waits(500, &[10, 20, 30]), 4);
-        assert_eq!(naps_in_1000_waits(500, &[400]), 4);
-        assert_eq!(naps_in_1000_waits(500, &[100, 400]), 751);
-        assert_eq!(naps_in_1000_waits(0, &[100, 400]), 0);
+    fn only_a_stream_of_commits_is_held_up_for_long() {
+        assert_eq!(wakes(500, 20, false), 3);
+        assert_eq!(wakes(500, 20, true), 991);
+        assert_eq!(wakes(500, 300, false), 1000);
+        assert_eq!(wakes(0, 20, false), 1000);
     }
 }

@@ -16,7 +16,9 @@ fn main() -> Outcome<()> {
     let event = |number: usize| NewEvent::new("orders", payload!(number));
 
     Requests::new().serve(|verb, count| match verb {
-        "append" => repeat(count, |number| Ok(store.append(vec![event(number)]).map(drop)?)),
+        "append" => repeat(count, |number| {
+            Ok(store.append(vec![event(number)]).map(drop)?)
+        }),
         "append-batches" => repeat(count, |_| {
             Ok(store.append((0..BATCH).map(event).collect()).map(drop)?)
         }),

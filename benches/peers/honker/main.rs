@@ -11,7 +11,10 @@ fn main() -> Outcome<()> {
     let arguments: Vec<String> = std::env::args().collect();
     let db = Database::open(&arguments[1])?;
     db.with_conn(|conn| conn.pragma_update(None, "synchronous", &arguments[2]))?;
-    let (stream, queue) = (db.stream("orders"), db.queue("orders", QueueOpts::default()));
+    let (stream, queue) = (
+        db.stream("orders"),
+        db.queue("orders", QueueOpts::default()),
+    );
     let (mut commits, mut events) = (None, None);
 
     Requests::new().serve(|verb, count| match verb {
@@ -19,10 +22,12 @@ fn main() -> Outcome<()> {
             commits = Some(db.update_events());
             Ok(Vec::new())
         }
+        "forget-commits" => {
+            while commits.as_ref().is_some_and(|it| it.try_recv().is_some()) {}
+            Ok(Vec::new())
+        }
         "await-commit" => {
-            let commits = commits.as_ref().ok_or("not listening")?;
-            while commits.try_recv().is_some() {}
-            commits.recv()?;
+            commits.as_ref().ok_or("not listening")?.recv()?;
             Ok(vec![clock()])
         }
         "listen-for-events" => {
@@ -30,7 +35,10 @@ fn main() -> Outcome<()> {
             Ok(Vec::new())
         }
         "await-event" => {
-            events.as_mut().and_then(Iterator::next).ok_or("not listening")??;
+            events
+                .as_mut()
+                .and_then(Iterator::next)
+                .ok_or("not listening")??;
             Ok(vec![clock()])
         }
         "append-now" => {
@@ -38,7 +46,9 @@ fn main() -> Outcome<()> {
             stream.publish(&payload!(count))?;
             Ok(vec![started])
         }
-        "append" => repeat(count, |number| Ok(stream.publish(&payload!(number)).map(drop)?)),
+        "append" => repeat(count, |number| {
+            Ok(stream.publish(&payload!(number)).map(drop)?)
+        }),
         "append-batches" => repeat(count, |_| {
             let tx = db.transaction()?;
             for number in 0..BATCH {
@@ -58,10 +68,16 @@ fn main() -> Outcome<()> {
             Ok(())
         }),
         "enqueue" => repeat(count, |number| {
-            Ok(queue.enqueue(&payload!(number), EnqueueOpts::default()).map(drop)?)
+            Ok(queue
+                .enqueue(&payload!(number), EnqueueOpts::default())
+                .map(drop)?)
         }),
         "work" => repeat(count, |_| {
-            Ok(queue.claim_one("bench")?.ok_or("too few jobs")?.ack().map(drop)?)
+            Ok(queue
+                .claim_one("bench")?
+                .ok_or("too few jobs")?
+                .ack()
+                .map(drop)?)
         }),
         _ => Err(format!("no request named {verb}").into()),
     })

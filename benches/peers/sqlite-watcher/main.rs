@@ -42,7 +42,10 @@ fn main() -> Outcome<()> {
     let reports_wakes = arguments[2] == "latency";
     let watcher = Watcher::new()?;
     let conn = loads::connect(arguments[1].as_ref())?;
-    let mut watched = Watched(sqlite_watcher::connection::Connection::new(conn, watcher.clone())?);
+    let mut watched = Watched(sqlite_watcher::connection::Connection::new(
+        conn,
+        watcher.clone(),
+    )?);
     let ((forward, changes), (wake, woken)) = (unbounded(), unbounded());
     let _handle = watcher.add_observer(Box::new(Forward(forward)))?;
     std::thread::spawn(move || {

@@ -2,18 +2,17 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Worker;
-use super::coordinator::Coordinator;
-use super::crew::{Crew, Handler, Handlers, Listeners};
+use super::handlers::{Handler, Handlers};
+use super::shift::Plan;
+use super::{Worker, threads};
 use crate::error::{Error, Result};
 use crate::jobs::{Context, Job, JobError, Queue};
-use crate::store::json;
+use crate::store::{json, time};
 
 const MAX_CONCURRENCY: usize = 1024;
 const SHORTEST_LEASE: Duration = Duration::from_millis(100);
@@ -24,7 +23,7 @@ impl Queue {
         WorkerBuilder {
             queue: self.clone(),
             handlers: Handlers::default(),
-            listeners: Listeners::default(),
+
             concurrency: 1,
             lease: Duration::from_secs(30),
         }
@@ -36,7 +35,6 @@ impl Queue {
 pub struct WorkerBuilder {
     queue: Queue,
     handlers: Handlers,
-    listeners: Listeners,
     concurrency: usize,
     lease: Duration,
 }
@@ -79,21 +77,21 @@ impl WorkerBuilder {
 
     /// Calls `listener` once this worker has committed that a job is completed.
     pub fn on_completed(mut self, listener: impl Fn(&Job) + Send + Sync + 'static) -> Self {
-        self.listeners.on_completed = Some(Arc::new(listener));
+        self.handlers.on_completed = Some(Arc::new(listener));
         self
     }
 
     /// Calls `listener` once this worker has committed that an attempt has failed. The job is
     /// pending if it has attempts left, and otherwise failed.
     pub fn on_failed(mut self, listener: impl Fn(&Job) + Send + Sync + 'static) -> Self {
-        self.listeners.on_failed = Some(Arc::new(listener));
+        self.handlers.on_failed = Some(Arc::new(listener));
         self
     }
 
     /// Calls `listener`, on the handler's thread, after each
     /// [`set_progress`](Context::set_progress).
     pub fn on_progress(mut self, listener: impl Fn(&Job) + Send + Sync + 'static) -> Self {
-        self.listeners.on_progress = Some(Arc::new(listener));
+        self.handlers.on_progress = Some(Arc::new(listener));
         self
     }
 
@@ -103,14 +101,11 @@ impl WorkerBuilder {
     /// [`Error::InvalidArgument`] without a handler, or for a setting out of range.
     pub fn start(self) -> Result<Worker> {
         self.check()?;
-        let crew = Crew::start(self.handlers, self.listeners, self.concurrency)?;
-        let ((stop, stops), crew_ids) = (crossbeam_channel::unbounded(), crew.thread_ids());
-        let coordinator = Coordinator::new(self.queue, crew, self.lease, stops)?;
-        let thread = thread::Builder::new().name("rowwatch-worker".into());
-        Ok(Worker {
-            stop,
-            coordinator: Some(thread.spawn(move || coordinator.run())?),
-            crew: crew_ids,
+        threads::start(Plan {
+            queue: self.queue,
+            handlers: Arc::new(self.handlers),
+            threads: self.concurrency,
+            lease: time::duration(time::micros(self.lease)),
         })
     }
 

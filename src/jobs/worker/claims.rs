@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::crew::Handlers;
+use super::handlers::Handlers;
 use crate::error::Result;
 use crate::jobs::record::Record;
 use crate::store::Tx;

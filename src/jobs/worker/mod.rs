@@ -1,9 +1,10 @@
-//! A worker: one coordinator thread that talks to the database, and threads that run handlers.
+//! Threads that claim a queue's jobs and run their handlers.
 
 mod builder;
 mod claims;
-mod coordinator;
-mod crew;
+mod handlers;
+mod shift;
+mod threads;
 mod turn;
 
 use std::thread::{self, JoinHandle, ThreadId};
@@ -24,6 +25,7 @@ const GRACE_ON_DROP: Duration = Duration::from_secs(30);
 pub struct Worker {
     /// Takes the deadline for the jobs that are running.
     stop: Sender<Instant>,
+    nudge: Sender<()>,
     coordinator: Option<JoinHandle<Result<bool>>>,
     crew: Vec<ThreadId>,
 }
@@ -44,7 +46,7 @@ impl Worker {
     /// Starts no more jobs, without waiting. It lets several workers wind down side by side before
     /// each is [stopped](Self::stop).
     pub fn stop_claiming(&self) {
-        let _ = self.stop.send(time::deadline(Duration::MAX));
+        self.request_stop(Duration::MAX);
     }
 
     /// Whether it has wound down, or has met an error, which [`stop`](Self::stop) then gives.
@@ -54,8 +56,13 @@ impl Worker {
             .is_none_or(JoinHandle::is_finished)
     }
 
-    fn halt(&mut self, grace: Duration) -> Result<bool> {
+    fn request_stop(&self, grace: Duration) {
         let _ = self.stop.send(time::deadline(grace));
+        let _ = self.nudge.try_send(());
+    }
+
+    fn halt(&mut self, grace: Duration) -> Result<bool> {
+        self.request_stop(grace);
         match self.coordinator.take() {
             // A handler or a listener may own its worker, which then stops without being waited for.
             Some(_) if self.crew.contains(&thread::current().id()) => {

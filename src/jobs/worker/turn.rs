@@ -2,7 +2,7 @@
 //! that does all of it.
 
 use super::claims;
-use super::crew::{Ended, Handlers};
+use super::handlers::{Ended, Handlers};
 use crate::error::Result;
 use crate::jobs::error::Halt;
 use crate::jobs::record::{Claim, Record};

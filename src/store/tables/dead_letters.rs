@@ -74,8 +74,9 @@ pub(crate) fn add(tx: &mut Tx<'_>, consumer: &str, event: &EventRow, error: &str
 }
 
 pub(crate) fn list(tx: &mut Tx<'_>, after: u64, limit: usize) -> Result<Vec<LetterRow>> {
-    let sql =
-        format!("SELECT {COLUMNS} FROM rowwatch_dead_letters WHERE id > ?1 ORDER BY id LIMIT ?2");
+    let sql = format!(
+        "SELECT {COLUMNS} FROM rowwatch_dead_letters WHERE id > ?1 ORDER BY id LIMIT ?2 + 0"
+    );
     tx.all(&sql, params![after, limit], read)
 }
 

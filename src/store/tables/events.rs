@@ -193,7 +193,7 @@ impl<'a> Selection<'a> {
             range += " AND time >= ?4 AND time < ?5";
         }
         let order = format!(
-            "ORDER BY seq {} LIMIT ?3",
+            "ORDER BY seq {} LIMIT ?3 + 0",
             if self.is_reversed { "DESC" } else { "ASC" }
         );
         let mut test = |probe: &Probe<'a>| {
@@ -241,13 +241,13 @@ pub(crate) fn last_before(tx: &mut Tx<'_>, time: i64) -> Result<Option<u64>> {
 
 /// The number of the event that has `count` newer ones.
 pub(crate) fn before_newest(tx: &mut Tx<'_>, count: u64) -> Result<Option<u64>> {
-    let sql = "SELECT seq FROM rowwatch_events ORDER BY seq DESC LIMIT 1 OFFSET ?1";
+    let sql = "SELECT seq FROM rowwatch_events ORDER BY seq DESC LIMIT 1 OFFSET ?1 + 0";
     tx.one(sql, params![count], |fields| fields.get())
 }
 
 /// Deletes up to `limit` of the oldest events, none after `through`, and gives how many.
 pub(crate) fn prune(tx: &mut Tx<'_>, through: u64, limit: u64) -> Result<u64> {
-    let sql = "SELECT max(seq) FROM (SELECT seq FROM rowwatch_events WHERE seq <= ?1 ORDER BY seq LIMIT ?2) AS oldest";
+    let sql = "SELECT max(seq) FROM (SELECT seq FROM rowwatch_events WHERE seq <= ?1 ORDER BY seq LIMIT ?2 + 0) AS oldest";
     let Some(last) = tx.value::<Option<u64>>(sql, params![through, limit])? else {
         return Ok(0);
     };

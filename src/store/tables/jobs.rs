@@ -211,7 +211,7 @@ pub(crate) fn lock_ready(
     limit: usize,
 ) -> Result<Vec<JobRow>> {
     let clauses =
-        "queue = ?1 AND state = 'ready' AND name = ?2 ORDER BY priority DESC, id LIMIT ?3";
+        "queue = ?1 AND state = 'ready' AND name = ?2 ORDER BY priority DESC, id LIMIT ?3 + 0";
     select(
         tx,
         clauses,
@@ -240,7 +240,7 @@ pub(crate) fn lock_due(
     now: i64,
     limit: usize,
 ) -> Result<Vec<JobRow>> {
-    let clauses = "queue = ?1 AND timer_at <= ?2 ORDER BY timer_at LIMIT ?3";
+    let clauses = "queue = ?1 AND timer_at <= ?2 ORDER BY timer_at LIMIT ?3 + 0";
     select(
         tx,
         clauses,
@@ -283,7 +283,7 @@ pub(crate) fn list(
 ) -> Result<Vec<JobRow>> {
     let states: Vec<_> = states.iter().map(|it| format!("'{}'", it.text())).collect();
     let clauses = format!(
-        "id > ?1 AND (?2 IS NULL OR queue = ?2) AND state IN ({}) ORDER BY id LIMIT ?3",
+        "id > ?1 AND (?2 IS NULL OR queue = ?2) AND state IN ({}) ORDER BY id LIMIT ?3 + 0",
         states.join(", ")
     );
     select(tx, &clauses, "", params![after, queue, limit])

@@ -1,4 +1,6 @@
 //! The SQL for each table, and its rows as plain structs. The rules about them live further up.
+//!
+//! A limit is written `?1 + 0`, since SQLite compiles a statement anew each time a bare one is bound.
 
 pub(crate) mod cursors;
 pub(crate) mod dead_letters;

@@ -48,7 +48,7 @@ pub(crate) fn lock_due(
     now: i64,
     limit: usize,
 ) -> Result<Vec<ScheduleRow>> {
-    let clauses = "WHERE queue = ?1 AND next_at <= ?2 ORDER BY next_at LIMIT ?3";
+    let clauses = "WHERE queue = ?1 AND next_at <= ?2 ORDER BY next_at LIMIT ?3 + 0";
     select(
         tx,
         clauses,

@@ -1,0 +1,53 @@
+//! The program's code in a worker: handlers and listeners.
+
+use std::collections::BTreeMap;
+
+use crate::error::catch;
+use crate::jobs::context::Listener;
+use crate::jobs::error::Halt;
+use crate::jobs::record::Claim;
+use crate::jobs::{Context, Job, JobError, JobStatus};
+
+/// Gives the result as JSON.
+pub(super) type Handler = Box<dyn Fn(&mut Context) -> Result<String, JobError> + Send + Sync>;
+
+#[derive(Default)]
+pub(super) struct Handlers {
+    pub by_name: BTreeMap<String, Handler>,
+    pub others: Option<Handler>,
+    pub on_completed: Option<Listener>,
+    pub on_failed: Option<Listener>,
+    pub on_progress: Option<Listener>,
+}
+
+pub(super) struct Ended {
+    pub claim: Claim,
+    pub outcome: Result<String, Halt>,
+}
+
+impl Handlers {
+    pub fn run(&self, mut context: Context) -> Ended {
+        let handler = self
+            .by_name
+            .get(context.job.name())
+            .or(self.others.as_ref());
+        let run = || handler.ok_or("no handler")?(&mut context);
+        let outcome = match (catch(run), context.suspension) {
+            (Err(panic), _) => Err(JobError::from(panic).0),
+            (Ok(_), Some(suspension)) => Err(suspension),
+            (Ok(outcome), None) => outcome.map_err(|error| error.0),
+        };
+        Ended {
+            claim: context.claim,
+            outcome,
+        }
+    }
+
+    /// For a job that has completed, or has failed an attempt.
+    pub fn listener_for(&self, job: &Job) -> Option<&Listener> {
+        match job.status() {
+            JobStatus::Completed => self.on_completed.as_ref(),
+            _ => self.on_failed.as_ref(),
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! What a worker has in hand. Whichever of its threads holds this visits the database for all.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender};
+
+use super::handlers::{Ended, Handlers};
+use super::turn::{Turn, Visit};
+use crate::error::Result;
+use crate::jobs::record::Claim;
+use crate::jobs::{Context, Job, Queue};
+use crate::store::{Stop, time};
+
+/// The pause when what is due cannot be had: others have locked it, or the listeners are behind.
+pub(super) const SHORT_PAUSE: Duration = Duration::from_millis(10);
+/// So that a step of the wall clock, or a suspended machine, delays a timer by no more.
+const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+/// Past this, no job is claimed until the listeners have caught up.
+const MAX_UNHEARD: usize = 1024;
+
+pub(super) struct Plan {
+    pub queue: Queue,
+    pub handlers: Arc<Handlers>,
+    pub threads: usize,
+    pub lease: Duration,
+}
+
+pub(super) struct Channels {
+    pub runs: Sender<Context>,
+    pub ends: Receiver<Ended>,
+    pub news: Sender<Job>,
+    /// Deadlines for the jobs that are running.
+    pub stops: Receiver<Instant>,
+}
+
+pub(super) struct Shift {
+    plan: Plan,
+    channels: Channels,
+    stop_by: Option<Instant>,
+    busy_threads: usize,
+    /// Dropping a sender tells that handler that it is cancelled.
+    held: HashMap<Claim, Sender<()>>,
+    /// Every lease in `held` is at least as new as this.
+    renewed_at: Instant,
+    /// The runs whose outcomes are not committed yet.
+    ended: Vec<Ended>,
+    /// The last visit has failed, so the next is left to the coordinator's backoff.
+    is_failing: bool,
+}
+
+impl Shift {
+    pub fn new(plan: Plan, channels: Channels) -> Self {
+        Self {
+            plan,
+            channels,
+            stop_by: None,
+            busy_threads: 0,
+            held: HashMap::new(),
+            renewed_at: Instant::now(),
+            ended: Vec::new(),
+            is_failing: false,
+        }
+    }
+
+    pub fn stop_by(&self) -> Option<Instant> {
+        self.stop_by
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.busy_threads == 0
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.busy_threads == self.plan.threads
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.stop_by.is_some() && self.is_idle() && self.ended.is_empty()
+    }
+
+    /// For a thread whose handler has returned. Commits the outcomes that wait, with the next
+    /// claims, and tells whether the coordinator has cause to look.
+    pub fn hand_in(&mut self) -> bool {
+        self.gather();
+        if self.is_failing {
+            return false;
+        }
+        // The coordinator tries again, and reports what it meets.
+        self.is_failing = !self.ended.is_empty() && self.visit().is_err();
+        self.is_failing || !self.is_full()
+    }
+
+    /// For the coordinator. Does what is due, and gives the longest time to sleep for.
+    pub fn attend(&mut self) -> Result<Duration> {
+        self.gather();
+        let visited = if self.is_done() {
+            Ok(Duration::ZERO)
+        } else {
+            self.visit()
+        };
+        self.is_failing = visited.is_err();
+        if self.is_failing && self.renewed_at.elapsed() >= self.plan.lease {
+            self.held.clear();
+        }
+        let until_renewal = (self.plan.lease / 3).saturating_sub(self.renewed_at.elapsed());
+        visited.map(|pause| {
+            if self.held.is_empty() {
+                pause
+            } else {
+                pause.min(until_renewal)
+            }
+        })
+    }
+
+    fn gather(&mut self) {
+        for ended in self.channels.ends.try_iter() {
+            self.busy_threads -= 1;
+            self.held.remove(&ended.claim);
+            self.ended.push(ended);
+        }
+        self.stop_by = self.channels.stops.try_iter().chain(self.stop_by).min();
+    }
+
+    fn visit(&mut self) -> Result<Duration> {
+        let (began, is_behind) = (Instant::now(), self.channels.news.len() >= MAX_UNHEARD);
+        let may_claim = self.stop_by.is_none() && !is_behind;
+        let (store, held) = (
+            &self.plan.queue.store,
+            Vec::from_iter(self.held.keys().copied()),
+        );
+        let visit = Visit {
+            queue: &self.plan.queue,
+            handlers: &self.plan.handlers,
+            lease: time::micros(self.plan.lease),
+            free_threads: if may_claim {
+                self.plan.threads - self.busy_threads
+            } else {
+                0
+            },
+            held: &held,
+            renews: held.is_empty() || began - self.renewed_at >= self.plan.lease / 3,
+            ended: &self.ended,
+        };
+        if self.ended.is_empty() && (held.is_empty() || !visit.renews) {
+            // A read first, since each commit wakes every worker, and most have nothing to do.
+            let survey = store.read(|tx| visit.survey(tx))?;
+            self.held.retain(|claim, _| !survey.lost.contains(claim));
+            let longest = if is_behind {
+                SHORT_PAUSE
+            } else {
+                LONGEST_SLEEP
+            };
+            match survey.due_in.map_or(longest, time::duration) {
+                Duration::ZERO => {}
+                pause => return Ok(pause.min(longest)),
+            }
+        }
+        let turn = store.change(|tx| visit.turn(tx))?;
+        if visit.renews {
+            self.renewed_at = began;
+        }
+        self.ended.clear();
+        let pause = if turn.has_written {
+            Duration::ZERO
+        } else {
+            SHORT_PAUSE
+        };
+        self.hand_out(turn);
+        Ok(pause)
+    }
+
+    fn hand_out(&mut self, turn: Turn) {
+        for (claim, job) in turn.started {
+            let (cancel, cancelled) = Stop::new();
+            self.held.insert(claim, cancel);
+            self.busy_threads += 1;
+            let _ = self.channels.runs.send(Context {
+                job,
+                queue: self.plan.queue.clone(),
+                claim,
+                cancelled,
+                on_progress: self.plan.handlers.on_progress.clone(),
+                uses: HashMap::new(),
+                suspension: None,
+            });
+        }
+        for job in turn
+            .news
+            .into_iter()
+            .filter(|it| self.plan.handlers.listener_for(it).is_some())
+        {
+            let _ = self.channels.news.send(job);
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! A worker's threads.
+//!
+//! A handler's thread commits its own outcome and claims its next job, so that a busy worker wakes
+//! nobody. The coordinator sees to what comes from outside: commits, timers, renewals and the stop.
+
+use std::sync::Arc;
+use std::thread::{Builder, JoinHandle};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, at, bounded, never, select_biased, unbounded};
+use parking_lot::Mutex;
+
+use super::Worker;
+use super::shift::{Channels, Plan, SHORT_PAUSE, Shift};
+use crate::error::{Error, Result};
+use crate::jobs::context::notify;
+use crate::store::tables::JOBS;
+use crate::store::{Backoff, Wake, time};
+
+pub(super) fn start(plan: Plan) -> Result<Worker> {
+    let ((runs, to_run), (end, ends), (news, to_tell)) = (unbounded(), unbounded(), unbounded());
+    let ((stop, stops), (nudge, nudges)) = (unbounded(), bounded(1));
+    let (handlers, threads) = (Arc::clone(&plan.handlers), plan.threads);
+    let mut coordinator = Coordinator {
+        queue: plan.queue.name().to_owned(),
+        longest_backoff: plan.lease / 3,
+        wake: plan.queue.store.wake_on(JOBS)?,
+        nudges,
+        crew: Vec::new(),
+        shift: Arc::new(Mutex::new(Some(Shift::new(
+            plan,
+            Channels {
+                runs,
+                ends,
+                news,
+                stops,
+            },
+        )))),
+    };
+
+    let named = |name: &str| Builder::new().name(format!("rowwatch-{name}"));
+    let listeners = Arc::clone(&handlers);
+    let tell = move || {
+        to_tell.iter().for_each(|job| {
+            listeners
+                .listener_for(&job)
+                .into_iter()
+                .for_each(|it| notify(it, &job))
+        })
+    };
+    coordinator.crew.push(named("listener").spawn(tell)?);
+    for _ in 0..threads {
+        let (to_run, end, nudge) = (to_run.clone(), end.clone(), nudge.clone());
+        let (handlers, shift) = (Arc::clone(&handlers), Arc::clone(&coordinator.shift));
+        coordinator.crew.push(named("handler").spawn(move || {
+            for context in to_run {
+                // Sent before the lock is taken, so that whoever has it can commit many at once.
+                let _ = end.send(handlers.run(context));
+                if shift.lock().as_mut().is_some_and(Shift::hand_in) {
+                    let _ = nudge.try_send(());
+                }
+            }
+        })?);
+    }
+    let crew = coordinator.crew.iter().map(|it| it.thread().id()).collect();
+    let coordinator = Some(named("worker").spawn(move || coordinator.run())?);
+    Ok(Worker {
+        stop,
+        nudge,
+        coordinator,
+        crew,
+    })
+}
+
+struct Coordinator {
+    queue: String,
+    longest_backoff: Duration,
+    wake: Wake,
+    nudges: Receiver<()>,
+    /// The listeners' thread comes first.
+    crew: Vec<JoinHandle<()>>,
+    /// Taking it out ends the crew.
+    shift: Arc<Mutex<Option<Shift>>>,
+}
+
+impl Coordinator {
+    /// Tells whether every job that was running has had its outcome stored.
+    fn run(self) -> Result<bool> {
+        self.serve()
+            .inspect_err(|error| log::error!("the worker of {:?} has ended: {error}", self.queue))
+    }
+
+    fn serve(&self) -> Result<bool> {
+        let mut outages = 0;
+        loop {
+            self.wake.lower();
+            let mut guard = self.shift.lock();
+            let shift = guard.as_mut().ok_or(Error::Closed)?;
+            let pause = match shift.attend() {
+                Ok(pause) => {
+                    outages = 0;
+                    pause
+                }
+                Err(error) if error.is_final() => return Err(error),
+                Err(error) => {
+                    log::warn!("the worker of {:?} will try again: {error}", self.queue);
+                    outages += 1;
+                    Backoff::for_outages()
+                        .pause(outages)
+                        .min(self.longest_backoff)
+                }
+            };
+            let (is_done, is_full, stop_by) = (shift.is_done(), shift.is_full(), shift.stop_by());
+            drop(guard);
+            if is_done || stop_by.is_some_and(|at| at <= Instant::now()) {
+                return Ok(is_done);
+            }
+            let until = stop_by
+                .into_iter()
+                .fold(time::deadline(pause), Instant::min);
+            // With no thread free, the commits are mostly our own, and none needs a quick answer.
+            if !is_full || !self.sleep(until.min(time::deadline(SHORT_PAUSE)), &never())? {
+                self.sleep(until, &self.wake.raised)?;
+            }
+        }
+    }
+
+    /// Gives `false` at the deadline.
+    fn sleep(&self, until: Instant, commits: &Receiver<()>) -> Result<bool> {
+        select_biased! {
+            recv(self.nudges) -> nudge => nudge.map(|()| true).map_err(|_| Error::Closed),
+            recv(commits) -> commit => commit.map(|()| true).map_err(|_| Error::Closed),
+            recv(at(until)) -> _ => Ok(false),
+        }
+    }
+}
+
+impl Drop for Coordinator {
+    /// Waits for the listeners, and for the handlers' threads unless some are still at work.
+    fn drop(&mut self) {
+        let shift = self.shift.lock().take();
+        let joined = if shift.is_some_and(|it| it.is_idle()) {
+            usize::MAX
+        } else {
+            1
+        };
+        self.crew
+            .drain(..)
+            .take(joined)
+            .for_each(|thread| drop(thread.join()));
+    }
+}
