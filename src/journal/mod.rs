@@ -6,6 +6,7 @@ mod consumer;
 mod cursor;
 mod event;
 mod filter;
+mod pages;
 mod pattern;
 mod poller;
 mod query;
@@ -23,7 +24,8 @@ pub(crate) use cursor::Cursor;
 pub use event::{Event, NewEvent};
 pub use filter::Filter;
 pub use poller::{Poller, Start};
-pub use query::{Events, Query};
+pub use query::Query;
+pub use pages::Events;
 pub use retention::Prune;
 pub use stream::EventStream;
 

@@ -1,4 +1,4 @@
-//! Reads a part of the journal, page by page.
+//! A part of the journal, and how a page of it is read.
 
 use std::time::SystemTime;
 
@@ -6,9 +6,11 @@ use super::filter::Filters;
 use super::{Event, Filter};
 use crate::error::{Error, Result};
 use crate::store::tables::events::{self, Selection};
-use crate::store::{Store, Tx, time};
+use crate::store::{Tx, time};
 
 pub(super) const PAGE_EVENTS: usize = 1000;
+/// Pages grow to this as a read goes on, which spares round trips.
+const MAX_PAGE_EVENTS: usize = 4000;
 
 /// A part of the journal.
 ///
@@ -25,7 +27,7 @@ pub struct Query {
     before: Option<u64>,
     since: Option<i64>,
     until: Option<i64>,
-    limit: Option<usize>,
+    pub(super) limit: Option<usize>,
     is_reversed: bool,
 }
 
@@ -103,6 +105,13 @@ impl Query {
         }
     }
 
+    /// Or a fast writer would keep a long read from ending.
+    pub(super) fn end_at_head(&mut self, tx: &mut Tx<'_>) -> Result<()> {
+        let end = events::bounds(tx)?.head + 1;
+        self.before = Some(self.before.map_or(end, |it| it.min(end)));
+        Ok(())
+    }
+
     /// Looks at up to `size` events, gives those that match, and narrows the query to the rest.
     pub(super) fn take_page(&mut self, tx: &mut Tx<'_>, size: usize) -> Result<Page> {
         let bounds = events::bounds(tx)?;
@@ -154,69 +163,7 @@ impl Query {
     }
 }
 
-/// The next page's size, when predicates have turned down too many of the last.
-fn grown(size: usize) -> usize {
-    (4 * size).min(PAGE_EVENTS)
+pub(super) fn grown(size: usize) -> usize {
+    (4 * size).min(MAX_PAGE_EVENTS)
 }
 
-/// The iterator of [`Journal::query`](super::Journal::query). It holds one page of up to 1,000
-/// events or about 8 MiB, and no lock between pages. It ends after an error.
-#[derive(Debug)]
-#[must_use = "nothing is read until it is iterated"]
-pub struct Events {
-    store: Store,
-    /// `None` after the last page.
-    rest: Option<Query>,
-    page: std::vec::IntoIter<Event>,
-    /// 0 before the first page.
-    pages_read: usize,
-    page_size: usize,
-    wanted: usize,
-}
-
-impl Events {
-    pub(super) fn new(store: Store, query: Query) -> Self {
-        let wanted = query.limit.unwrap_or(usize::MAX);
-        Self {
-            store,
-            rest: Some(query),
-            page: Vec::new().into_iter(),
-            pages_read: 0,
-            page_size: wanted.min(PAGE_EVENTS),
-            wanted,
-        }
-    }
-
-    fn turn_page(&mut self, mut rest: Query) -> Result<()> {
-        let page = self.store.read(|tx| {
-            // Or a fast writer would keep the iterator from ending.
-            if self.pages_read == 0 {
-                let end = events::bounds(tx)?.head + 1;
-                rest.before = Some(rest.before.map_or(end, |it| it.min(end)));
-            }
-            rest.take_page(tx, self.page_size)
-        })?;
-        self.rest = (!page.is_last).then_some(rest);
-        self.page = page.events.into_iter();
-        self.pages_read += 1;
-        self.page_size = grown(self.page_size);
-        Ok(())
-    }
-}
-
-impl Iterator for Events {
-    type Item = Result<Event>;
-
-    fn next(&mut self) -> Option<Result<Event>> {
-        self.wanted = self.wanted.checked_sub(1)?;
-        loop {
-            if let Some(event) = self.page.next() {
-                return Some(Ok(event));
-            }
-            let rest = self.rest.take()?;
-            if let Err(error) = self.turn_page(rest) {
-                return Some(Err(error));
-            }
-        }
-    }
-}

@@ -46,6 +46,11 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
 
     fn watcher(&self) -> &Watcher;
 
+    /// Whether a statement's time is spent waiting for another process.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     /// Makes sure that other processes' commits reach the watcher.
     fn listen(&self) -> Result<()> {
         Ok(())

@@ -156,6 +156,10 @@ impl Store {
         self.driver.watcher().dispatcher.inbox.load()
     }
 
+    pub(crate) fn is_remote(&self) -> bool {
+        self.driver.is_remote()
+    }
+
     pub(crate) fn wake_on(&self, tables: &[&str]) -> Result<Wake> {
         self.driver.listen()?;
         Wake::new(self.driver.watcher(), tables)

@@ -39,6 +39,11 @@ pub trait Sql {
 
     fn query(&mut self, sql: &str, params: &[Param<'_>], each: EachRow<'_>) -> Result<()>;
 
+    /// Like `query`, for a result that may all be in memory at once.
+    fn query_bounded(&mut self, sql: &str, params: &[Param<'_>], each: EachRow<'_>) -> Result<()> {
+        self.query(sql, params, each)
+    }
+
     fn script(&mut self, sql: &str) -> Result<()>;
 
     /// Microseconds since 1970 on the database's machine.
@@ -205,7 +210,7 @@ impl<'a> Tx<'a> {
         read: impl Fn(&mut Fields<'_>) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
         let mut all = Vec::new();
-        self.sql.query(sql, params, &mut |fields| {
+        self.sql.query_bounded(sql, params, &mut |fields| {
             all.push(read(fields)?);
             Ok(ControlFlow::Continue(()))
         })?;

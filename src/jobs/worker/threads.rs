@@ -1,7 +1,8 @@
 //! A worker's threads.
 //!
 //! A handler's thread commits its own outcome and claims its next job, so that a busy worker wakes
-//! nobody. The coordinator sees to what comes from outside: commits, timers, renewals and the stop.
+//! nobody. Outcomes that come meanwhile are committed together by the coordinator, which also sees
+//! to others' commits, timers, renewals and the stop.
 
 use std::sync::Arc;
 use std::thread::{Builder, JoinHandle};
@@ -54,9 +55,12 @@ pub(super) fn start(plan: Plan) -> Result<Worker> {
         let (handlers, shift) = (Arc::clone(&handlers), Arc::clone(&coordinator.shift));
         coordinator.crew.push(named("handler").spawn(move || {
             for context in to_run {
-                // Sent before the lock is taken, so that whoever has it can commit many at once.
                 let _ = end.send(handlers.run(context));
-                if shift.lock().as_mut().is_some_and(Shift::hand_in) {
+                // Waiting for the lock would keep this thread from a job that is claimed for it.
+                if shift
+                    .try_lock()
+                    .is_none_or(|mut it| it.as_mut().is_some_and(Shift::hand_in))
+                {
                     let _ = nudge.try_send(());
                 }
             }

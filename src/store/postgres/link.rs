@@ -54,7 +54,7 @@ impl<C: GenericClient + Send> Link<'_, C> {
 
     fn number(&mut self, sql: &str) -> Result<i64> {
         let mut number = 0;
-        self.query(sql, &[], &mut |fields| {
+        self.query_bounded(sql, &[], &mut |fields| {
             number = fields.get()?;
             Ok(std::ops::ControlFlow::Continue(()))
         })?;
@@ -97,6 +97,28 @@ impl<C: GenericClient + Send> Sql for Link<'_, C> {
             {}
             Ok(())
         })
+    }
+
+    /// Enters the client's runtime once, instead of for each row.
+    fn query_bounded(&mut self, sql: &str, params: &[Param<'_>], each: EachRow<'_>) -> Result<()> {
+        let rows = off_runtime(|| -> Result<_> {
+            Ok(match self.prepared(sql, params)? {
+                Some(statement) => self.client.query(
+                    &statement,
+                    &Vec::from_iter(params.iter().map(|it| typed(it).0)),
+                )?,
+                None => self.client.query_typed(
+                    &with_dollars(sql),
+                    &Vec::from_iter(params.iter().map(typed)),
+                )?,
+            })
+        })?;
+        for row in rows {
+            if each(&mut Fields::new(&row))?.is_break() {
+                break;
+            }
+        }
+        Ok(())
     }
 
     fn script(&mut self, sql: &str) -> Result<()> {

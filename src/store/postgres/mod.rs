@@ -105,6 +105,10 @@ impl Driver for Shared {
         &self.watcher
     }
 
+    fn is_remote(&self) -> bool {
+ true
+}
+
     fn listen(&self) -> Result<()> {
         let mut listener = self.listener.lock();
         if listener.is_none() {

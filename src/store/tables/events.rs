@@ -165,23 +165,54 @@ pub(crate) struct Selection<'a> {
 
 /// Gives a page, and whether it is the last.
 pub(crate) fn select(tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<(Vec<EventRow>, bool)> {
-    let (mut page, mut bytes) = (Vec::new(), 0);
-    if selection.after < selection.through && selection.probes.is_none_or(|it| !it.is_empty()) {
-        let (sql, params) = selection.sql();
-        tx.sql.query(&sql, &params, &mut |fields| {
-            bytes += page.push_mut(EventRow::read(fields)?).bytes();
-            Ok(if bytes > PAGE_BYTES {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
-            })
-        })?;
+    if selection.after >= selection.through || selection.probes.is_some_and(<[_]>::is_empty) {
+        return Ok((Vec::new(), true));
     }
-    let is_last = page.len() < selection.limit && bytes <= PAGE_BYTES;
-    Ok((page, is_last))
+    let ((sql, params), is_sqlite) = (selection.sql(), tx.is_sqlite());
+    let mut read = |sql: &str| {
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        tx.sql.query_bounded(sql, &params, &mut |fields| {
+            bytes += page.push_mut(EventRow::read(fields)?).bytes();
+            Ok(if bytes > PAGE_BYTES { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+        let is_last = page.len() < selection.limit && bytes <= PAGE_BYTES;
+        Ok((page, is_last))
+    };
+    if is_sqlite {
+        return read(&sql);
+    }
+    // PostgreSQL sends every row of a result, whether or not it is read. A running sum of their
+    // sizes doubles its work, so that is left for pages with a large event.
+    match read(&with_large_ones_blank(&sql))? {
+        (page, _) if page.iter().any(|it| it.content.payload.is_empty()) => read(&selection.cut_at_page_bytes(&sql)),
+        whole => Ok(whole),
+    }
+}
+
+const SIZE: &str = "(octet_length(payload) + coalesce(octet_length(metadata), 0))";
+
+fn with_large_ones_blank(sql: &str) -> String {
+    let is_small = format!("{SIZE} <= {PAGE_BYTES} / ?3");
+    let columns = format!(
+        "seq, time, type, key, CASE WHEN {is_small} THEN payload ELSE '' END, \
+         CASE WHEN {is_small} THEN metadata END, batch_before, batch_after"
+    );
+    sql.replacen('*', &columns, 1)
 }
 
 impl<'a> Selection<'a> {
+    fn cut_at_page_bytes(&self, sql: &str) -> String {
+        let order = format!("ORDER BY seq {}", self.direction());
+        format!(
+            "SELECT * FROM (SELECT *, sum({SIZE}) OVER ({order} ROWS UNBOUNDED PRECEDING) - {SIZE} AS earlier \
+             FROM ({sql}) AS page) AS summed WHERE earlier <= {PAGE_BYTES} {order}"
+        )
+    }
+
+    fn direction(&self) -> &'static str {
+        if self.is_reversed { "DESC" } else { "ASC" }
+    }
+
     /// Each probe is a subquery of its own, which walks its index in order and stops at the limit.
     /// For `type IN (…)` a planner would scan the table, or sort all matches for every page.
     fn sql(&self) -> (String, Vec<Param<'a>>) {
@@ -192,10 +223,7 @@ impl<'a> Selection<'a> {
             params.extend([Param::from(since), until.into()]);
             range += " AND time >= ?4 AND time < ?5";
         }
-        let order = format!(
-            "ORDER BY seq {} LIMIT ?3 + 0",
-            if self.is_reversed { "DESC" } else { "ASC" }
-        );
+        let order = format!("ORDER BY seq {} LIMIT ?3 + 0", self.direction());
         let mut test = |probe: &Probe<'a>| {
             let (column, value) = match *probe {
                 Probe::Type(value) => ("type", value),
