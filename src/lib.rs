@@ -25,6 +25,17 @@
 //!
 //! A [`Database`] adds pooled readers, outside writers and [live queries](Database::live).
 //! The [`guide`] says what is guaranteed.
+//!
+//! | Feature | Adds |
+//! | --- | --- |
+//! | `bundled` (default) | SQLite, compiled from source. |
+//! | `fs-events` | File events, so that another process's commit is heard without waiting for a poll. |
+//! | `journal` | `journal`: durable events, tracked tables and consumers. |
+//! | `jobs` | `jobs`: queues, workers, durable steps and schedules. |
+//! | `delivery` | `delivery`: the journal to webhooks, WebSockets and browsers. |
+//! | `postgres` | `store::Postgres`: those three on PostgreSQL. |
+//! | `cli` | The `rowwatch` command. |
+//! | `full` | All but `postgres`. |
 
 mod capture;
 mod change;
@@ -66,6 +77,26 @@ pub mod guide {
 
     #[doc = include_str!("../docs/live-queries.md")]
     pub mod live_queries {}
+
+    #[cfg(feature = "journal")]
+    #[doc = include_str!("../docs/journal.md")]
+    pub mod journal {}
+
+    #[cfg(feature = "jobs")]
+    #[doc = include_str!("../docs/jobs.md")]
+    pub mod jobs {}
+
+    #[cfg(feature = "delivery")]
+    #[doc = include_str!("../docs/delivery.md")]
+    pub mod delivery {}
+
+    #[cfg(feature = "postgres")]
+    #[doc = include_str!("../docs/postgres.md")]
+    pub mod postgres {}
+
+    #[cfg(feature = "store")]
+    #[doc = include_str!("../docs/operations.md")]
+    pub mod operations {}
 
     #[cfg(doctest)]
     #[doc = include_str!("../README.md")]

@@ -148,6 +148,16 @@ impl Job {
         self.0.row.parent
     }
 
+    /// The tick that has added it, if a schedule has. After downtime that may be long ago.
+    pub fn scheduled_for(&self) -> Option<SystemTime> {
+        let tick: jiff::Timestamp = self
+            .headers()
+            .get(super::ticks::TICK_HEADER)?
+            .parse()
+            .ok()?;
+        Some(time::system(tick.as_microsecond()))
+    }
+
     /// When it was added.
     pub fn created_at(&self) -> SystemTime {
         time::system(self.0.row.created_at)

@@ -24,7 +24,7 @@ pub use new_job::NewJob;
 pub use query::JobQuery;
 pub use queue::Queue;
 pub use schedule::Schedule;
-pub use ticks::{SCHEDULE_HEADER, ScheduleQuery, ScheduleStatus, TICK_HEADER};
+pub use ticks::{SCHEDULE_HEADER, ScheduleQuery, ScheduleStatus};
 pub use worker::{Worker, WorkerBuilder};
 
 use crate::error::{Error, Result};

@@ -15,7 +15,7 @@ use crate::store::{Tx, json, time};
 /// The header in which a scheduled job carries its schedule's name.
 pub const SCHEDULE_HEADER: &str = "rowwatch-schedule";
 /// The header in which a scheduled job carries the time of its tick, as RFC 3339 in UTC.
-pub const TICK_HEADER: &str = "rowwatch-tick";
+pub(super) const TICK_HEADER: &str = "rowwatch-tick";
 
 const SCHEDULES_AT_ONCE: usize = 64;
 /// For a schedule that this process cannot read.

@@ -9,8 +9,8 @@ use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
 use crate::error::Result;
+use crate::store::JsonLines;
 use crate::store::json::{self, Raw};
-use crate::store::lines::Lines;
 use crate::store::tables::events::{Content, EventRow};
 use crate::store::time;
 
@@ -41,8 +41,8 @@ impl NewEvent {
     /// [`Error::BadRecord`](crate::Error::BadRecord) names the first bad line.
     pub fn from_json_lines(event_type: &str, input: impl Read) -> Result<Vec<Self>> {
         json::check_name("event type", event_type)?;
-        let (mut lines, mut events) = (Lines::new(input)?, Vec::new());
-        while let Some(line) = lines.next()? {
+        let (mut lines, mut events) = (JsonLines::new(input)?, Vec::new());
+        while let Some(line) = lines.next_line()? {
             events.push(Self::from_json(event_type, &line).map_err(|error| lines.blame(error))?);
             if events.len() > super::MAX_BATCH {
                 return Err(lines.blame("over the limit of 1,000,000 events in a batch"));

@@ -23,9 +23,9 @@ pub(crate) use consumer::{Failure, Handler, Patience, Settings};
 pub(crate) use cursor::Cursor;
 pub use event::{Event, NewEvent};
 pub use filter::Filter;
+pub use pages::Events;
 pub use poller::{Poller, Start};
 pub use query::Query;
-pub use pages::Events;
 pub use retention::Prune;
 pub use stream::EventStream;
 

@@ -166,4 +166,3 @@ impl Query {
 pub(super) fn grown(size: usize) -> usize {
     (4 * size).min(MAX_PAGE_EVENTS)
 }
-

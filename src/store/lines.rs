@@ -1,5 +1,4 @@
-//! Reads JSON Lines as people save them: UTF-8 or UTF-16, with or without a byte-order mark, with
-//! any line ends, and with blank lines.
+//! Reads JSON Lines.
 
 use std::io::{self, BufReader, Bytes, Chain, Cursor, Read};
 
@@ -9,22 +8,34 @@ use crate::error::{Error, Result};
 /// A record holds a few documents of the largest size.
 const MAX_LINE_BYTES: usize = 4 * json::MAX_BYTES + (1 << 20);
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 enum Encoding {
     Utf8,
     Utf16Le,
     Utf16Be,
 }
 
-pub(crate) struct Lines<R> {
+/// Splits JSON Lines as people save them: UTF-8 or UTF-16, with or without a byte-order mark, with
+/// any line ends, and with blank lines. A line may have 65 MiB.
+///
+/// ```
+/// let mut lines = rowwatch::store::JsonLines::new("\u{feff}1\r\n\r\noops".as_bytes())?;
+/// assert_eq!(lines.next_line()?.as_deref(), Some("1"));
+/// lines.next_line()?;
+/// assert_eq!(lines.blame("not a number").to_string(), "line 3: not a number");
+/// # Ok::<(), rowwatch::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct JsonLines<R> {
     bytes: Bytes<BufReader<Chain<Cursor<Vec<u8>>, R>>>,
     encoding: Encoding,
     after_return: bool,
     /// Of the line that was read last.
-    pub number: u64,
+    number: u64,
 }
 
-impl<R: Read> Lines<R> {
+impl<R: Read> JsonLines<R> {
+    /// Reads the first two bytes, which tell the encoding.
     pub fn new(mut input: R) -> Result<Self> {
         let mut start = Vec::new();
         input.by_ref().take(2).read_to_end(&mut start)?;
@@ -43,8 +54,8 @@ impl<R: Read> Lines<R> {
     }
 
     /// The next line that is not blank.
-    pub fn next(&mut self) -> Result<Option<String>> {
-        while let Some(line) = self.next_line()? {
+    pub fn next_line(&mut self) -> Result<Option<String>> {
+        while let Some(line) = self.next_raw_line()? {
             // Joined files have a mark in the middle, and DOS ends them with a Ctrl-Z.
             let line = line
                 .trim_matches(|it: char| it.is_whitespace() || it == '\u{feff}' || it == '\x1a');
@@ -55,7 +66,7 @@ impl<R: Read> Lines<R> {
         Ok(None)
     }
 
-    /// Says on which line an error arose.
+    /// An [`Error::BadRecord`] for the line that was read last.
     pub fn blame(&self, problem: impl std::fmt::Display) -> Error {
         // serde_json counts from the start of the line that it was given.
         let problem = problem
@@ -67,7 +78,7 @@ impl<R: Read> Lines<R> {
         }
     }
 
-    fn next_line(&mut self) -> Result<Option<String>> {
+    fn next_raw_line(&mut self) -> Result<Option<String>> {
         self.number += 1;
         let (mut narrow, mut wide) = (Vec::new(), Vec::new());
         loop {

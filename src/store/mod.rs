@@ -13,7 +13,7 @@ mod admin;
 mod backend;
 mod backoff;
 pub(crate) mod json;
-pub(crate) mod lines;
+mod lines;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod schema;
@@ -35,6 +35,7 @@ pub use admin::{Backup, Dump, PoolStatus, Problem, Status};
 pub use backend::Backend;
 pub(crate) use backend::Exclusive;
 pub use backoff::Backoff;
+pub use lines::JsonLines;
 pub(crate) use sql::Tx;
 pub use tables::cursors::CursorStatus;
 pub use tables::queues::QueueStatus;

@@ -16,6 +16,7 @@ mod hooks;
 mod jobs;
 #[cfg(feature = "full")]
 mod journal;
+mod layers;
 mod limits;
 mod live;
 mod live_model;

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use super::records::{Header, KINDS, Kind, Type};
 use crate::error::{Error, Result};
-use crate::store::lines::Lines;
+use crate::store::JsonLines;
 use crate::store::sql::Param;
 use crate::store::tables::{dead_letters, events, jobs};
 use crate::store::{Store, Tx, json};
@@ -33,9 +33,9 @@ impl Store {
     /// [`Error::InvalidArgument`] if the store has ever had an event or holds anything else.
     /// Nothing is loaded then.
     pub fn load(&self, input: impl Read) -> Result<u64> {
-        let mut lines = Lines::new(input)?;
+        let mut lines = JsonLines::new(input)?;
         let first = lines
-            .next()?
+            .next_line()?
             .ok_or_else(|| lines.blame("the input is empty"))?;
         let header = read_header(&first).map_err(|error| match error {
             Error::NewerFormat { .. } => error,
@@ -47,7 +47,7 @@ impl Store {
             let inserts: Vec<String> = KINDS.iter().map(insert_sql).collect();
             let mut rows = 0;
             loop {
-                let line = lines.next()?.ok_or_else(|| {
+                let line = lines.next_line()?.ok_or_else(|| {
                     lines.blame("the dump is cut short: its end record is missing")
                 })?;
                 match load_record(tx, &line, &header, &inserts) {
@@ -57,7 +57,7 @@ impl Store {
                     Err(error) => return Err(lines.blame(error)),
                 }
             }
-            if lines.next()?.is_some() {
+            if lines.next_line()?.is_some() {
                 return Err(lines.blame("it comes after the end record"));
             }
             events::resume_numbering(

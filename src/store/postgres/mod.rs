@@ -106,8 +106,8 @@ impl Driver for Shared {
     }
 
     fn is_remote(&self) -> bool {
- true
-}
+        true
+    }
 
     fn listen(&self) -> Result<()> {
         let mut listener = self.listener.lock();

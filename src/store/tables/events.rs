@@ -173,7 +173,11 @@ pub(crate) fn select(tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<(Vec<
         let (mut page, mut bytes) = (Vec::new(), 0);
         tx.sql.query_bounded(sql, &params, &mut |fields| {
             bytes += page.push_mut(EventRow::read(fields)?).bytes();
-            Ok(if bytes > PAGE_BYTES { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            Ok(if bytes > PAGE_BYTES {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            })
         })?;
         let is_last = page.len() < selection.limit && bytes <= PAGE_BYTES;
         Ok((page, is_last))
@@ -184,7 +188,9 @@ pub(crate) fn select(tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<(Vec<
     // PostgreSQL sends every row of a result, whether or not it is read. A running sum of their
     // sizes doubles its work, so that is left for pages with a large event.
     match read(&with_large_ones_blank(&sql))? {
-        (page, _) if page.iter().any(|it| it.content.payload.is_empty()) => read(&selection.cut_at_page_bytes(&sql)),
+        (page, _) if page.iter().any(|it| it.content.payload.is_empty()) => {
+            read(&selection.cut_at_page_bytes(&sql))
+        }
         whole => Ok(whole),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use rowwatch::jobs::{SCHEDULE_HEADER, Schedule, ScheduleQuery, TICK_HEADER};
+use rowwatch::jobs::{Job, SCHEDULE_HEADER, Schedule, ScheduleQuery};
 
 use super::{Desk, job};
 use crate::site::{HOUR, Site, on_each_backend};
@@ -97,13 +97,10 @@ fn catching_up_is_bounded(site: &Site) {
     crate::site::eventually(|| !desk.all().is_empty());
     // Later ticks of the pattern may have come by now, and lie in the clock's future.
     let missed = |name| {
-        let is_missed = |tick: &String| {
-            tick.parse::<jiff::Timestamp>().unwrap().as_second()
-                < jiff::Timestamp::now().as_second() + 7200
-        };
+        let is_missed = |job: &Job| job.scheduled_for().unwrap() < SystemTime::now() + 2 * HOUR;
         desk.all()
             .iter()
-            .filter(|it| it.name() == name && is_missed(&it.headers()[TICK_HEADER]))
+            .filter(|it| it.name() == name && is_missed(it))
             .count()
     };
     assert_eq!(
