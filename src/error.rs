@@ -302,7 +302,7 @@ impl From<Error> for rusqlite::Error {
         let failure = |code, message| Self::SqliteFailure(ffi::Error::new(code), Some(message));
         match error {
             Error::Sqlite(shared) => Arc::try_unwrap(shared).unwrap_or_else(|shared| {
-                let code = shared.sqlite_error().map(|it| it.extended_code.get());
+                let code = shared.sqlite_error().map(|it| it.extended_code.into());
                 failure(code.unwrap_or(ffi::SQLITE_ERROR), shared.to_string())
             }),
             Error::ReadOnly => failure(ffi::SQLITE_READONLY, error.to_string()),

@@ -1,5 +1,6 @@
 //! Stored positions, each held by one reader at a time.
 
+use super::pattern::Pattern;
 use super::{Journal, Start};
 use crate::error::{Error, Result};
 use crate::store::tables::{cursors, dead_letters};
@@ -44,7 +45,7 @@ impl Cursor {
             cursors::create(tx, name, filters, position)?;
         }
         match cursors::get(tx, name)? {
-            Some(cursor) if cursor.filters != filters => {
+            Some(cursor) if !is_same_json(&cursor.filters, filters) => {
                 Err(Error::FilterChanged { name: name.into() })
             }
             _ => Ok(()),
@@ -109,4 +110,9 @@ impl Cursor {
         let token = self.token.unwrap_or_default();
         (self.store).change(|tx| cursors::note_failure(tx, &self.name, token, error, is_blocked))
     }
+}
+
+/// A dump may have been through a tool that spaces JSON or orders its keys in another way.
+fn is_same_json(a: &str, b: &str) -> bool {
+    a == b || matches!((Pattern::parse(a), Pattern::parse(b)), (Ok(a), Ok(b)) if a == b)
 }

@@ -178,7 +178,9 @@ fn a_file_of_format_1_opens() {
 }
 
 fn a_dump_of_format_1_loads(site: &Site) {
-    site.run("load", &[&format!("{FIXTURES}/format-1.jsonl")]);
+    let dump = std::fs::read_to_string(format!("{FIXTURES}/format-1.jsonl")).unwrap();
+    let respaced = dump.replace(r#""types":"#, r#""types": "#);
+    site.run("load", &[&site.file("dump", respaced.as_bytes())]);
     check(site);
 }
 
