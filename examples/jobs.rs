@@ -29,21 +29,16 @@ fn main() -> Result<()> {
         .on_failed(|job| println!("will retry: {}", job.error().unwrap_or_default()))
         .start()?;
 
-    let ids = db.write(|tx| {
+    let id = db.write(|tx| {
         tx.execute_batch("CREATE TABLE orders (total); INSERT INTO orders VALUES (40)")?;
         let job = NewJob::new("fulfil", &tx.last_insert_rowid())?;
-        queue.add_in(
-            tx,
-            &[job.backoff(Backoff::fixed(Duration::from_millis(100)))],
-        )
+        queue.add_in(tx, job.backoff(Backoff::fixed(Duration::from_millis(100))))
     })?;
 
-    jobs.wait_until(ids[0], Duration::MAX, |job| {
-        job.status() == JobStatus::Sleeping
-    })?;
+    jobs.wait_until(id, Duration::MAX, |job| job.status() == JobStatus::Sleeping)?;
     println!("asleep, and holding no thread");
     queue.emit_event("packed-1", "parcel-7")?;
-    if let Some(job) = jobs.wait(ids[0], Duration::MAX)? {
+    if let Some(job) = jobs.wait(id, Duration::MAX)? {
         println!("{}: {:?}", job.status(), job.result::<String>()?);
     }
     worker.stop(Duration::from_secs(10)).map(drop)

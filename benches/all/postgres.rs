@@ -73,7 +73,7 @@ fn lock_and_triggers(bench: &Bench, url: &str) -> Outcome<()> {
             let mut tx = client.transaction()?;
             tx.batch_execute("INSERT INTO plain (note) VALUES ('a')")?;
             if appends {
-                journal.append_in(&mut tx, &[event(0)?])?;
+                journal.append_batch_in(&mut tx, &[event(0)?])?;
             }
             Ok(tx.commit()?)
         };

@@ -50,7 +50,7 @@ impl Worklog {
             tx.execute_batch(include_str!("schema.sql"))?;
             ["events", "amendments"]
                 .iter()
-                .try_for_each(|table| journal.track_in(tx, table, &[]))
+                .try_for_each(|table| journal.track_in(tx, table))
         })?;
         Ok(Self { db, journal })
     }

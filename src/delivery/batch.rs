@@ -24,9 +24,14 @@ impl<'a> Batch<'a> {
     }
 
     /// The same at each retry of these events, across restarts of the server too, and new after
-    /// the stream is changed or reset.
+    /// the stream is reset.
     pub fn id(&self) -> &'a str {
         self.id
+    }
+
+    /// Counts the batches since the stream last started. A retry keeps its number.
+    pub fn number(&self) -> u64 {
+        self.number
     }
 
     /// At least one event, in order.

@@ -6,10 +6,10 @@ use std::time::Duration;
 use regex::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::target::{HIDDEN, Kind, Mode, Target, hidden_was_sent, millis};
+use super::target::{HIDDEN, Kind, Target, hidden_was_sent, millis};
 use crate::error::{Error, Result};
 use crate::journal::{OnFailure, Start};
-use crate::store::{Backoff, json};
+use crate::store::{Backoff, json, time};
 
 const MAX_BATCH_SIZE: usize = 10_000;
 const MAX_COMPILED_TOPIC_BYTES: usize = 1 << 20;
@@ -31,6 +31,8 @@ pub(super) struct Stored {
     pub batch_timeout_ms: u64,
     pub backoff_ms: u64,
     pub max_backoff_ms: u64,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub jitter: bool,
     pub retry_timeout_ms: u64,
     pub blocked_retry_ms: u64,
     pub on_failure: Action,
@@ -46,6 +48,7 @@ impl Default for Stored {
             batch_timeout_ms: 500,
             backoff_ms: 250,
             max_backoff_ms: 30_000,
+            jitter: false,
             retry_timeout_ms: 300_000,
             blocked_retry_ms: 60_000,
             on_failure: Action::Block,
@@ -54,7 +57,7 @@ impl Default for Stored {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "lowercase", try_from = "serde_json::Value")]
 pub(super) enum Position {
     Beginning,
     Head,
@@ -107,10 +110,12 @@ impl StreamConfig {
         self
     }
 
-    /// The pauses between attempts, which double from `first` to `cap`: by default from 250 ms to
-    /// 30 s, and at least 1 ms.
-    pub fn backoff(mut self, first: Duration, cap: Duration) -> Self {
-        (self.0.backoff_ms, self.0.max_backoff_ms) = (millis(first), millis(cap));
+    /// The pauses between attempts: by default from 250 ms, doubling up to 30 s, and at least 1 ms.
+    pub fn backoff(mut self, Backoff(pauses): Backoff) -> Self {
+        [self.0.backoff_ms, self.0.max_backoff_ms] = [pauses.first_us, pauses.cap_us]
+            .map(time::duration)
+            .map(millis);
+        self.0.jitter = pauses.jitter;
         self
     }
 
@@ -137,21 +142,9 @@ impl StreamConfig {
         self
     }
 
-    /// Where it delivers, for people to read, without secrets.
-    pub fn destination(&self) -> String {
-        match &self.0.destination {
-            Some(Kind::Webhook(webhook)) => format!("webhook {}", webhook.without_secrets().url.0),
-            Some(Kind::WebSocket {
-                mode: Mode::LoadBalance,
-                ..
-            }) => "websocket load_balance".into(),
-            Some(Kind::WebSocket {
-                mode: Mode::Broadcast,
-                ..
-            }) => "websocket broadcast".into(),
-            Some(Kind::Custom { name, .. }) => format!("custom {name}"),
-            None => String::new(),
-        }
+    /// Where it delivers, unless its stored settings cannot be read.
+    pub fn target(&self) -> Option<Target> {
+        self.0.destination.clone().map(Target)
     }
 
     pub(super) fn checked(&self) -> Result<&Stored> {
@@ -160,16 +153,12 @@ impl StreamConfig {
         if !(1..=MAX_BATCH_SIZE).contains(&stored.batch_size) {
             return Err(Error::invalid("batch_size", "must be from 1 to 10,000"));
         }
-        if stored
-            .backoff_ms
-            .min(stored.max_backoff_ms)
-            .min(stored.blocked_retry_ms)
-            == 0
-        {
-            return Err(Error::invalid(
-                "backoff",
-                "each pause must be at least 1 ms",
-            ));
+        let pauses = [
+            ("backoff", stored.backoff_ms.min(stored.max_backoff_ms)),
+            ("blocked_retry", stored.blocked_retry_ms),
+        ];
+        if let Some((name, _)) = pauses.into_iter().find(|it| it.1 == 0) {
+            return Err(Error::invalid(name, "must be at least 1 ms"));
         }
         match stored.kind()? {
             Kind::Webhook(webhook) => webhook.check()?,
@@ -206,10 +195,15 @@ impl Stored {
     }
 
     pub fn backoff(&self) -> Backoff {
-        Backoff::exponential(
+        let backoff = Backoff::exponential(
             Duration::from_millis(self.backoff_ms),
             Duration::from_millis(self.max_backoff_ms),
-        )
+        );
+        if self.jitter {
+            backoff.with_jitter()
+        } else {
+            backoff
+        }
     }
 }
 
@@ -232,6 +226,20 @@ impl fmt::Debug for StreamConfig {
             "StreamConfig({})",
             serde_json::to_string(self).map_err(|_| fmt::Error)?
         )
+    }
+}
+
+impl TryFrom<serde_json::Value> for Position {
+    type Error = &'static str;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Self::Error> {
+        match (value.as_str(), value.as_u64()) {
+            (Some("beginning"), _) => Ok(Self::Beginning),
+            (Some("head"), _) => Ok(Self::Head),
+            (_, seq) => seq
+                .map(Self::After)
+                .ok_or(r#"expected a sequence number, "beginning" or "head""#),
+        }
     }
 }
 

@@ -5,23 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use regex::Regex;
-use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::config::{Action, Stored};
 use super::sockets::{Balancer, Broadcaster, Hub};
 use super::status::Dispatched;
 use super::target::{Kind, Mode};
-use super::{Batch, Destination, Streams, cursor_name, webhook};
+use super::{Batch, Destination, Setup, Streams, cursor_name, webhook};
 use crate::error::Result;
 use crate::journal::{
     Consumer, Event, Failure, Handler, HandlerError, OnFailure, Patience, Settings,
 };
-use crate::store::tables::streams::StreamRow;
-use crate::store::{Stop, StoreTransaction, json};
+use crate::store::tables::streams::{self, StreamRow};
+use crate::store::{Stop, StoreTransaction, Tx, json};
 
-pub(super) type Factory =
-    dyn Fn(&Value) -> Result<Box<dyn Destination>, HandlerError> + Send + Sync;
+pub(super) type Factory = dyn Fn(Setup) -> Result<Box<dyn Destination>, HandlerError> + Send + Sync;
 
 /// What a server has to make destinations from.
 #[derive(Default)]
@@ -61,30 +59,43 @@ pub(super) fn start(
     Consumer::spawn(&streams.journal.store, settings, |stop| Courier {
         name: row.name.clone(),
         revision: row.revision,
+        epoch: row.epoch,
         topic,
         kind,
         outlets: Arc::clone(outlets),
         dispatched: Arc::clone(&streams.dispatched),
         stop,
         destination: None,
-        number: 1,
+        last_batch: (String::new(), 0),
     })
 }
 
 struct Courier {
     name: String,
     revision: i64,
+    epoch: i64,
     topic: Regex,
     kind: Kind,
     outlets: Arc<Outlets>,
     dispatched: Dispatched,
     stop: Stop,
-    /// Made at the first batch, so that a failure to make it is retried and shown like any other.
     destination: Option<Box<dyn Destination>>,
-    number: u64,
+    /// Its id and its number.
+    last_batch: (String, u64),
 }
 
 impl Handler for Courier {
+    fn prepare(&mut self) -> Result<(), Failure> {
+        Failure::catch(|| {
+            self.destination = Some(self.destination.take().map_or_else(|| self.connect(), Ok)?);
+            Ok(())
+        })
+    }
+
+    fn is_outdated(&self, tx: &mut Tx<'_>) -> Result<bool> {
+        Ok(!streams::has_revision(tx, &self.name, self.revision)?)
+    }
+
     fn accepts(&self, event: &Event) -> bool {
         self.topic.is_match(event.event_type())
     }
@@ -95,29 +106,34 @@ impl Handler for Courier {
         events: &[Event],
     ) -> Result<(), Failure> {
         Failure::catch(|| {
-            let [first, last] = [events.first(), events.last()].map(|it| it.map_or(0, Event::seq));
-            let id = self.id(first, last);
-            let destination = self.destination.take().map_or_else(|| self.connect(), Ok)?;
-            self.dispatched
-                .lock()
-                .insert(self.name.clone(), (self.revision, last));
+            let id = self.id(events);
+            let number = self.last_batch.1 + u64::from(id != self.last_batch.0);
+            self.last_batch = (id, number);
+            let sent = (self.revision, events.last().map_or(0, Event::seq));
+            self.dispatched.lock().insert(self.name.clone(), sent);
             let batch = Batch {
                 stream: &self.name,
-                id: &id,
-                number: self.number,
+                id: &self.last_batch.0,
+                number,
                 events,
             };
-            self.destination.insert(destination).deliver(&batch)?;
-            self.number += 1;
-            Ok(())
+            self.destination
+                .as_mut()
+                .ok_or("it has no destination")?
+                .deliver(&batch)
         })
     }
 }
 
 impl Courier {
     /// A receiver may drop an id that it has seen, so two batches share one only if they are equal.
-    fn id(&self, first: u64, last: u64) -> String {
-        let digest = Sha256::digest(format!("{}:{first}:{last}:{}", self.revision, self.name));
+    /// The times tell apart the events that have one number before and after a restore.
+    fn id(&self, events: &[Event]) -> String {
+        let mut digest = Sha256::new_with_prefix(format!("{}:{}", self.epoch, self.name));
+        for Event(row) in events {
+            digest.update([row.seq.to_be_bytes(), row.time.to_be_bytes()].as_flattened());
+        }
+        let digest = digest.finalize();
         digest[..16]
             .iter()
             .fold("msg_".to_owned(), |id, byte| id + &format!("{byte:02x}"))
@@ -144,7 +160,11 @@ impl Courier {
             Kind::Custom { name, settings } => {
                 let factory = self.outlets.custom.get(name);
                 factory.ok_or_else(|| format!("this server has no destination named {name:?}"))?(
-                    &settings.0,
+                    Setup {
+                        stream: self.name.clone(),
+                        settings: settings.0.clone(),
+                        stop,
+                    },
                 )?
             }
         })

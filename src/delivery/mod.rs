@@ -16,9 +16,9 @@ mod webhook;
 
 pub use batch::Batch;
 pub use config::StreamConfig;
-pub use destination::Destination;
+pub use destination::{Destination, Setup};
 pub use server::{Server, ServerBuilder};
-pub use status::{StreamState, StreamStatus};
+pub use status::{StreamInfo, StreamStatus};
 pub use target::{Target, WebSocket};
 pub use webhook::{Method, Webhook};
 
@@ -77,12 +77,12 @@ impl Streams {
     }
 
     /// A stream's settings and statistics.
-    pub fn get(&self, name: &str) -> Result<Option<StreamStatus>> {
+    pub fn get(&self, name: &str) -> Result<Option<StreamInfo>> {
         Ok(self.list()?.into_iter().find(|it| it.name == name))
     }
 
     /// Every stream, by name.
-    pub fn list(&self) -> Result<Vec<StreamStatus>> {
+    pub fn list(&self) -> Result<Vec<StreamInfo>> {
         self.journal
             .store
             .read(|tx| status::list(tx, &self.dispatched))

@@ -8,6 +8,7 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 use serde::Serialize;
 
+use super::config::Stored;
 use super::{StreamConfig, cursor_name};
 use crate::error::Result;
 use crate::store::tables::{cursors, events, streams};
@@ -20,7 +21,7 @@ pub(super) type Dispatched = Arc<Mutex<HashMap<String, (i64, u64)>>>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
-pub enum StreamState {
+pub enum StreamStatus {
     /// It delivers, or waits for events or a client.
     Running,
     /// Its last attempt has failed.
@@ -31,7 +32,7 @@ pub enum StreamState {
     Stopped,
 }
 
-impl fmt::Display for StreamState {
+impl fmt::Display for StreamStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
     }
@@ -40,11 +41,11 @@ impl fmt::Display for StreamState {
 /// A stream's settings and statistics. It serializes as the API gives it, without secrets.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
-pub struct StreamStatus {
+pub struct StreamInfo {
     /// Its name.
     pub name: String,
     /// What it is doing.
-    pub status: StreamState,
+    pub status: StreamStatus,
     /// The failures since the last success.
     pub attempts: u32,
     /// The last failure, even if successes have followed.
@@ -62,7 +63,7 @@ pub struct StreamStatus {
     pub config: StreamConfig,
 }
 
-pub(super) fn list(tx: &mut Tx<'_>, dispatched: &Dispatched) -> Result<Vec<StreamStatus>> {
+pub(super) fn list(tx: &mut Tx<'_>, dispatched: &Dispatched) -> Result<Vec<StreamInfo>> {
     let (cursors, head) = (cursors::list(tx)?, events::bounds(tx)?.head);
     let status = |row: streams::StreamRow| {
         let cursor = cursors.iter().find(|it| it.name == cursor_name(&row.name));
@@ -72,24 +73,31 @@ pub(super) fn list(tx: &mut Tx<'_>, dispatched: &Dispatched) -> Result<Vec<Strea
             .get(&row.name)
             .filter(|it| it.0 == row.revision)
             .map_or(0, |it| it.1);
-        Ok(StreamStatus {
+        let config = json::decode::<Stored>(&row.config);
+        let bad_settings = config
+            .as_ref()
+            .err()
+            .map(|error| format!("its settings cannot be read: {error}"));
+        Ok(StreamInfo {
             status: match cursor {
-                _ if !row.is_running => StreamState::Stopped,
-                Some(it) if it.is_blocked || it.is_pruned => StreamState::Blocked,
-                Some(it) if it.attempts > 0 => StreamState::Retrying,
-                Some(_) => StreamState::Running,
-                None => StreamState::Blocked,
+                _ if !row.is_running => StreamStatus::Stopped,
+                Some(it) if it.is_blocked || it.is_pruned || bad_settings.is_some() => {
+                    StreamStatus::Blocked
+                }
+                Some(it) if it.attempts > 0 => StreamStatus::Retrying,
+                Some(_) => StreamStatus::Running,
+                None => StreamStatus::Blocked,
             },
             attempts: cursor.map_or(0, |it| it.attempts),
-            error: cursor.map_or(
+            error: bad_settings.or(cursor.map_or(
                 Some("its cursor was deleted: reset the stream".into()),
                 |it| it.error.clone(),
-            ),
+            )),
             error_at: cursor.and_then(|it| it.error_at),
             highest_detected: head,
             highest_dispatched: sent.max(checkpoint),
             checkpoint,
-            config: StreamConfig(json::decode(&row.config)?),
+            config: StreamConfig(config.unwrap_or_default()),
             name: row.name,
         })
     };

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Streams;
 use super::courier::{self, Outlets};
+use super::{Streams, cursor_name};
 use crate::error::Result;
 use crate::journal::Consumer;
 use crate::store::tables::streams;
@@ -36,14 +36,15 @@ impl Supervisor {
         while !stop.is_due() {
             wake.lower();
             let retry_at = match self.adjust() {
-                Ok(()) => None,
+                // For a consumer that ends just after the reset that would have saved it.
+                Ok(()) => time::deadline(10 * RETRY),
                 Err(error) if error.is_final() => return Err(error),
                 Err(error) => {
                     log::warn!("cannot start every stream, and will try again: {error}");
-                    Some(time::deadline(RETRY))
+                    time::deadline(RETRY)
                 }
             };
-            wake.wait(retry_at, stop)?;
+            wake.wait(Some(retry_at), stop)?;
         }
         Ok(())
     }
@@ -67,6 +68,17 @@ impl Supervisor {
                 .map(|(_, it)| it),
         );
         self.leaving.iter_mut().for_each(Consumer::signal_stop);
+
+        if self.running.values().any(Consumer::has_ended) {
+            let cursors = self.streams.journal.cursors()?;
+            let can_go_on = |name: &str| {
+                cursors
+                    .iter()
+                    .any(|it| it.name == cursor_name(name) && !it.is_pruned)
+            };
+            self.running
+                .retain(|(name, _), it| !(it.has_ended() && can_go_on(name)));
+        }
 
         let mut outcome = Ok(());
         for row in &stored {

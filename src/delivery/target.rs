@@ -25,6 +25,19 @@ impl Target {
     }
 }
 
+/// Without secrets.
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Kind::Webhook(webhook) => write!(f, "webhook {}", webhook.without_secrets().url.0),
+            Kind::WebSocket { mode, .. } => {
+                f.write_str("websocket ").and_then(|()| mode.serialize(f))
+            }
+            Kind::Custom { name, .. } => write!(f, "custom {name}"),
+        }
+    }
+}
+
 /// The WebSocket clients that have sent `start` for the stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]

@@ -3,15 +3,16 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
 use super::error::Halt;
 use super::record::{Claim, Record};
+use super::tenure::Tenure;
 use super::{Job, JobError, Queue, ledger};
 use crate::error::Result;
-use crate::store::{Backoff, Stop, Tx, json};
+use crate::store::{Backoff, Stop, Tx, json, time};
 
 pub(super) type Listener = Arc<dyn Fn(&Job) + Send + Sync>;
 
@@ -25,6 +26,7 @@ pub struct Context {
     pub(super) claim: Claim,
     /// Due once the job is no longer this run's.
     pub(super) cancelled: Stop,
+    pub(super) tenure: Tenure,
     pub(super) on_progress: Option<Listener>,
     /// How often this run has used each step's name.
     pub(super) uses: HashMap<String, u32>,
@@ -47,12 +49,18 @@ impl Context {
     /// lease, or the worker's stop has passed its deadline. A thread cannot be ended from outside,
     /// so a long handler should ask now and then.
     pub fn is_cancelled(&self) -> bool {
-        self.cancelled.is_due()
+        self.cancelled.is_due() || self.tenure.is_over()
     }
 
     /// Blocks until [`is_cancelled`](Self::is_cancelled), and gives `false` after `timeout`.
     pub fn wait_for_cancel(&self, timeout: Duration) -> bool {
-        self.cancelled.sleep(timeout);
+        const TENURE_CHECK: Duration = Duration::from_millis(100);
+        let deadline = time::deadline(timeout);
+        while !self.is_cancelled()
+            && let Some(left) = deadline.checked_duration_since(Instant::now())
+        {
+            self.cancelled.sleep(left.min(TENURE_CHECK));
+        }
         self.is_cancelled()
     }
 
@@ -74,7 +82,8 @@ impl Context {
     pub(super) fn check(&self) -> Result<(), JobError> {
         match &self.suspension {
             Some(halt) => Err(JobError(halt.clone())),
-            None if self.is_cancelled() => Err(lost()),
+            // A lease that has run out may still be ours, which the next write will show.
+            None if self.cancelled.is_due() => Err(lost()),
             None => Ok(()),
         }
     }

@@ -123,10 +123,11 @@ pub(super) fn raise(tx: &mut Tx<'_>, queue: &str, signal: &str, payload: &str) -
     lock_signal(tx, queue, signal)?;
     let now = tx.now()?;
     let is_new = steps::raise_signal(tx, queue, signal, now, payload)?;
-    for mut record in jobs::lock_awaiting(tx, queue, signal)?
-        .into_iter()
-        .map(Record::new)
-    {
+    let awaiting = jobs::lock_awaiting(tx, queue, signal)?;
+    if is_new {
+        jobs::require_all_awaiting(tx, queue, signal, awaiting.len())?;
+    }
+    for mut record in awaiting.into_iter().map(Record::new) {
         record.wake();
         save(tx, &mut record, now)?;
     }

@@ -12,6 +12,7 @@ mod queue;
 mod record;
 mod schedule;
 mod steps;
+mod tenure;
 mod ticks;
 mod worker;
 
@@ -22,14 +23,14 @@ pub use error::JobError;
 pub use job::{Job, JobStatus};
 pub use new_job::NewJob;
 pub use query::JobQuery;
-pub use queue::Queue;
+pub use queue::{Queue, RateLimit};
 pub use schedule::Schedule;
-pub use ticks::{SCHEDULE_HEADER, ScheduleQuery, ScheduleStatus};
+pub use ticks::{SCHEDULE_HEADER, ScheduleInfo, ScheduleQuery};
 pub use worker::{Worker, WorkerBuilder};
 
 use crate::error::{Error, Result};
 use crate::store::tables::{JOBS, jobs, queues};
-use crate::store::{Backend, QueueStatus, Stop, Store, Tx, json, time};
+use crate::store::{Backend, QueueInfo, Stop, Store, Tx, json, time};
 use record::Record;
 
 /// The queues of one database. Clones share its connections.
@@ -65,7 +66,7 @@ impl Jobs {
     }
 
     /// The queues that have jobs, settings or schedules, by name.
-    pub fn queues(&self) -> Result<Vec<QueueStatus>> {
+    pub fn queues(&self) -> Result<Vec<QueueInfo>> {
         self.store.read(queues::list)
     }
 

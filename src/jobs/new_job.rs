@@ -69,7 +69,7 @@ impl NewJob {
 
     /// The pauses between attempts: by default from 1 s, doubling up to an hour, with jitter.
     pub fn backoff(mut self, backoff: Backoff) -> Self {
-        self.0.options.backoff = Some(backoff);
+        self.0.options.backoff = Some(backoff.0);
         self
     }
 

@@ -22,6 +22,21 @@ pub struct Queue {
     name: Arc<str>,
 }
 
+/// How fast a queue's jobs may start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct RateLimit {
+    jobs: u64,
+    window: Duration,
+}
+
+impl RateLimit {
+    /// At most so many starts within any window of this length. A retry, and the end of a sleep,
+    /// count as starts.
+    pub fn new(jobs: u64, window: Duration) -> Self {
+        Self { jobs, window }
+    }
+}
+
 impl Queue {
     pub(super) fn new(store: Store, name: &str) -> Self {
         let name = name.into();
@@ -44,7 +59,7 @@ impl Queue {
         self.store.change(|tx| self.insert(tx, &jobs))
     }
 
-    /// Adds jobs inside the program's own transaction, so that both commit or neither does.
+    /// Adds one job inside the program's own transaction, so that both commit or neither does.
     ///
     /// ```
     /// # use rowwatch::jobs::{Jobs, NewJob};
@@ -53,11 +68,16 @@ impl Queue {
     /// # let mail = Jobs::open(&db)?.queue("mail")?;
     /// db.write(|tx| {
     ///     tx.execute("INSERT INTO users VALUES ('red')", [])?;
-    ///     mail.add_in(tx, &[NewJob::new("welcome", "red")?])
+    ///     mail.add_in(tx, NewJob::new("welcome", "red")?)
     /// })?;
     /// # Ok::<(), rowwatch::Error>(())
     /// ```
-    pub fn add_in(&self, tx: impl OpenTransaction, jobs: &[NewJob]) -> Result<Vec<u64>> {
+    pub fn add_in(&self, tx: impl OpenTransaction, job: NewJob) -> Result<u64> {
+        Ok(self.add_batch_in(tx, &[job])?[0])
+    }
+
+    /// [`add_batch`](Self::add_batch) inside the program's own transaction.
+    pub fn add_batch_in(&self, tx: impl OpenTransaction, jobs: &[NewJob]) -> Result<Vec<u64>> {
         let jobs = checked(jobs)?;
         self.store.change_in(tx, |tx| self.insert(tx, &jobs))
     }
@@ -144,10 +164,9 @@ impl Queue {
         self.set(|settings| settings.max_running = jobs)
     }
 
-    /// Lets at most so many jobs start within any window of this length, across all processes, or
-    /// lifts the limit. A retry, and the end of a sleep, count as starts.
-    pub fn set_rate_limit(&self, limit: Option<(u64, Duration)>) -> Result<()> {
-        let rate = limit.map(|(jobs, window)| (jobs, time::micros(window)));
+    /// Limits how fast jobs start across all processes, or lifts the limit.
+    pub fn set_rate_limit(&self, limit: Option<RateLimit>) -> Result<()> {
+        let rate = limit.map(|it| (it.jobs, time::micros(it.window)));
         if matches!(rate, Some((0, _) | (_, 0))) {
             return Err(Error::invalid(
                 "rate limit",

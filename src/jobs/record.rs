@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::Halt;
 use crate::store::tables::jobs::{JobRow, State};
-use crate::store::{Backoff, json, time};
+use crate::store::{Backoff, Pauses, json, time};
 
 const DEFAULT_ATTEMPTS: u32 = 3;
 
@@ -24,7 +24,7 @@ pub(super) struct Options {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_attempts: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub backoff: Option<Backoff>,
+    pub backoff: Option<Pauses>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout_us: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -164,6 +164,12 @@ impl Record {
         }
     }
 
+    pub fn cut_sleep_short(&mut self, at: i64) {
+        if self.row.state == State::Sleeping {
+            self.row.until_at = Some(self.row.until_at.map_or(at, |until| until.min(at)));
+        }
+    }
+
     pub fn wake(&mut self) {
         if matches!(self.row.state, State::Delayed | State::Sleeping) {
             self.enter(State::Ready, None);
@@ -223,7 +229,7 @@ impl Record {
         match time::micros(
             self.options
                 .backoff
-                .unwrap_or_else(default)
+                .map_or_else(default, Backoff)
                 .pause(self.row.failures),
         ) {
             0 => self.enter(State::Ready, None),

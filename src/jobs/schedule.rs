@@ -72,7 +72,7 @@ impl Schedule {
         Ok(self)
     }
 
-    /// Ends it after this many jobs.
+    /// Ends it after this many ticks. One that meets its dedup key counts too.
     pub fn count(mut self, jobs: u64) -> Self {
         self.0.count = Some(jobs);
         self

@@ -30,7 +30,7 @@ struct Definition {
 /// A stored schedule.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
-pub struct ScheduleStatus {
+pub struct ScheduleInfo {
     /// Its name.
     pub name: String,
     /// The queue that it adds to.
@@ -42,7 +42,7 @@ pub struct ScheduleStatus {
     /// Its next tick, unless it has ended.
     #[serde(serialize_with = "time::serialize")]
     pub next_at: Option<SystemTime>,
-    /// The ticks that have had a job.
+    /// The ticks so far, without those that were dropped after downtime.
     pub fired: u64,
     /// The number at which it ends.
     pub count: Option<u64>,
@@ -76,7 +76,7 @@ impl ScheduleQuery {
         self
     }
 
-    fn matches(&self, it: &ScheduleStatus) -> bool {
+    fn matches(&self, it: &ScheduleInfo) -> bool {
         self.job_name
             .as_ref()
             .is_none_or(|name| *name == it.job_name)
@@ -137,11 +137,11 @@ impl Queue {
 
 impl Jobs {
     /// The schedules that match, by name.
-    pub fn schedules(&self, query: ScheduleQuery) -> Result<Vec<ScheduleStatus>> {
+    pub fn schedules(&self, query: ScheduleQuery) -> Result<Vec<ScheduleInfo>> {
         let mut found = Vec::new();
         for row in self.store.read(schedules::list)? {
             let Definition { rule, job } = json::decode(&row.definition)?;
-            let status = ScheduleStatus {
+            let status = ScheduleInfo {
                 name: row.name,
                 queue: row.queue,
                 job_name: job.name,
@@ -166,15 +166,21 @@ impl Jobs {
 /// Adds the jobs of the ticks that are due, and tells whether there were any.
 pub(super) fn fire_due(tx: &mut Tx<'_>, queue: &str, now: i64) -> Result<bool> {
     let due = schedules::lock_due(tx, queue, now, SCHEDULES_AT_ONCE)?;
-    let were_any = !due.is_empty();
+    let mut has_fired = false;
     for mut row in due {
         match advance(&mut row, now) {
             Ok((mut job, ticks)) => {
                 job.headers
                     .insert(SCHEDULE_HEADER.to_owned(), row.name.clone());
-                for tick in ticks {
-                    job.headers.insert(TICK_HEADER.to_owned(), time::text(tick));
-                    ledger::add(tx, queue, &job, None, now)?;
+                let add = |tx: &mut Tx<'_>| {
+                    ticks.into_iter().try_for_each(|tick| {
+                        job.headers.insert(TICK_HEADER.to_owned(), time::text(tick));
+                        ledger::add(tx, queue, &job, None, now).map(drop)
+                    })
+                };
+                // An open transaction of the program's may have its dedup key. It stays due then.
+                if tx.unless_blocked(add)?.is_none() {
+                    continue;
                 }
             }
             // It must not stop the queue's other work.
@@ -184,8 +190,9 @@ pub(super) fn fire_due(tx: &mut Tx<'_>, queue: &str, now: i64) -> Result<bool> {
             }
         }
         schedules::save(tx, &row)?;
+        has_fired = true;
     }
-    Ok(were_any)
+    Ok(has_fired)
 }
 
 /// Moves a schedule past `now`, and gives its job and the ticks to add it for.

@@ -4,11 +4,11 @@ use super::pattern::Pattern;
 use super::{Journal, Start};
 use crate::error::{Error, Result};
 use crate::store::tables::{cursors, dead_letters};
-use crate::store::{CursorStatus, Exclusive, Store, Tx, json};
+use crate::store::{CursorInfo, Exclusive, Store, Tx, json};
 
 impl Journal {
-    /// The cursors of consumers and durable streams, by name.
-    pub fn cursors(&self) -> Result<Vec<CursorStatus>> {
+    /// The cursors of consumers, durable streams and delivery streams, by name.
+    pub fn cursors(&self) -> Result<Vec<CursorInfo>> {
         self.store.read(cursors::list)
     }
 
@@ -93,6 +93,11 @@ impl Cursor {
     /// For when the stored position may not be the one in memory.
     pub(super) fn disown(&mut self) {
         self.token = None;
+    }
+
+    /// Lets others have the name.
+    pub(super) fn release(&mut self) {
+        *self = Self::new(&self.store, &self.name);
     }
 
     pub(super) fn is_current(&self, tx: &mut Tx<'_>) -> Result<bool> {

@@ -78,7 +78,7 @@ impl Journal {
         self.store.change(|tx| batch.append(tx))
     }
 
-    /// Appends a batch inside the program's own transaction, so that both commit or neither does.
+    /// Appends one event inside the program's own transaction, so that both commit or neither does.
     ///
     /// ```
     /// # use rowwatch::journal::{Journal, NewEvent};
@@ -87,11 +87,16 @@ impl Journal {
     /// # let journal = Journal::open(&db)?;
     /// db.write(|tx| {
     ///     tx.execute("INSERT INTO orders VALUES (40)", [])?;
-    ///     journal.append_in(tx, &[NewEvent::new("order.placed", &40)?])
+    ///     journal.append_in(tx, NewEvent::new("order.placed", &40)?)
     /// })?;
     /// # Ok::<(), rowwatch::Error>(())
     /// ```
-    pub fn append_in(
+    pub fn append_in(&self, tx: impl OpenTransaction, event: NewEvent) -> Result<u64> {
+        Ok(*self.append_batch_in(tx, &[event])?.end())
+    }
+
+    /// [`append_batch`](Self::append_batch) inside the program's own transaction.
+    pub fn append_batch_in(
         &self,
         tx: impl OpenTransaction,
         events: &[NewEvent],

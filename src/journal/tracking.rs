@@ -10,21 +10,31 @@ impl Journal {
     /// key, and the payload is `{"old":…,"new":…}`.
     ///
     /// The rows that the table has already cause no events. Tracking it again does no harm, and
-    /// includes the columns that were excluded.
+    /// columns that are excluded stay so.
     pub fn track(&self, table: &str) -> Result<()> {
-        self.track_excluding(table, &[])
+        self.store.write(|tx| self.track_in(tx, table))
     }
 
-    /// Like [`track`](Self::track), and leaves these columns out of the payloads.
+    /// [`track`](Self::track) inside the program's own transaction, such as a migration.
+    pub fn track_in(&self, tx: impl OpenTransaction, table: &str) -> Result<()> {
+        self.store.track(tx, table, None)
+    }
+
+    /// Like [`track`](Self::track), and leaves exactly these columns out of the payloads.
     pub fn track_excluding(&self, table: &str, columns: &[&str]) -> Result<()> {
-        self.store.write(|tx| self.track_in(tx, table, columns))
+        self.store
+            .write(|tx| self.track_excluding_in(tx, table, columns))
     }
 
-    /// [`track_excluding`](Self::track_excluding) inside the program's own transaction, such as a
-    /// migration.
-    pub fn track_in(&self, tx: impl OpenTransaction, table: &str, excluded: &[&str]) -> Result<()> {
-        let excluded: Vec<String> = excluded.iter().map(|&it| it.to_owned()).collect();
-        self.store.track(tx, table, &excluded)
+    /// [`track_excluding`](Self::track_excluding) inside the program's own transaction.
+    pub fn track_excluding_in(
+        &self,
+        tx: impl OpenTransaction,
+        table: &str,
+        columns: &[&str],
+    ) -> Result<()> {
+        let excluded: Vec<String> = columns.iter().map(|&it| it.to_owned()).collect();
+        self.store.track(tx, table, Some(&excluded))
     }
 
     /// Removes the triggers, and tells whether the table was tracked.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{PoolStatus, Store, StoreTransaction};
+use super::{PoolInfo, Store, StoreTransaction};
 use crate::error::Result;
 use crate::watcher::Watcher;
 
@@ -62,10 +62,14 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
 
     fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive>;
 
-    fn pool(&self) -> PoolStatus;
+    fn pool(&self) -> PoolInfo;
 
     /// Writes a verified copy to an empty file, reporting the bytes that are done and their total.
-    fn back_up(&self, to: &Path, progress: &mut dyn FnMut(u64, Option<u64>)) -> Result<()>;
+    fn back_up(
+        &self,
+        to: &Path,
+        progress: &mut dyn FnMut(u64, Option<u64>) -> Result<()>,
+    ) -> Result<()>;
 
     /// Whether replacing this file would destroy the database.
     fn owns(&self, _file: &Path) -> bool {

@@ -16,11 +16,15 @@ use super::time;
 /// assert_eq!(backoff.pause(3), Duration::from_secs(4));
 /// assert_eq!(backoff.pause(1000), Duration::from_secs(60));
 /// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Backoff(pub(crate) Pauses);
+
+/// As a job stores it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Backoff {
-    first_us: i64,
-    cap_us: i64,
-    jitter: bool,
+pub(crate) struct Pauses {
+    pub first_us: i64,
+    pub cap_us: i64,
+    pub jitter: bool,
 }
 
 impl Backoff {
@@ -36,25 +40,30 @@ impl Backoff {
 
     /// A pause that doubles from `first` up to `cap`.
     pub fn exponential(first: Duration, cap: Duration) -> Self {
-        Self {
+        Self(Pauses {
             first_us: time::micros(first),
             cap_us: time::micros(cap),
             jitter: false,
-        }
+        })
     }
 
     /// Shortens each pause by up to half, at random, so that failures do not retry in step.
     #[must_use]
     pub fn with_jitter(mut self) -> Self {
-        self.jitter = true;
+        self.0.jitter = true;
         self
     }
 
     /// The pause after this many failures, counted from 1.
     pub fn pause(&self, failures: u32) -> Duration {
         let factor = 2_i64.saturating_pow(failures.saturating_sub(1));
-        let pause = self.first_us.saturating_mul(factor).min(self.cap_us).max(0);
-        time::duration(if self.jitter {
+        let pause = self
+            .0
+            .first_us
+            .saturating_mul(factor)
+            .min(self.0.cap_us)
+            .max(0);
+        time::duration(if self.0.jitter {
             fastrand::i64(pause / 2..=pause)
         } else {
             pause
@@ -62,7 +71,7 @@ impl Backoff {
     }
 
     pub(crate) fn cap(&self) -> Duration {
-        time::duration(self.cap_us)
+        time::duration(self.0.cap_us)
     }
 
     /// For a database that cannot be reached.

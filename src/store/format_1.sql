@@ -58,6 +58,8 @@ CREATE TABLE rowwatch_streams (
     running BIGINT NOT NULL,
     -- Random, and new at each change, so that servers restart the stream.
     revision BIGINT NOT NULL DEFAULT 0,
+    -- The same, but new only at a reset, so that what is sent again gets new ids.
+    epoch BIGINT NOT NULL,
     config TEXT NOT NULL
 );
 

@@ -5,7 +5,7 @@ use std::io::{self, BufReader, Bytes, Chain, Cursor, Read};
 use super::json;
 use crate::error::{Error, Result};
 
-/// A record holds a few documents of the largest size.
+/// Room for a few documents of the largest size.
 const MAX_LINE_BYTES: usize = 4 * json::MAX_BYTES + (1 << 20);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,6 +30,7 @@ pub struct JsonLines<R> {
     bytes: Bytes<BufReader<Chain<Cursor<Vec<u8>>, R>>>,
     encoding: Encoding,
     after_return: bool,
+    pub(crate) max_line_bytes: usize,
     /// Of the line that was read last.
     number: u64,
 }
@@ -49,6 +50,7 @@ impl<R: Read> JsonLines<R> {
             bytes: BufReader::new(Cursor::new(start).chain(input)).bytes(),
             encoding,
             after_return: false,
+            max_line_bytes: MAX_LINE_BYTES,
             number: 0,
         })
     }
@@ -88,8 +90,11 @@ impl<R: Read> JsonLines<R> {
                 (None, _) if narrow.is_empty() && wide.is_empty() => return Ok(None),
                 (Some(0x0a), true) => {}
                 (None | Some(0x0a | 0x0d), _) => break,
-                _ if narrow.len() + wide.len() >= MAX_LINE_BYTES => {
-                    return Err(self.blame("over the limit of 65 MiB"));
+                _ if narrow.len() + wide.len() >= self.max_line_bytes => {
+                    return Err(self.blame(format!(
+                        "over the limit of {} MiB",
+                        self.max_line_bytes >> 20
+                    )));
                 }
                 (Some(unit), _) if self.encoding == Encoding::Utf8 => narrow.push(unit as u8),
                 (Some(unit), _) => wide.push(unit),

@@ -31,14 +31,15 @@ use std::time::Duration;
 
 #[cfg(feature = "postgres")]
 pub use self::postgres::{Postgres, PostgresBuilder};
-pub use admin::{Backup, Dump, PoolStatus, Problem, Status};
+pub use admin::{Backup, BackupProgress, Dump, PoolInfo, Problem, Status};
 pub use backend::Backend;
 pub(crate) use backend::Exclusive;
 pub use backoff::Backoff;
+pub(crate) use backoff::Pauses;
 pub use lines::JsonLines;
 pub(crate) use sql::Tx;
-pub use tables::cursors::CursorStatus;
-pub use tables::queues::QueueStatus;
+pub use tables::cursors::CursorInfo;
+pub use tables::queues::QueueInfo;
 pub use transaction::{OpenTransaction, StoreTransaction};
 pub(crate) use wake::{Stop, Wake};
 
@@ -174,7 +175,7 @@ impl Store {
         &self,
         tx: impl OpenTransaction,
         table: &str,
-        excluded: &[String],
+        excluded: Option<&[String]>,
     ) -> Result<()> {
         self.change_in(tx, |tx| tx.sql.track(table, excluded))
     }

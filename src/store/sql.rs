@@ -55,9 +55,14 @@ pub trait Sql {
     /// Whether a statement may fail to see a commit that came before it.
     fn may_be_behind(&mut self) -> Result<bool>;
 
-    fn track(&mut self, table: &str, excluded: &[String]) -> Result<()>;
+    /// Without a list, the columns that are excluded stay so.
+    fn track(&mut self, table: &str, excluded: Option<&[String]>) -> Result<()>;
 
     fn untrack(&mut self, table: &str) -> Result<bool>;
+
+    fn stale_tables(&mut self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
 
     fn user_tables(&mut self) -> Result<Vec<(String, bool)>>;
 }
@@ -185,6 +190,33 @@ impl<'a> Tx<'a> {
 
     pub fn lock(&mut self, name: &str) -> Result<()> {
         self.sql.lock(name)
+    }
+
+    /// Gives `None`, with nothing done, if `work` would have to wait long for another transaction.
+    pub fn unless_blocked<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<Option<T>> {
+        if self.is_sqlite() {
+            return work(self).map(Some);
+        }
+        self.sql
+            .script("SAVEPOINT impatient; SET LOCAL lock_timeout = '50ms'")?;
+        match work(self) {
+            Ok(value) => self
+                .sql
+                .script("SET LOCAL lock_timeout TO DEFAULT; RELEASE impatient")
+                .map(|()| Some(value)),
+            #[cfg(feature = "postgres")]
+            Err(Error::Postgres(error))
+                if error.code() == Some(&postgres::error::SqlState::LOCK_NOT_AVAILABLE) =>
+            {
+                self.sql
+                    .script("ROLLBACK TO impatient; RELEASE impatient")
+                    .map(|()| None)
+            }
+            Err(error) => Err(error),
+        }
     }
 
     pub(super) fn skew(&self) -> i64 {

@@ -20,7 +20,7 @@ pub struct Track {
     /// Without any, every table that is not tracked yet
     #[arg(value_name = "TABLE")]
     tables: Vec<String>,
-    /// Leave this column out of the events
+    /// Leave this column out of the events. Without it, earlier exclusions stay
     #[arg(long, value_name = "COLUMN", requires = "tables")]
     exclude: Vec<String>,
 }
@@ -93,7 +93,10 @@ pub fn track(
     store.write(|tx| {
         tables
             .iter()
-            .try_for_each(|table| journal.track_in(&mut *tx, table, &excluded))
+            .try_for_each(|table| match excluded.is_empty() {
+                true => journal.track_in(&mut *tx, table),
+                false => journal.track_excluding_in(&mut *tx, table, &excluded),
+            })
     })?;
     match &journal.tracked_tables()?[..] {
         [] => Err(db.blame("it has no tables to track")),

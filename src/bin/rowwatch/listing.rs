@@ -1,6 +1,6 @@
 //! Prints things as a table, or as JSON Lines.
 
-use rowwatch::store::{CursorStatus, QueueStatus};
+use rowwatch::store::{CursorInfo, QueueInfo};
 use serde::Serialize;
 
 use crate::failure::{Failure, Outcome};
@@ -45,7 +45,7 @@ pub fn excerpt(text: Option<&str>) -> Cell {
     Cell::text(table::crop(&output::printable(&start), 60))
 }
 
-pub fn print_cursors(cursors: Vec<CursorStatus>, format: Format) -> Outcome {
+pub fn print_cursors(cursors: Vec<CursorInfo>, format: Format) -> Outcome {
     let headings = ["cursor", "position", "lag", "state", "last error"];
     format.print(cursors.into_iter().map(Ok), headings, |it| {
         let state = match () {
@@ -65,7 +65,7 @@ pub fn print_cursors(cursors: Vec<CursorStatus>, format: Format) -> Outcome {
     })
 }
 
-pub fn print_queues(queues: Vec<QueueStatus>, format: Format) -> Outcome {
+pub fn print_queues(queues: Vec<QueueInfo>, format: Format) -> Outcome {
     let headings = [
         "queue",
         "pending",

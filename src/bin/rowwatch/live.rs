@@ -66,6 +66,9 @@ pub fn run(Arguments { db, sql, json }: Arguments) -> Outcome {
 }
 
 fn check(tx: &Transaction<'_>, sql: &str) -> Result<(), String> {
+    if sql.trim().is_empty() {
+        return Err("it is empty".into());
+    }
     let statement = tx.prepare(sql).map_err(|error| brief(&error.into()))?;
     if !statement.readonly() {
         Err("it writes, and `live` only reads".into())

@@ -92,7 +92,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::try_parse().unwrap_or_else(|error| exit_with_usage(&error));
     start_logging();
     match run(arguments.command) {
         Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
@@ -144,6 +144,18 @@ fn run(command: Command) -> Outcome {
     }
 }
 
+/// A usage error quotes arguments, and one of them may be a URL with a password.
+fn exit_with_usage(error: &clap::Error) -> ! {
+    let arguments = std::env::args_os().map(|it| it.to_string_lossy().into_owned());
+    let plain = error.to_string();
+    let secrets = arguments.filter(|it| place::may_hold_password(it));
+    match secrets.fold(plain.clone(), |text, it| text.replace(&it, "(a URL)")) {
+        hidden if hidden == plain => error.exit(),
+        hidden => eprint!("{hidden}"),
+    }
+    std::process::exit(error.exit_code())
+}
+
 fn start_logging() {
     // A replaced file is logged there, and reaches each command as an error too.
     let filter = env_logger::Env::new().default_filter_or("warn,rowwatch::database::outside=off");
@@ -152,6 +164,8 @@ fn start_logging() {
         .filter_module("ureq", log::LevelFilter::Warn)
         .filter_module("ureq_proto", log::LevelFilter::Warn)
         .filter_module("tokio_postgres", log::LevelFilter::Warn)
+        // It logs each write to the folder, which may be a line of this log.
+        .filter_module("notify", log::LevelFilter::Warn)
         .format(|out, record| {
             let message = output::printable(&record.args().to_string());
             writeln!(out, "rowwatch: {message}")

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
@@ -13,7 +14,7 @@ use crate::failure::{Failure, Outcome};
 use crate::listing::{self, Format};
 use crate::output::{self, say};
 use crate::place::{Access, Place};
-use crate::values;
+use crate::{signals, values};
 
 /// Print the journal's head, cursors and queues, and fail if something needs attention
 #[derive(clap::Args)]
@@ -125,18 +126,27 @@ pub fn migrate(Migrate { db }: Migrate) -> Outcome {
 }
 
 pub fn backup(Backup { db, dest, force }: Backup) -> Outcome {
-    let backend = db.backend(Access::Read)?;
+    let (backend, stop) = (db.backend(Access::Read)?, signals::stop_request()?);
     let style = |template| ProgressStyle::with_template(template).map_err(Failure::new);
     let with_total = style("{wide_bar} {bytes} of {total_bytes} {msg}")?;
     // It draws nothing unless standard error is a terminal.
     let bar = ProgressBar::no_length().with_style(style("{spinner} {bytes}")?);
-    let report = |done, total: Option<u64>| {
+    let report = |store::BackupProgress {
+                      copied: done,
+                      total,
+                      ..
+                  }| {
         if let Some(total) = total {
             bar.set_length(total);
             bar.set_style(with_total.clone());
             bar.set_message(if done == total { "verifying" } else { "" });
         }
         bar.set_position(done);
+        if stop.is_made() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
     };
     let outcome = store::Backup::to(&dest)
         .overwrite(force)

@@ -33,6 +33,10 @@ impl From<OsString> for Place {
     }
 }
 
+pub fn may_hold_password(argument: &str) -> bool {
+    argument.contains("://") || argument.contains("password=")
+}
+
 impl Place {
     pub fn database(&self, access: Access) -> Outcome<Database> {
         let Self::File(path) = self else {
@@ -40,6 +44,11 @@ impl Place {
                 "this command needs a SQLite file, not a PostgreSQL URL",
             ));
         };
+        if may_hold_password(&path.to_string_lossy()) {
+            return Err(Failure::new(
+                "DB must be a file's path, or a URL that starts with postgres://",
+            ));
+        }
         // Also keeps SQLite from reading the name as a URI.
         let file = std::path::absolute(path).map_err(|error| self.blame(error))?;
         match file.metadata() {

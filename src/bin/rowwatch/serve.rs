@@ -71,7 +71,11 @@ pub fn run(
     let server = allow_origin
         .into_iter()
         .fold(server, ServerBuilder::allow_origin);
-    let server = server.start().map_err(|error| Failure::of(listen, error))?;
+    let server = server.start().map_err(|error| match error {
+        rowwatch::Error::InvalidArgument { name: "token", .. } => Failure::of(TOKEN, error),
+        rowwatch::Error::Io(_) => Failure::of(listen, error),
+        _ => error.into(),
+    })?;
     // The server is of use whether or not anyone reads this.
     let _ = say(format!("listening on http://{}", server.address()));
     while !stop.is_made() && !server.has_ended() {

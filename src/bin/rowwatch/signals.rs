@@ -51,11 +51,11 @@ fn hear(signals: &[c_int]) -> io::Result<Receiver<()>> {
 }
 
 /// For commands that stop gracefully.
-#[cfg(any(feature = "jobs", feature = "delivery"))]
+#[cfg(feature = "store")]
 pub struct StopRequest(Arc<std::sync::atomic::AtomicBool>);
 
 /// The first SIGTERM or Ctrl-C makes the request, and a second ends the process at once.
-#[cfg(any(feature = "jobs", feature = "delivery"))]
+#[cfg(feature = "store")]
 pub fn stop_request() -> io::Result<StopRequest> {
     let is_made = Arc::default();
     for signal in [SIGINT, SIGTERM] {
@@ -65,21 +65,9 @@ pub fn stop_request() -> io::Result<StopRequest> {
     Ok(StopRequest(is_made))
 }
 
-#[cfg(any(feature = "jobs", feature = "delivery"))]
+#[cfg(feature = "store")]
 impl StopRequest {
     pub fn is_made(&self) -> bool {
         self.0.load(std::sync::atomic::Ordering::SeqCst)
     }
-}
-
-/// Asks a child to end, where there is a way to ask.
-#[cfg(feature = "jobs")]
-pub fn terminate(child: &mut std::process::Child) -> io::Result<()> {
-    #[cfg(unix)]
-    return Ok(rustix::process::kill_process(
-        rustix::process::Pid::from_child(child),
-        rustix::process::Signal::TERM,
-    )?);
-    #[cfg(not(unix))]
-    child.kill()
 }

@@ -21,7 +21,7 @@ const MAX_PEM_BYTES: u64 = 1 << 20;
   rowwatch streams add shop.db board --websocket --broadcast --topic '^orders\.' --after head
   rowwatch streams reset shop.db billing --after 1000")]
 pub enum Command {
-    /// Store a stream, or give one new settings while it keeps its checkpoint
+    /// Store a stream, or replace all settings of one while it keeps its checkpoint
     Add(Box<Add>),
     /// List streams with their statistics
     List {
@@ -148,9 +148,9 @@ fn add(arguments: &Add) -> Outcome {
     let streams = Streams::open(&db.store(Access::Create)?)?;
     let before = streams.get(name)?;
     streams.upsert(name, &config)?;
-    if let Some(before) = before.filter(|_| arguments.after != Start::Beginning) {
+    if let Some(before) = before.filter(|it| it.config != config) {
         output::complain(format!(
-            "the stream keeps its checkpoint, {}: `streams reset` moves it",
+            "replaced all of the stream's settings; its checkpoint stays at {}",
             before.checkpoint
         ));
     }
@@ -234,7 +234,12 @@ fn list(db: &Place, format: Format) -> Outcome {
         [
             Cell::text(&it.name),
             Cell::text(it.status.to_string()),
-            Cell::text(it.config.destination()),
+            Cell::text(
+                it.config
+                    .target()
+                    .map(|it| it.to_string())
+                    .unwrap_or_default(),
+            ),
             Cell::number(it.checkpoint),
             Cell::number(it.highest_detected.saturating_sub(it.checkpoint)),
             Cell::number(it.attempts),

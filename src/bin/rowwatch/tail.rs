@@ -85,12 +85,20 @@ fn open(db: &Place, no_follow: bool) -> Outcome<Option<Journal>> {
             other => break other.map_err(|error| db.blame(error))?,
         }
     };
-    // Where it may write, it brings the triggers of tracked tables up to date with new columns.
-    let writable = db
-        .store(Access::Write)
-        .ok()
-        .and_then(|it| Journal::open(&it).ok());
+    // It brings the triggers of tracked tables up to date, unless that would switch a file to WAL.
+    let writable = is_in_wal_mode(db)
+        .then(|| db.store(Access::Write).ok())
+        .flatten();
+    let writable = writable.and_then(|it| Journal::open(&it).ok());
     Ok(Some(writable.map_or_else(|| Journal::open(&store), Ok)?))
+}
+
+fn is_in_wal_mode(db: &Place) -> bool {
+    let mode = |tx: &rowwatch::Transaction<'_>| {
+        tx.pragma_query_value(None, "journal_mode", |row| row.get(0))
+    };
+    db.database(Access::Read)
+        .is_ok_and(|it| it.read(mode) == Ok("wal".to_owned()))
 }
 
 fn text_line(event: &Event) -> String {

@@ -6,15 +6,13 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use serde_json::Value;
-
 use super::Server;
 use super::guard::Guard;
 use super::listener::Listener;
 use super::routes::Site;
 use crate::delivery::courier::Outlets;
 use crate::delivery::supervisor::Supervisor;
-use crate::delivery::{Destination, Streams};
+use crate::delivery::{Destination, Setup, Streams};
 use crate::error::{Error, Result};
 use crate::journal::HandlerError;
 use crate::store::Stop;
@@ -97,15 +95,15 @@ impl ServerBuilder {
     }
 
     /// Adds a kind of destination for [custom targets](crate::delivery::Target::custom) of this
-    /// name. `make` gets a stream's settings.
+    /// name. `make` is called for each stream that has one.
     pub fn destination<D: Destination>(
         mut self,
         name: impl Into<String>,
-        make: impl Fn(&Value) -> Result<D, HandlerError> + Send + Sync + 'static,
+        make: impl Fn(Setup) -> Result<D, HandlerError> + Send + Sync + 'static,
     ) -> Self {
         self.outlets.custom.insert(
             name.into(),
-            Box::new(move |settings| Ok(Box::new(make(settings)?))),
+            Box::new(move |setup| Ok(Box::new(make(setup)?))),
         );
         self
     }
@@ -150,6 +148,10 @@ impl ServerBuilder {
             None if !self.address.ip().to_canonical().is_loopback() => Err(Error::invalid(
                 "address",
                 "any but loopback needs a bearer token",
+            )),
+            _ if !self.guard.origins.iter().all(|it| it.contains("://")) => Err(Error::invalid(
+                "origin",
+                "must have a scheme and a host, such as https://app.example",
             )),
             _ if self.max_connections == 0 => {
                 Err(Error::invalid("max_connections", "must be at least 1"))

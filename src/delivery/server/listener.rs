@@ -90,8 +90,16 @@ fn accept(listener: &TcpListener, site: &Site, max_connections: usize, is_closed
                 open.lock().remove(key);
             }
         }
-        open.lock()
-            .iter()
-            .for_each(|(_, socket)| drop(socket.shutdown(Shutdown::Both)));
+        let shut = |how| {
+            open.lock()
+                .iter()
+                .for_each(|(_, socket)| drop(socket.shutdown(how)))
+        };
+        // A moment for WebSockets to say that they close.
+        shut(Shutdown::Read);
+        (0..50)
+            .take_while(|_| !open.lock().is_empty())
+            .for_each(|_| thread::sleep(Duration::from_millis(5)));
+        shut(Shutdown::Both);
     });
 }

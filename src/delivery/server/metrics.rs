@@ -45,7 +45,7 @@ pub(super) fn text(site: &Site) -> Result<String> {
         "Dead letters that are not resolved.",
         status.dead_letters,
     );
-    let by_cursor = |value: fn(&crate::store::CursorStatus) -> u64| {
+    let by_cursor = |value: fn(&crate::store::CursorInfo) -> u64| {
         cursors
             .iter()
             .map(move |it| (label("consumer", &it.name), value(it)))

@@ -43,12 +43,20 @@ impl Site {
                     .write(socket, request.method != "HEAD")?;
                 match then {
                     Then::Close => {}
-                    Then::WebSocket => {
-                        sockets::serve(&self.hub, socket, request.unread, self.idle_timeout)?
-                    }
-                    Then::Events(poller) => {
-                        events::follow(*poller, socket, self.idle_timeout / 4, &self.stop)?
-                    }
+                    Then::WebSocket => sockets::serve(
+                        &self.hub,
+                        socket,
+                        request.unread,
+                        self.idle_timeout,
+                        &self.stop,
+                    )?,
+                    Then::Events(poller) => events::follow(
+                        *poller,
+                        &request,
+                        socket,
+                        self.idle_timeout / 4,
+                        &self.stop,
+                    )?,
                 }
             }
         }

@@ -22,7 +22,7 @@ pub(super) fn text_frame(text: String) -> Frames {
     encode(Frame::message(text, OpCode::Data(Data::Text), true))
 }
 
-fn encode(frame: Frame) -> Frames {
+pub(super) fn encode(frame: Frame) -> Frames {
     let mut bytes = Vec::with_capacity(frame.len());
     // Writing to memory cannot fail.
     let _ = frame.format(&mut bytes);

@@ -8,12 +8,14 @@ use std::thread;
 use std::time::Duration;
 
 use serde::Deserialize;
+use tungstenite::protocol::frame::Frame;
 use tungstenite::protocol::frame::coding::CloseCode;
 use tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use tungstenite::{Message, WebSocket};
 
 use super::Hub;
-use super::outbox::Outbox;
+use super::outbox::{self, Outbox};
+use crate::store::Stop;
 
 const MAX_MESSAGE_BYTES: usize = 64 << 10;
 const MAX_STREAMS: usize = 100;
@@ -34,6 +36,7 @@ pub(in crate::delivery) fn serve(
     socket: &Arc<TcpStream>,
     unread: Vec<u8>,
     idle: Duration,
+    stop: &Stop,
 ) -> io::Result<()> {
     socket.set_read_timeout(Some(idle))?;
     let (outbox, waiting) = Outbox::new(Arc::clone(socket));
@@ -63,6 +66,7 @@ pub(in crate::delivery) fn serve(
                 Err(tungstenite::Error::Capacity(_)) => {
                     break Some((CloseCode::Size, "over the limit of 64 KiB"));
                 }
+                Err(_) if stop.is_due() => break Some((CloseCode::Away, "the server is stopping")),
                 Err(_) => break None,
             };
             if let Err(reason) = heeded {
@@ -70,10 +74,10 @@ pub(in crate::delivery) fn serve(
             }
         };
         if let Some((code, reason)) = close {
-            let _ = client.close(Some(CloseFrame {
+            outbox.send(outbox::encode(Frame::close(Some(CloseFrame {
                 code,
                 reason: reason.into(),
-            }));
+            }))));
         }
         Ok(())
     })

@@ -133,6 +133,12 @@ impl Stored {
         if self.url.0.contains(HIDDEN) || secrets.any(|it| it.0 == HIDDEN) {
             return Err(hidden_was_sent());
         }
+        if self.secret.is_some() && self.secret_env.is_some() {
+            return Err(crate::Error::invalid(
+                "secret",
+                "give either it or secret_env",
+            ));
+        }
         self.secret_env
             .as_deref()
             .map(signature::check_variable)

@@ -11,6 +11,7 @@ use super::handlers::{Handler, Handlers};
 use super::shift::Plan;
 use super::{Worker, threads};
 use crate::error::{Error, Result};
+use crate::jobs::tenure::Tenure;
 use crate::jobs::{Context, Job, JobError, Queue};
 use crate::store::{json, time};
 
@@ -105,6 +106,7 @@ impl WorkerBuilder {
             queue: self.queue,
             handlers: Arc::new(self.handlers),
             threads: self.concurrency,
+            tenure: Tenure::new(),
             lease: time::duration(time::micros(self.lease)),
         })
     }

@@ -9,6 +9,9 @@ use crate::store::Tx;
 use crate::store::tables::jobs::{self, State};
 use crate::store::tables::queues::{self, Settings};
 
+/// With so many names, one sort of the ready jobs is likely to beat a lookup for each.
+const MAX_NAMES_ASKED: usize = 32;
+
 /// How many jobs may start and, for none, when a rate limit will let one.
 pub(super) fn room(
     tx: &mut Tx<'_>,
@@ -71,7 +74,16 @@ pub(super) fn lock_first(
     let names = match (&handlers.others, handlers.by_name.len()) {
         _ if count == 0 => Vec::new(),
         (None, 1) => handlers.by_name.keys().cloned().collect(),
-        _ => ready_names(tx, queue, handlers, usize::MAX)?,
+        (None, _) => ready_names(tx, queue, handlers, usize::MAX)?,
+        (Some(_), _) => match ready_names(tx, queue, handlers, MAX_NAMES_ASKED)? {
+            names if names.len() < MAX_NAMES_ASKED => names,
+            _ => {
+                return Ok(jobs::lock_any_ready(tx, queue, count)?
+                    .into_iter()
+                    .map(Record::new)
+                    .collect());
+            }
+        },
     };
     for name in names {
         first.extend(jobs::lock_ready(tx, queue, &name, count)?);

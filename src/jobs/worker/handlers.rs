@@ -1,6 +1,7 @@
 //! The program's code in a worker: handlers and listeners.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use crate::error::catch;
 use crate::jobs::context::Listener;
@@ -23,6 +24,7 @@ pub(super) struct Handlers {
 pub(super) struct Ended {
     pub claim: Claim,
     pub outcome: Result<String, Halt>,
+    pub at: Instant,
 }
 
 impl Handlers {
@@ -40,6 +42,7 @@ impl Handlers {
         Ended {
             claim: context.claim,
             outcome,
+            at: Instant::now(),
         }
     }
 

@@ -10,14 +10,17 @@ mod turn;
 use std::thread::{self, JoinHandle, ThreadId};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 
 pub use builder::WorkerBuilder;
 
+use super::tenure::Tenure;
 use crate::error::{Error, Result};
 use crate::store::time;
 
 const GRACE_ON_DROP: Duration = Duration::from_secs(30);
+/// How long past its deadline a stop waits for a call to the database, or for a listener.
+const LAST_CALL: Duration = Duration::from_secs(2);
 
 /// A running worker. Dropping it does what [`stop`](Self::stop) does, with 30 seconds.
 #[derive(Debug)]
@@ -27,6 +30,9 @@ pub struct Worker {
     stop: Sender<Instant>,
     nudge: Sender<()>,
     coordinator: Option<JoinHandle<Result<bool>>>,
+    /// Disconnects as the coordinator ends.
+    has_ended: Receiver<()>,
+    tenure: Tenure,
     crew: Vec<ThreadId>,
 }
 
@@ -67,6 +73,15 @@ impl Worker {
             // A handler or a listener may own its worker, which then stops without being waited for.
             Some(_) if self.crew.contains(&thread::current().id()) => {
                 Err(Error::WouldDeadlock { call: "stop" })
+            }
+            Some(_)
+                if self
+                    .has_ended
+                    .recv_timeout(grace.saturating_add(LAST_CALL))
+                    .is_err_and(|it| it.is_timeout()) =>
+            {
+                self.tenure.abandon();
+                Ok(false)
             }
             Some(thread) => thread.join().map_err(|panic| Error::panicked(&*panic))?,
             None => Ok(true),

@@ -10,6 +10,7 @@ use super::handlers::{Ended, Handlers};
 use super::turn::{Turn, Visit};
 use crate::error::Result;
 use crate::jobs::record::Claim;
+use crate::jobs::tenure::Tenure;
 use crate::jobs::{Context, Job, Queue};
 use crate::store::{Stop, time};
 
@@ -25,6 +26,7 @@ pub(super) struct Plan {
     pub handlers: Arc<Handlers>,
     pub threads: usize,
     pub lease: Duration,
+    pub tenure: Tenure,
 }
 
 pub(super) struct Channels {
@@ -101,9 +103,6 @@ impl Shift {
             self.visit()
         };
         self.is_failing = visited.is_err();
-        if self.is_failing && self.renewed_at.elapsed() >= self.plan.lease {
-            self.held.clear();
-        }
         let until_renewal = (self.plan.lease / 3).saturating_sub(self.renewed_at.elapsed());
         visited.map(|pause| {
             if self.held.is_empty() {
@@ -159,7 +158,8 @@ impl Shift {
         }
         let turn = store.change(|tx| visit.turn(tx))?;
         if visit.renews {
-            self.renewed_at = began;
+            self.renewed_at = turn.began;
+            self.plan.tenure.extend(turn.began + self.plan.lease);
         }
         self.ended.clear();
         let pause = if turn.has_written {
@@ -181,6 +181,7 @@ impl Shift {
                 queue: self.plan.queue.clone(),
                 claim,
                 cancelled,
+                tenure: self.plan.tenure.clone(),
                 on_progress: self.plan.handlers.on_progress.clone(),
                 uses: HashMap::new(),
                 suspension: None,

@@ -22,6 +22,7 @@ pub(super) fn start(plan: Plan) -> Result<Worker> {
     let ((runs, to_run), (end, ends), (news, to_tell)) = (unbounded(), unbounded(), unbounded());
     let ((stop, stops), (nudge, nudges)) = (unbounded(), bounded(1));
     let (handlers, threads) = (Arc::clone(&plan.handlers), plan.threads);
+    let (tenure, (alive, has_ended)) = (plan.tenure.clone(), bounded(0));
     let mut coordinator = Coordinator {
         queue: plan.queue.name().to_owned(),
         longest_backoff: plan.lease / 3,
@@ -67,11 +68,16 @@ pub(super) fn start(plan: Plan) -> Result<Worker> {
         })?);
     }
     let crew = coordinator.crew.iter().map(|it| it.thread().id()).collect();
-    let coordinator = Some(named("worker").spawn(move || coordinator.run())?);
+    let coordinator = Some(named("worker").spawn(move || {
+        let _alive = alive;
+        coordinator.run()
+    })?);
     Ok(Worker {
         stop,
         nudge,
         coordinator,
+        has_ended,
+        tenure,
         crew,
     })
 }

@@ -1,17 +1,20 @@
 //! A worker's two visits to the database: a read that asks whether anything is due, and one write
 //! that does all of it.
 
+use std::time::Instant;
+
 use super::claims;
 use super::handlers::{Ended, Handlers};
 use crate::error::Result;
 use crate::jobs::error::Halt;
 use crate::jobs::record::{Claim, Record};
 use crate::jobs::{Job, Queue, ledger, ticks};
-use crate::store::Tx;
 use crate::store::tables::jobs::{self, State};
 use crate::store::tables::{queues, schedules, steps};
+use crate::store::{Tx, time};
 
 const TIMERS_AT_ONCE: usize = 256;
+const LOOK_AGAIN_US: i64 = 1_000_000;
 
 /// What the worker brings.
 pub(super) struct Visit<'a> {
@@ -31,8 +34,9 @@ pub(super) struct Survey {
     pub due_in: Option<i64>,
 }
 
-#[derive(Default)]
 pub(super) struct Turn {
+    /// No lease that it has written counts from before this.
+    pub began: Instant,
     pub started: Vec<(Claim, Job)>,
     /// The jobs that have completed, or failed an attempt.
     pub news: Vec<Job>,
@@ -66,11 +70,17 @@ impl Visit<'_> {
     }
 
     pub fn turn(&self, tx: &mut Tx<'_>) -> Result<Turn> {
-        let (queue, mut turn) = (self.queue.name(), Turn::default());
+        let queue = self.queue.name();
         let settings = queues::settings(tx, queue)?;
         if settings.max_running.is_some() || settings.rate.is_some() {
             self.queue.lock(tx)?;
         }
+        let mut turn = Turn {
+            began: Instant::now(),
+            started: Vec::new(),
+            news: Vec::new(),
+            has_written: false,
+        };
         let now = tx.now()?;
         for ended in self.ended {
             self.end_run(tx, &mut turn, ended, now)?;
@@ -111,17 +121,22 @@ impl Visit<'_> {
         &self,
         tx: &mut Tx<'_>,
         turn: &mut Turn,
-        Ended { claim, outcome }: &Ended,
+        Ended { claim, outcome, at }: &Ended,
         now: i64,
     ) -> Result<()> {
-        let mut is_signalled = false;
+        // When to run it again although it has asked to wait for a signal.
+        let mut look_again_at = None;
         if let Err(Halt::Suspended {
             signal: Some(signal),
             ..
         }) = outcome
         {
-            ledger::lock_signal(tx, self.queue.name(), signal)?;
-            is_signalled = steps::signal(tx, self.queue.name(), signal)?.is_some();
+            let queue = self.queue.name();
+            look_again_at = match tx.unless_blocked(|tx| ledger::lock_signal(tx, queue, signal))? {
+                Some(()) => steps::signal(tx, queue, signal)?.map(|_| now),
+                // An open transaction of the program's is raising it, and may or may not commit.
+                None => Some(now + LOOK_AGAIN_US),
+            };
         }
         let Some(record) = ledger::lock_held(tx, *claim)? else {
             log::info!(
@@ -131,9 +146,10 @@ impl Visit<'_> {
             return Ok(());
         };
         turn.change(tx, record, now, |it| {
-            it.end_run(now, outcome);
-            if is_signalled && it.row.state == State::Sleeping {
-                it.wake();
+            // The wait for the database does not count against the job's limits on time.
+            it.end_run(now - time::micros(at.elapsed()), outcome);
+            if let Some(at) = look_again_at {
+                it.cut_sleep_short(at);
             }
         })
     }

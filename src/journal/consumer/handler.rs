@@ -2,7 +2,7 @@
 
 use crate::error::catch;
 use crate::journal::Event;
-use crate::store::{StoreTransaction, json};
+use crate::store::{StoreTransaction, Tx, json};
 
 /// What a consumer's handler can fail with: any error, or a string.
 pub type HandlerError = Box<dyn std::error::Error + Send + Sync>;
@@ -21,6 +21,16 @@ pub(crate) trait Handler: Send + 'static {
     /// Whether `handle` needs the transaction that saves the cursor.
     fn is_transactional(&self) -> bool {
         false
+    }
+
+    /// Called before each step. While it fails, the name is left to other processes.
+    fn prepare(&mut self) -> Result<(), Failure> {
+        Ok(())
+    }
+
+    /// Asked after each claim of the cursor. A handler that is outdated must not touch it.
+    fn is_outdated(&self, _: &mut Tx<'_>) -> crate::Result<bool> {
+        Ok(false)
     }
 
     /// A filter beyond those that the journal knows.

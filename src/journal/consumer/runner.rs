@@ -102,7 +102,20 @@ impl Runner {
     }
 
     fn step(&mut self) -> Step {
+        if let Err(Failure(error)) = self.handler.prepare() {
+            return self.step_aside(&error);
+        }
         if let Some(position) = self.cursor.hold()? {
+            self.save_at = None;
+            if self
+                .store
+                .read(|tx| self.handler.is_outdated(tx))
+                .inspect_err(|_| self.cursor.disown())?
+            {
+                self.cursor.release();
+                self.stop.sleep(STANDBY_PAUSE);
+                return Ok(());
+            }
             self.poller.seek(position);
             self.mark_saved(position);
         }
@@ -135,6 +148,17 @@ impl Runner {
                 self.deliver(&batch, self.poller.last_sequence())
             }
         }
+    }
+
+    /// Stores why it cannot run, unless another process is running it.
+    fn step_aside(&mut self, error: &str) -> Step {
+        log::warn!("consumer {:?} cannot run here: {error}", self.settings.name);
+        if self.cursor.hold().is_ok() {
+            let _ = self.cursor.note_failure(error, true);
+        }
+        self.cursor.release();
+        self.stop.sleep(self.settings.blocked_pause);
+        Ok(())
     }
 
     /// Reads a page. Tells whether that was the last, and gives a dead letter to replay.
@@ -220,8 +244,7 @@ impl Runner {
             return Ok(());
         }
         if self.settings.is_at_most_once {
-            self.handled = through;
-            self.save()?;
+            self.save_through(through)?;
             return self.handler.handle(None, batch).map_err(Halt::Handler);
         }
         self.handler.handle(None, batch).map_err(Halt::Handler)?;
@@ -329,9 +352,13 @@ impl Runner {
     }
 
     fn save(&mut self) -> Step {
-        let is_ours = self.store.change(|tx| self.cursor.save(tx, self.handled))?;
+        self.save_through(self.handled)
+    }
+
+    fn save_through(&mut self, position: u64) -> Step {
+        let is_ours = self.store.change(|tx| self.cursor.save(tx, position))?;
         self.require(is_ours)?;
-        self.mark_saved(self.handled);
+        self.mark_saved(position);
         Ok(())
     }
 

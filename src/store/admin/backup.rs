@@ -3,6 +3,7 @@
 use std::fmt;
 use std::fs::{self, File};
 use std::io;
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
@@ -23,7 +24,17 @@ use crate::store::Backend;
 pub struct Backup<'a> {
     destination: PathBuf,
     overwrites: bool,
-    on_progress: Box<dyn FnMut(u64, Option<u64>) + 'a>,
+    on_progress: Box<dyn FnMut(BackupProgress) -> ControlFlow<()> + 'a>,
+}
+
+/// How far a [`Backup`] has come. The copy is verified once all of it is there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BackupProgress {
+    /// The bytes so far.
+    pub copied: u64,
+    /// Their total, where that is known.
+    pub total: Option<u64>,
 }
 
 impl<'a> Backup<'a> {
@@ -32,7 +43,7 @@ impl<'a> Backup<'a> {
         Self {
             destination: destination.into(),
             overwrites: false,
-            on_progress: Box::new(|_, _| ()),
+            on_progress: Box::new(|_| ControlFlow::Continue(())),
         }
     }
 
@@ -42,8 +53,11 @@ impl<'a> Backup<'a> {
         self
     }
 
-    /// Reports the bytes that are copied, and their total where that is known.
-    pub fn on_progress(mut self, report: impl FnMut(u64, Option<u64>) + 'a) -> Self {
+    /// Reports as it goes. `Break` calls the backup off, and leaves no file.
+    pub fn on_progress(
+        mut self,
+        report: impl FnMut(BackupProgress) -> ControlFlow<()> + 'a,
+    ) -> Self {
         self.on_progress = Box::new(report);
         self
     }
@@ -71,23 +85,23 @@ impl<'a> Backup<'a> {
         if !self.overwrites && destination.symlink_metadata().is_ok() {
             return Err(exists().into());
         }
-        // SQLite would apply such a file to the copy, and ruin it.
-        if ["-wal", "-journal"].iter().any(|it| {
-            with_suffix(&destination, it)
-                .metadata()
-                .is_ok_and(|it| it.len() > 0)
-        }) {
-            return Err(Error::invalid(
-                "destination",
-                "a database there is in use, or has left a -wal or -journal file",
-            ));
-        }
+        refuse_if_in_use(&destination)?;
 
         let partial = Partial::create(with_suffix(
             &destination,
             &format!(".partial-{:08x}", fastrand::u32(..)),
         ))?;
-        driver.back_up(&partial.0, &mut *self.on_progress)?;
+        let mut report = |copied, total| match (self.on_progress)(BackupProgress { copied, total })
+        {
+            ControlFlow::Continue(()) => Ok(()),
+            ControlFlow::Break(()) => {
+                Err(io::Error::new(io::ErrorKind::Interrupted, "the backup was called off").into())
+            }
+        };
+        driver.back_up(&partial.0, &mut report)?;
+        let size = partial.0.metadata()?.len();
+        report(size, Some(size))?;
+        refuse_if_in_use(&destination)?;
         File::options().write(true).open(&partial.0)?.sync_all()?;
         // A link fails if the name has been taken meanwhile, but not every file system has links.
         match (!self.overwrites).then(|| fs::hard_link(&partial.0, &destination)) {
@@ -101,7 +115,7 @@ impl<'a> Backup<'a> {
         if let Some(Ok(folder)) = destination.parent().map(File::open) {
             let _ = folder.sync_all();
         }
-        Ok(destination.metadata()?.len())
+        Ok(size)
     }
 }
 
@@ -132,6 +146,21 @@ impl Partial {
 impl Drop for Partial {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.0);
+    }
+}
+
+/// A connection that is open there would write its pages into the copy, and a file that one has
+/// left would be applied to it.
+fn refuse_if_in_use(destination: &Path) -> Result<()> {
+    match ["-wal", "-shm", "-journal"]
+        .into_iter()
+        .find(|it| with_suffix(destination, it).exists())
+    {
+        Some(suffix) => Err(Error::invalid(
+            "destination",
+            format!("a database there is open, or has left its {suffix} file"),
+        )),
+        None => Ok(()),
     }
 }
 

@@ -95,7 +95,7 @@ impl Store {
             }
             Ok(rows)
         })?;
-        output.write_all(b"{\"record\":\"end\"}\n")?;
+        writeln!(output, r#"{{"record":"end","records":{rows}}}"#)?;
         output.flush()?;
         Ok(rows)
     }

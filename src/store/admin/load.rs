@@ -16,6 +16,9 @@ use crate::store::{Store, Tx, json};
 /// Far from overflow, and exact in every JSON reader.
 const MAX_COUNT: u64 = 1 << 53;
 
+/// The event of a tracked row can be as large as either database lets a value be.
+const MAX_LINE_BYTES: usize = 1100 << 20;
+
 type Members<'a> = BTreeMap<String, &'a RawValue>;
 
 enum Value {
@@ -34,6 +37,7 @@ impl Store {
     /// Nothing is loaded then.
     pub fn load(&self, input: impl Read) -> Result<u64> {
         let mut lines = JsonLines::new(input)?;
+        lines.max_line_bytes = MAX_LINE_BYTES;
         let first = lines
             .next_line()?
             .ok_or_else(|| lines.blame("the input is empty"))?;
@@ -50,7 +54,7 @@ impl Store {
                 let line = lines.next_line()?.ok_or_else(|| {
                     lines.blame("the dump is cut short: its end record is missing")
                 })?;
-                match load_record(tx, &line, &header, &inserts) {
+                match load_record(tx, &line, &header, &inserts, rows) {
                     Ok(true) => rows += 1,
                     Ok(false) => break,
                     Err(error) if error.is_transient() => return Err(error),
@@ -124,11 +128,23 @@ fn insert_sql(kind: &Kind) -> String {
 }
 
 /// Gives `false` for the end record.
-fn load_record(tx: &mut Tx<'_>, line: &str, header: &Header, inserts: &[String]) -> Result<bool> {
+fn load_record(
+    tx: &mut Tx<'_>,
+    line: &str,
+    header: &Header,
+    inserts: &[String],
+    earlier: u64,
+) -> Result<bool> {
     let mut members: Members<'_> = serde_json::from_str(line)?;
     let name: String = take(&mut members, "record")?;
     if name == "end" {
-        return Ok(false);
+        return match take::<u64>(&mut members, "records").unwrap_or(earlier) {
+            counted if counted == earlier => Ok(false),
+            counted => Err(Error::invalid(
+                "dump",
+                format!("it has {earlier} records, and its end counts {counted}"),
+            )),
+        };
     }
     let index = KINDS
         .iter()

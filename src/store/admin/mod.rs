@@ -6,6 +6,6 @@ mod load;
 mod records;
 mod status;
 
-pub use backup::Backup;
+pub use backup::{Backup, BackupProgress};
 pub use dump::Dump;
-pub use status::{PoolStatus, Problem, Status};
+pub use status::{PoolInfo, Problem, Status};

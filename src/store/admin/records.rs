@@ -92,7 +92,7 @@ pub(super) const KINDS: &[Kind] = &[
     Kind {
         name: "stream",
         order: "name",
-        required: &[("name", Name), ("running", Count), ("revision", Count), ("config", Json)],
+        required: &[("name", Name), ("running", Count), ("revision", Count), ("epoch", Count), ("config", Json)],
         optional: &[],
     },
     Kind {

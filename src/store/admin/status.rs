@@ -8,7 +8,7 @@ use serde::{Serialize, Serializer};
 use crate::database::Usage;
 use crate::error::Result;
 use crate::store::tables::{cursors, dead_letters, events, queues};
-use crate::store::{CursorStatus, QueueStatus, Store, Tx, schema, time};
+use crate::store::{CursorInfo, QueueInfo, Store, Tx, schema, time};
 
 /// A worker of the queue would have rescued the job long before this.
 const ABANDONED_AFTER: Duration = Duration::from_secs(60);
@@ -26,13 +26,13 @@ pub struct Status {
     /// Events up to this number are gone.
     pub pruned: u64,
     /// The durable readers of the journal, by name.
-    pub cursors: Vec<CursorStatus>,
+    pub cursors: Vec<CursorInfo>,
     /// The dead letters that are not resolved.
     pub dead_letters: u64,
     /// The queues, by name.
-    pub queues: Vec<QueueStatus>,
+    pub queues: Vec<QueueInfo>,
     /// This process's connections.
-    pub pool: PoolStatus,
+    pub pool: PoolInfo,
     /// What needs someone's attention.
     pub problems: Vec<Problem>,
 }
@@ -40,7 +40,7 @@ pub struct Status {
 /// The readers of a [`Database`](crate::Database), or the connections to PostgreSQL.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
-pub struct PoolStatus {
+pub struct PoolInfo {
     /// The most that can be open.
     pub max: usize,
     /// Those that a thread has now.
@@ -86,7 +86,15 @@ pub enum Problem {
         cursor: String,
     },
     /// Dead letters wait to be replayed or deleted.
+    #[non_exhaustive]
     DeadLetters,
+    /// Another program has changed or recreated a tracked table. Until the journal is next opened
+    /// for writing, its events may be incomplete or missing.
+    #[non_exhaustive]
+    StaleTriggers {
+        /// Its name.
+        table: String,
+    },
     /// A job's lease ended over a minute ago, and no worker has noticed.
     #[non_exhaustive]
     Abandoned {
@@ -145,6 +153,9 @@ impl Status {
         }
         self.problems
             .extend((self.dead_letters > 0).then_some(Problem::DeadLetters));
+        let stale = tx.sql.stale_tables()?.into_iter();
+        self.problems
+            .extend(stale.map(|table| Problem::StaleTriggers { table }));
         let long_ago = tx.now()? - time::micros(ABANDONED_AFTER);
         for queue in self
             .queues
@@ -160,7 +171,7 @@ impl Status {
     }
 }
 
-impl PoolStatus {
+impl PoolInfo {
     pub(crate) fn new(usage: Usage, acquire_timeout: Option<Duration>) -> Self {
         Self {
             max: usage.max,
@@ -186,6 +197,10 @@ impl fmt::Display for Problem {
             }
             Self::Lagging { cursor } => write!(f, "the cursor {cursor:?} is too far behind"),
             Self::DeadLetters => f.write_str("dead letters wait to be replayed or deleted"),
+            Self::StaleTriggers { table } => write!(
+                f,
+                "the triggers of {table:?} do not fit it: run `rowwatch migrate`"
+            ),
             Self::Abandoned { queue } => {
                 write!(f, "the queue {queue:?} has an abandoned job and no worker")
             }

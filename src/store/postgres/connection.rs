@@ -28,7 +28,7 @@ pub(super) struct Connection {
     /// `None` only while it is dropped.
     client: Option<Client>,
     statements: HashMap<String, Statement>,
-    is_in_transaction: bool,
+    open_transaction: Option<Access>,
     opened_at: Instant,
     used_at: Instant,
 }
@@ -38,7 +38,7 @@ impl Connection {
         Self {
             client: Some(client),
             statements: HashMap::new(),
-            is_in_transaction: false,
+            open_transaction: None,
             opened_at: Instant::now(),
             used_at: Instant::now(),
         }
@@ -68,7 +68,7 @@ impl Connection {
 
     /// The levels are named, since the server's default may be another.
     pub fn begin(&mut self, access: Access) -> Result<()> {
-        self.is_in_transaction = true;
+        self.open_transaction = Some(access);
         let sql = match access {
             Access::Write => "BEGIN ISOLATION LEVEL READ COMMITTED",
             Access::Read | Access::Aside => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
@@ -79,7 +79,7 @@ impl Connection {
     pub fn commit(&mut self) -> Result<()> {
         // COMMIT alone reports success as it rolls back a transaction in which a statement failed.
         let outcome = self.call(|client| client.batch_execute("SELECT 1; COMMIT"));
-        self.is_in_transaction = outcome.is_err();
+        self.open_transaction.take_if(|_| outcome.is_ok());
         outcome.map_err(|error| match &error {
             Error::Postgres(it)
                 if it
@@ -99,8 +99,16 @@ impl Connection {
 impl Pooled for Connection {
     fn reset(&mut self) -> bool {
         self.used_at = Instant::now();
-        !std::mem::take(&mut self.is_in_transaction)
-            || self.call(|client| client.batch_execute("ROLLBACK")).is_ok()
+        let roll_back = |access, client: &mut Client| {
+            client.batch_execute("ROLLBACK")?;
+            // After a failover, a new connection may reach a server that can write.
+            let is_writable = "SELECT current_setting('transaction_read_only') = 'off'";
+            Ok(access != Access::Write || client.query_typed_one(is_writable, &[])?.try_get(0)?)
+        };
+        self.open_transaction.take().is_none_or(|access| {
+            self.call(|client| roll_back(access, client))
+                .unwrap_or(false)
+        })
     }
 }
 

@@ -149,7 +149,7 @@ impl<C: GenericClient + Send> Sql for Link<'_, C> {
         )? != 0)
     }
 
-    fn track(&mut self, table: &str, excluded: &[String]) -> Result<()> {
+    fn track(&mut self, table: &str, excluded: Option<&[String]>) -> Result<()> {
         off_runtime(|| tracking::track(self.client, table, excluded))
     }
 

@@ -23,7 +23,7 @@ pub(super) use link::Link;
 
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
 use super::transaction::Inner;
-use super::{Backoff, PoolStatus, Store, StoreTransaction, time};
+use super::{Backoff, PoolInfo, Store, StoreTransaction, time};
 use crate::database::{Entered, Pool};
 use crate::error::Result;
 use crate::watcher::Watcher;
@@ -128,16 +128,20 @@ impl Driver for Shared {
         ))
     }
 
-    fn pool(&self) -> PoolStatus {
-        PoolStatus {
+    fn pool(&self) -> PoolInfo {
+        PoolInfo {
             replaced: self.replaced.load(Ordering::Relaxed),
             max_lifetime: Some(self.settings.max_lifetime),
             health_check_after: Some(self.settings.health_check_after),
-            ..PoolStatus::new(self.pool.usage(), Some(self.settings.acquire_timeout))
+            ..PoolInfo::new(self.pool.usage(), Some(self.settings.acquire_timeout))
         }
     }
 
-    fn back_up(&self, to: &Path, progress: &mut dyn FnMut(u64, Option<u64>)) -> Result<()> {
+    fn back_up(
+        &self,
+        to: &Path,
+        progress: &mut dyn FnMut(u64, Option<u64>) -> Result<()>,
+    ) -> Result<()> {
         pg_dump::run(&self.server, to, progress)
     }
 }

@@ -14,7 +14,7 @@ use crate::error::Result;
 pub(super) fn run(
     server: &Server,
     to: &Path,
-    progress: &mut dyn FnMut(u64, Option<u64>),
+    progress: &mut dyn FnMut(u64, Option<u64>) -> Result<()>,
 ) -> Result<()> {
     let mut dump = Command::new("pg_dump");
     dump.args(["--format=custom", "--no-password", "--file"])
@@ -73,7 +73,7 @@ fn environment(server: &Server) -> Vec<(String, String)> {
         .collect()
 }
 
-fn finish(command: &mut Command, report: &mut dyn FnMut()) -> Result<()> {
+fn finish(command: &mut Command, report: &mut dyn FnMut() -> Result<()>) -> Result<()> {
     let program = command.get_program().display().to_string();
     let child = command
         .stdin(Stdio::null())
@@ -90,11 +90,12 @@ fn finish(command: &mut Command, report: &mut dyn FnMut()) -> Result<()> {
     })?;
     let said = loop {
         match said.recv_timeout(Duration::from_millis(100)) {
-            Err(error) if error.is_timeout() => report(),
+            Err(error) if error.is_timeout() => {
+                report().inspect_err(|_| drop(child.kill().and_then(|()| child.wait())))?
+            }
             said => break said.unwrap_or_default(),
         }
     };
-    report();
     match child.wait()?.success() {
         true => Ok(()),
         false => Err(io::Error::other(format!(

@@ -6,12 +6,18 @@ use postgres::Config;
 use postgres::error::SqlState;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::connection::{Connection, off_runtime};
+use super::connection::Connection;
 use super::tls::Tls;
 use crate::error::{Error, Result};
 
 /// Longer names are cut short without an error.
 const MAX_IDENTIFIER_BYTES: usize = 63;
+
+/// So that the server lets go of a session's locks soon after its machine has vanished, and not
+/// because it is quiet.
+const SET_UP: &str = "SELECT set_config(name, value, false) FROM pg_settings JOIN (VALUES \
+    ('tcp_keepalives_idle', '15'), ('tcp_keepalives_interval', '5'), ('tcp_keepalives_count', '3'), \
+    ('idle_session_timeout', '0')) AS wanted (name, value) USING (name)";
 
 pub(super) struct Server {
     pub config: Config,
@@ -99,10 +105,26 @@ impl Server {
         }
     }
 
+    /// The client's own timeout ends once the socket is open, so a silent server would hang it.
     fn connect_with(&self, config: &Config) -> Result<Connection> {
-        Ok(Connection::new(off_runtime(|| {
-            config.connect(self.connector.clone())
-        })?))
+        let each_host = config.get_connect_timeout().copied().unwrap_or_default();
+        let patience = each_host.saturating_mul(config.get_hosts().len() as u32 + 1);
+        let (config, connector, (sender, opened)) = (
+            config.clone(),
+            self.connector.clone(),
+            crossbeam_channel::bounded(1),
+        );
+        std::thread::Builder::new()
+            .name("rowwatch-connect".into())
+            .spawn(move || {
+                let client = config
+                    .connect(connector)
+                    .and_then(|mut it| it.batch_execute(SET_UP).map(|()| it));
+                let _ = sender.send(client.map(Connection::new));
+            })?;
+        Ok(opened
+            .recv_timeout(patience)
+            .map_err(|_| Error::timeout("the server to answer"))??)
     }
 
     fn create_database(&self) -> Result<()> {

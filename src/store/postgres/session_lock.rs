@@ -9,12 +9,6 @@ use super::server::Server;
 use crate::error::Result;
 use crate::store::Exclusive;
 
-/// So that the server lets the name go soon after the holder's machine has vanished, and not
-/// because the holder is quiet.
-const SET_UP: &str = "SELECT set_config(name, value, false) FROM pg_settings JOIN (VALUES \
-    ('tcp_keepalives_idle', '15'), ('tcp_keepalives_interval', '5'), ('tcp_keepalives_count', '3'), \
-    ('idle_session_timeout', '0')) AS wanted (name, value) USING (name)";
-
 pub(super) struct SessionLock {
     server: Arc<Server>,
     name: String,
@@ -31,20 +25,16 @@ impl SessionLock {
             is_held: false,
         }
     }
-
-    fn open(&self) -> Result<Connection> {
-        let mut connection = self.server.connect()?;
-        connection
-            .call(|client| client.batch_execute(SET_UP))
-            .map(|()| connection)
-    }
 }
 
 impl Exclusive for SessionLock {
     fn hold(&mut self) -> Result<bool> {
         // After an error the connection is dropped, and the lock with it.
         let was_held = std::mem::take(&mut self.is_held);
-        let mut connection = self.connection.take().map_or_else(|| self.open(), Ok)?;
+        let mut connection = self
+            .connection
+            .take()
+            .map_or_else(|| self.server.connect(), Ok)?;
         self.is_held = connection.call(|client| match was_held {
             true => client.is_valid(HEALTH_CHECK_TIMEOUT).map(|()| true),
             false => client

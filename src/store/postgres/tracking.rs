@@ -40,7 +40,7 @@ struct Table {
 pub(super) fn track(
     client: &mut impl GenericClient,
     name: &str,
-    excluded: &[String],
+    excluded: Option<&[String]>,
 ) -> Result<()> {
     let table = find(client, name)?.ok_or_else(|| Error::not_found("table", name))?;
     if !table.is_ordinary {
@@ -49,6 +49,8 @@ pub(super) fn track(
             format!("{name:?} is not an ordinary table of the program's"),
         ));
     }
+    let excluded =
+        &excluded.map_or_else(|| excluded_columns(client, &table), |it| Ok(it.to_vec()))?;
     let sql = "SELECT attname::text, EXISTS (SELECT FROM pg_constraint WHERE conrelid = $1 AND contype = 'p' \
                AND attnum = ANY (conkey)) FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped";
     let rows = client.query_typed(sql, &[(&table.oid, Type::OID)])?;
@@ -130,6 +132,19 @@ fn find(client: &mut impl GenericClient, name: &str) -> Result<Option<Table>> {
         .query_typed_opt(&sql, &[(&name, Type::TEXT)])?
         .map(read)
         .transpose()
+}
+
+/// From the triggers' arguments, each of which ends in a zero byte.
+fn excluded_columns(client: &mut impl GenericClient, table: &Table) -> Result<Vec<String>> {
+    let sql = "SELECT tgargs FROM pg_trigger WHERE tgrelid = $1 AND tgname = 'rowwatch_lock'";
+    let Some(row) = client.query_typed_opt(sql, &[(&table.oid, Type::OID)])? else {
+        return Ok(Vec::new());
+    };
+    let arguments = String::from_utf8_lossy(row.try_get(0)?);
+    let array = arguments.split('\0').nth(1);
+    Ok(client
+        .query_typed_one("SELECT $1::text[]", &[(&array, Type::TEXT)])?
+        .try_get(0)?)
 }
 
 fn drop_triggers(client: &mut impl GenericClient, table: &Table) -> Result<()> {

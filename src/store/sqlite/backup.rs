@@ -13,7 +13,7 @@ const PAGES_PER_STEP: i32 = 1024;
 pub(super) fn copy(
     from: &Connection,
     to: &Path,
-    progress: &mut dyn FnMut(u64, Option<u64>),
+    progress: &mut dyn FnMut(u64, Option<u64>) -> Result<()>,
 ) -> Result<()> {
     let mut copy = Connection::open_with_flags(to, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     let page_size: u32 = from.pragma_query_value(None, "page_size", |row| row.get(0))?;
@@ -25,7 +25,7 @@ pub(super) fn copy(
         progress(
             bytes(pages.pagecount - pages.remaining),
             Some(bytes(pages.pagecount)),
-        );
+        )?;
         match step {
             StepResult::Done => break,
             StepResult::More => {}
@@ -36,9 +36,15 @@ pub(super) fn copy(
 
     // One file that any reader can open, without a WAL beside it.
     copy.pragma_update(None, "journal_mode", "DELETE")?;
-    let check = |pragma| copy.pragma_query_value(None, pragma, |row| row.get::<_, String>(0));
-    // The full check needs the program's own functions and collations, if its indexes use any.
-    match check("integrity_check").or_else(|_| check("quick_check"))? {
+    // The copy is to be faithful, even to a row that breaks a CHECK.
+    copy.pragma_update(None, "ignore_check_constraints", true)?;
+    let check = |sql| copy.query_row(sql, [], |row| row.get::<_, String>(0));
+    // Each needs less of the program's own functions and collations than the one before.
+    let walk = "SELECT iif(total(pagetype = 'corrupted'), 'a page is corrupt', 'ok') FROM dbstat";
+    match check("PRAGMA integrity_check")
+        .or_else(|_| check("PRAGMA quick_check"))
+        .or_else(|_| check(walk))?
+    {
         verdict if verdict == "ok" => Ok(()),
         verdict => Err(Error::damaged(format!(
             "the copy fails its check: {verdict}"

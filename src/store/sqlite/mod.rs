@@ -16,7 +16,7 @@ use rusqlite::{CachedStatement, Connection, TransactionState};
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
 use super::sql::{Dialect, EachRow, Fields, Param, Row, Sql};
 use super::transaction::Inner;
-use super::{PoolStatus, Store, StoreTransaction, time};
+use super::{PoolInfo, Store, StoreTransaction, time};
 use crate::database::Database;
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
@@ -59,12 +59,16 @@ impl Driver for Database {
         lock_file::exclusive(&self, name)
     }
 
-    fn pool(&self) -> PoolStatus {
+    fn pool(&self) -> PoolInfo {
         let (usage, timeout) = self.connections().reader_usage();
-        PoolStatus::new(usage, timeout)
+        PoolInfo::new(usage, timeout)
     }
 
-    fn back_up(&self, to: &Path, progress: &mut dyn FnMut(u64, Option<u64>)) -> Result<()> {
+    fn back_up(
+        &self,
+        to: &Path,
+        progress: &mut dyn FnMut(u64, Option<u64>) -> Result<()>,
+    ) -> Result<()> {
         self.read(|tx| backup::copy(tx, to, progress))
     }
 
@@ -124,12 +128,16 @@ impl Sql for Sqlite<'_> {
         Ok(false)
     }
 
-    fn track(&mut self, table: &str, excluded: &[String]) -> Result<()> {
+    fn track(&mut self, table: &str, excluded: Option<&[String]>) -> Result<()> {
         tracking::track(self.0, table, excluded)
     }
 
     fn untrack(&mut self, table: &str) -> Result<bool> {
         tracking::untrack(self.0, table)
+    }
+
+    fn stale_tables(&mut self) -> Result<Vec<String>> {
+        tracking::stale(self.0)
     }
 
     fn user_tables(&mut self) -> Result<Vec<(String, bool)>> {

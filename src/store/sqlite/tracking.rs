@@ -10,21 +10,32 @@ use crate::database::Upkeep;
 use crate::error::{Error, Result};
 use crate::store::json;
 
+/// The names that a table may be tracked under. After a rename, its triggers bear the old one.
+const TRACKED_AS: &str = "SELECT substr(name, length('rowwatch_insert:') + 1) FROM main.sqlite_master \
+    WHERE name GLOB 'rowwatch_insert:*' AND tbl_name = ?1 COLLATE NOCASE UNION SELECT ?1";
+
 pub(super) const UPKEEP: Upkeep = Upkeep {
     is_due: |conn| Ok(!outdated(conn)?.is_empty()),
     run: |conn| {
-        for (old_name, shape, excluded) in outdated(conn)? {
-            in_savepoint(conn, |conn| {
-                untrack(conn, &old_name)?;
-                install(conn, &shape, &excluded)
-            })?;
-        }
-        Ok(())
+        let outdated = outdated(conn)?;
+        // All go before any comes, since tables may have taken each other's names.
+        in_savepoint(conn, |conn| {
+            outdated
+                .iter()
+                .try_for_each(|(old_name, ..)| remove(conn, old_name).map(drop))?;
+            outdated
+                .iter()
+                .try_for_each(|(_, shape, excluded)| install(conn, shape, excluded))
+        })
     },
 };
 
-pub(super) fn track(conn: &Connection, table: &str, excluded: &[String]) -> Result<()> {
+pub(super) fn track(conn: &Connection, table: &str, excluded: Option<&[String]>) -> Result<()> {
     let shape = Shape::read(conn, table)?.ok_or_else(|| Error::not_found("table", table))?;
+    let sql = format!("SELECT excluded FROM rowwatch_tracked WHERE name IN ({TRACKED_AS})");
+    let kept = rows(conn, &sql, table, |row| row.get::<_, String>(0))?.pop();
+    let kept: Vec<String> = kept.as_deref().map_or(Ok(Vec::new()), json::decode)?;
+    let excluded = excluded.unwrap_or(&kept);
     for column in excluded {
         if !shape.has_column(column) {
             return Err(Error::not_found("column", column));
@@ -42,19 +53,27 @@ pub(super) fn track(conn: &Connection, table: &str, excluded: &[String]) -> Resu
 }
 
 pub(super) fn untrack(conn: &Connection, table: &str) -> Result<bool> {
-    // After a rename, the triggers still bear the old name.
-    let sql = "SELECT substr(name, length('rowwatch_insert:') + 1) FROM main.sqlite_master \
-               WHERE name GLOB 'rowwatch_insert:*' AND tbl_name = ?1 COLLATE NOCASE UNION SELECT ?1";
-    let mut was_tracked = false;
-    for name in rows(conn, sql, table, |row| row.get::<_, String>(0))? {
-        let [scratch, triggers @ ..] = triggers::names(&name);
-        for trigger in triggers {
-            conn.execute_batch(&format!("DROP TRIGGER IF EXISTS main.{}", quote(&trigger)))?;
-        }
-        conn.execute_batch(&format!("DROP TABLE IF EXISTS main.{}", quote(&scratch)))?;
-        was_tracked |= conn.execute("DELETE FROM rowwatch_tracked WHERE name = ?", [name])? > 0;
+    let names = rows(conn, TRACKED_AS, table, |row| row.get::<_, String>(0))?;
+    names.iter().try_fold(false, |was_tracked, name| {
+        Ok(remove(conn, name)? || was_tracked)
+    })
+}
+
+/// The tracked tables whose triggers are missing, or do not fit the schema.
+pub(super) fn stale(conn: &Connection) -> Result<Vec<String>> {
+    Ok(outdated(conn)?
+        .into_iter()
+        .map(|(_, shape, _)| shape.name)
+        .collect())
+}
+
+fn remove(conn: &Connection, name: &str) -> Result<bool> {
+    let [scratch, triggers @ ..] = triggers::names(name);
+    for trigger in triggers {
+        conn.execute_batch(&format!("DROP TRIGGER IF EXISTS main.{}", quote(&trigger)))?;
     }
-    Ok(was_tracked)
+    conn.execute_batch(&format!("DROP TABLE IF EXISTS main.{}", quote(&scratch)))?;
+    Ok(conn.execute("DELETE FROM rowwatch_tracked WHERE name = ?", [name])? > 0)
 }
 
 pub(super) fn user_tables(conn: &Connection) -> Result<Vec<(String, bool)>> {
@@ -91,7 +110,9 @@ fn outdated(conn: &Connection) -> Result<Vec<(String, Shape, Vec<String>)>> {
         };
         // It may have been renamed, and must not appear under its new name.
         if let Some(lost) = excluded.iter().find(|it| !shape.has_column(it)) {
-            log::warn!("{name:?} has lost its excluded column {lost:?}: track it again");
+            log::warn!(
+                "{name:?} has lost its excluded column {lost:?}: track it again with the new name"
+            );
             if is_installed(conn, &name)? {
                 continue;
             }
@@ -103,13 +124,20 @@ fn outdated(conn: &Connection) -> Result<Vec<(String, Shape, Vec<String>)>> {
     Ok(outdated)
 }
 
-/// A table that now has the name comes first, as in a migration that keeps the old one for a while.
+/// An untracked table that now has the name comes first, as in a migration that keeps the old one
+/// for a while.
 fn current_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
     let read = |name: &str| match Shape::read(conn, name) {
         Err(Error::InvalidArgument { .. }) => Ok(None),
         other => other,
     };
-    match (read(name)?, table_of_triggers(conn, name)?) {
+    let is_anothers = rows(conn, TRACKED_AS, name, |row| row.get::<_, String>(0))?
+        .iter()
+        .any(|it| it != name);
+    match (
+        read(name)?.filter(|_| !is_anothers),
+        table_of_triggers(conn, name)?,
+    ) {
         (None, Some(renamed)) => read(&renamed),
         (shape, _) => Ok(shape),
     }

@@ -6,8 +6,8 @@
 use super::shape::{Column, Shape, Term};
 use crate::capture::quote;
 
-/// Entries outlive an ignored write. An UPDATE keeps the newest, since it may be the cascade of a
-/// REPLACE that has yet to use them.
+/// Entries outlive an ignored write. Each write keeps the newest of its own statement, since it may
+/// be a cascade or a trigger of a REPLACE that has yet to use them.
 const KEPT_ENTRIES: usize = 16;
 
 const NOW: &str = "CAST(round((julianday('now') - 2440587.5) * 86400000) AS INTEGER) * 1000";
@@ -43,7 +43,7 @@ pub(super) fn objects(shape: &Shape, excluded: &[String]) -> Vec<Object> {
     };
     let Writer { table, scratch, .. } = &writer;
     let definitions = [
-        format!("({}, key, image, gone)", writer.slots().join(", ")),
+        format!("({}, key, image, gone, stamp)", writer.slots().join(", ")),
         format!(
             "AFTER UPDATE OF gone ON {scratch} BEGIN {} END",
             writer.on_evict()
@@ -100,22 +100,24 @@ impl Writer<'_> {
     }
 
     fn before_insert(&self) -> String {
-        format!(
-            "DELETE FROM {} WHERE rowid > 0; {}",
-            self.scratch,
-            self.note_clashes("1")
-        )
+        format!("{} {}", self.forget_old_clashes(), self.note_clashes("1"))
     }
 
     fn before_update(&self) -> String {
-        let scratch = &self.scratch;
-        let is_other = format!(
-            "NOT ({})",
-            self.is_same(&self.identity("t"), &self.identity("old"))
-        );
+        let is_same = self.is_same(&self.identity("t"), &self.identity("old"));
         format!(
-            "DELETE FROM {scratch} WHERE rowid <= (SELECT max(rowid) FROM {scratch}) - {KEPT_ENTRIES}; {}",
-            self.note_clashes(&is_other)
+            "{} {}",
+            self.forget_old_clashes(),
+            self.note_clashes(&format!("NOT ({is_same})"))
+        )
+    }
+
+    /// The time stands still for the length of a statement.
+    fn forget_old_clashes(&self) -> String {
+        let scratch = &self.scratch;
+        format!(
+            "DELETE FROM {scratch} WHERE stamp != julianday('now') \
+             OR rowid <= (SELECT max(rowid) FROM {scratch}) - {KEPT_ENTRIES};"
         )
     }
 
@@ -178,14 +180,14 @@ impl Writer<'_> {
                         format!(
                             "({}) = {} COLLATE {}",
                             it.sql,
-                            self.new_value(it),
+                            self.new_value(it, partial),
                             it.collation
                         )
                     };
-                    let tests: Vec<_> = terms
-                        .iter()
-                        .map(equal)
-                        .chain(partial.map(|it| format!("({it})")))
+                    let tests: Vec<_> = partial
+                        .map(|it| format!("({it})"))
+                        .into_iter()
+                        .chain(terms.iter().map(equal))
                         .collect();
                     let found = self.shape.identity.iter().enumerate();
                     let found: Vec<_> = found
@@ -201,7 +203,7 @@ impl Writer<'_> {
             .map(|index| format!("found.f{index}"))
             .collect();
         format!(
-            "INSERT INTO {scratch} SELECT {}, {}, {}, 0 FROM ({}) AS found CROSS JOIN {table} AS t \
+            "INSERT INTO {scratch} SELECT {}, {}, {}, 0, julianday('now') FROM ({}) AS found CROSS JOIN {table} AS t \
              WHERE {} AND {condition} AND NOT EXISTS (SELECT 1 FROM {scratch} WHERE {});",
             identity.join(", "),
             self.key("t"),
@@ -237,7 +239,7 @@ impl Writer<'_> {
     }
 
     /// What a term of a unique key will be in the row that is being written.
-    fn new_value(&self, term: &Term) -> String {
+    fn new_value(&self, term: &Term, partial: Option<&String>) -> String {
         let value = |column: &Column| match (quote(&column.name), &column.fallback) {
             (name, Some(fallback)) => format!("ifnull(new.{name}, {fallback})"),
             (name, None) => format!("new.{name}"),
@@ -252,10 +254,15 @@ impl Writer<'_> {
                     .columns
                     .iter()
                     .map(|it| format!("{} AS {}", value(it), quote(&it.name)));
+                // An expression may fail for a row that its index leaves out.
+                let guard = partial
+                    .filter(|_| term.column.is_none())
+                    .map_or("1", |it| it);
                 format!(
-                    "(SELECT {} FROM (SELECT {}))",
+                    "(SELECT CASE WHEN {guard} THEN {} END FROM (SELECT {}) AS {})",
                     term.sql,
-                    row.collect::<Vec<_>>().join(", ")
+                    row.collect::<Vec<_>>().join(", "),
+                    self.table
                 )
             }
         }

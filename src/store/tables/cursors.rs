@@ -12,7 +12,7 @@ use crate::store::{Tx, time};
 /// Where a durable reader of the journal stands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
-pub struct CursorStatus {
+pub struct CursorInfo {
     /// The name of the consumer or stream.
     pub name: String,
     /// Every event up to this number is done with.
@@ -49,12 +49,12 @@ pub(crate) fn get(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
     })
 }
 
-pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<CursorStatus>> {
+pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<CursorInfo>> {
     let bounds = events::bounds(tx)?;
     let sql = "SELECT position, name, blocked, attempts, error, error_at FROM rowwatch_cursors ORDER BY name";
     tx.all(sql, &[], |fields| {
         let position = fields.get()?;
-        Ok(CursorStatus {
+        Ok(CursorInfo {
             name: fields.get()?,
             position,
             lag: bounds.head.saturating_sub(position),

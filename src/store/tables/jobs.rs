@@ -121,28 +121,35 @@ fn select(
 
 /// Gives the new id, or `None` if an unfinished job has the dedup key.
 pub(crate) fn insert(tx: &mut Tx<'_>, job: &JobRow) -> Result<Option<u64>> {
-    tx.one(
-        "INSERT INTO rowwatch_jobs (queue, name, state, priority, timer_at, until_at, created_at, \
+    let sql = "INSERT INTO rowwatch_jobs (queue, name, state, priority, timer_at, until_at, created_at, \
          due_at, parent, dedup_key, options, headers, payload) \
          VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13) \
-         ON CONFLICT DO NOTHING RETURNING id",
-        params![
-            &job.queue,
-            &job.name,
-            job.state.text(),
-            job.priority,
-            job.timer_at,
-            job.until_at,
-            job.created_at,
-            job.due_at,
-            job.parent,
-            &job.dedup_key,
-            &job.options,
-            &job.headers,
-            &job.payload,
-        ],
-        |fields| fields.get(),
-    )
+         ON CONFLICT DO NOTHING";
+    let params = params![
+        &job.queue,
+        &job.name,
+        job.state.text(),
+        job.priority,
+        job.timer_at,
+        job.until_at,
+        job.created_at,
+        job.due_at,
+        job.parent,
+        &job.dedup_key,
+        &job.options,
+        &job.headers,
+        &job.payload,
+    ];
+    if !tx.is_sqlite() {
+        return tx.one(&format!("{sql} RETURNING id"), params, |fields| {
+            fields.get()
+        });
+    }
+    // For RETURNING, SQLite would set up a temporary table.
+    let is_added = tx.execute(sql, params)? > 0;
+    is_added
+        .then(|| tx.value("SELECT last_insert_rowid()", &[]))
+        .transpose()
 }
 
 pub(crate) fn save(tx: &mut Tx<'_>, job: &JobRow) -> Result<()> {
@@ -234,6 +241,13 @@ pub(crate) fn ready_name(
     tx.one(&sql, params![queue, name], |fields| fields.get())
 }
 
+/// The first ready jobs of any name. It sorts all that are ready.
+pub(crate) fn lock_any_ready(tx: &mut Tx<'_>, queue: &str, limit: usize) -> Result<Vec<JobRow>> {
+    let clauses = "id IN (SELECT id FROM rowwatch_jobs WHERE queue = ?1 AND state = 'ready' \
+                   ORDER BY priority DESC, id LIMIT ?2 + 64) AND state = 'ready' ORDER BY priority DESC, id LIMIT ?2 + 0";
+    select(tx, clauses, "FOR UPDATE SKIP LOCKED", params![queue, limit])
+}
+
 pub(crate) fn lock_due(
     tx: &mut Tx<'_>,
     queue: &str,
@@ -261,6 +275,29 @@ pub(crate) fn lock_awaiting(tx: &mut Tx<'_>, queue: &str, signal: &str) -> Resul
         "FOR UPDATE",
         params![queue, signal],
     )
+}
+
+/// Fails as a clash of snapshots does, if a job that awaits the signal is hidden from this one.
+pub(crate) fn require_all_awaiting(
+    tx: &mut Tx<'_>,
+    queue: &str,
+    signal: &str,
+    seen: usize,
+) -> Result<()> {
+    let sql = "SELECT count(*) FROM rowwatch_jobs WHERE queue = ?1 AND awaits = ?2";
+    if tx.sql.may_be_behind()?
+        && tx
+            .store
+            .read_aside(|tx| tx.value::<usize>(sql, params![queue, signal]))?
+            > seen
+    {
+        let message =
+            "a job has begun to await this event since the snapshot: retry the transaction";
+        tx.sql.script(&format!(
+            "DO $$ BEGIN RAISE serialization_failure USING MESSAGE = '{message}'; END $$"
+        ))?;
+    }
+    Ok(())
 }
 
 pub(crate) fn count(tx: &mut Tx<'_>, queue: &str, state: State) -> Result<u64> {

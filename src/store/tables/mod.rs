@@ -16,4 +16,4 @@ pub(crate) const JOURNAL: &[&str] = &["rowwatch_events", "rowwatch_meta"];
 /// The same for a worker, and for whoever waits for a job.
 pub(crate) const JOBS: &[&str] = &["rowwatch_jobs", "rowwatch_queues", "rowwatch_schedules"];
 /// The same for a delivery server.
-pub(crate) const STREAMS: &[&str] = &["rowwatch_streams"];
+pub(crate) const STREAMS: &[&str] = &["rowwatch_streams", "rowwatch_meta"];

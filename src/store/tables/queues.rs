@@ -12,7 +12,7 @@ use crate::store::sql::params;
 /// How many jobs a queue has of each status.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
-pub struct QueueStatus {
+pub struct QueueInfo {
     /// The queue's name.
     pub name: String,
     /// No job of it is started.
@@ -69,14 +69,14 @@ pub(crate) fn save(tx: &mut Tx<'_>, queue: &str, settings: Settings) -> Result<(
     .map(drop)
 }
 
-pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<QueueStatus>> {
+pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<QueueInfo>> {
     let sql = "SELECT queue, state, count(*) FROM rowwatch_jobs GROUP BY queue, state \
                UNION ALL SELECT name, NULL, paused FROM rowwatch_queues \
                UNION ALL SELECT queue, NULL, 0 FROM rowwatch_schedules";
     let rows: Vec<(String, Option<String>, u64)> = tx.all(sql, &[], |fields| {
         Ok((fields.get()?, fields.get()?, fields.get()?))
     })?;
-    let mut queues = BTreeMap::<String, QueueStatus>::new();
+    let mut queues = BTreeMap::<String, QueueInfo>::new();
     for (name, state, count) in rows {
         let queue = queues.entry(name.clone()).or_default();
         queue.name = name;

@@ -162,3 +162,37 @@ fn queues_and_schedules_are_managed(site: &Site) {
         "rowwatch: no such queue: typo"
     );
 }
+
+#[test]
+fn all_that_a_command_has_started_ends_with_its_job_or_its_worker() {
+    for is_cancelled in [true, false] {
+        let site = Site::sqlite();
+        site.run("jobs add", &["q", "1"]);
+        let script = [
+            "q",
+            "--",
+            "sh",
+            "-c",
+            "tail -f /dev/null & echo started; wait",
+        ];
+        let mut worker = Process::start(&mut site.command("jobs work", &script));
+        assert_eq!(worker.line(), "started");
+        if is_cancelled {
+            site.run("jobs cancel", &["1"]);
+        }
+        worker.signal(if is_cancelled {
+            Signal::TERM
+        } else {
+            Signal::KILL
+        });
+        worker.wait();
+        // The pipe closes only once nothing that has inherited it is left.
+        assert!(
+            worker
+                .out
+                .recv_timeout(crate::support::PATIENCE)
+                .unwrap_err()
+                .is_disconnected()
+        );
+    }
+}

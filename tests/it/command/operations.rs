@@ -43,7 +43,8 @@ fn workflow(
     Ok((stored, context.await_event("go", None)?, from_child))
 }
 
-/// Something in every table. The fixtures were made by this.
+/// Something in every table. With ROWWATCH_WRITE_FIXTURES set to a folder, the test below writes
+/// fixtures from it. Those of a released format never change.
 fn fill(site: &Site) {
     site.sql("CREATE TABLE t (id INTEGER PRIMARY KEY, v TEXT)");
     let (journal, desk) = (site.journal(), site.desk());
@@ -77,7 +78,9 @@ fn fill(site: &Site) {
         .upsert("s", &config.topic("^t"))
         .unwrap();
 
-    desk.queue.set_rate_limit(Some((100, HOUR))).unwrap();
+    desk.queue
+        .set_rate_limit(Some(rowwatch::jobs::RateLimit::new(100, HOUR)))
+        .unwrap();
     desk.jobs
         .queue("r")
         .unwrap()
@@ -237,7 +240,11 @@ fn a_bad_dump_names_its_line_and_loads_nothing(site: &Site) {
         ),
         (dump.replace("sleeping", "dozing"), "invalid state".into()),
         (
-            dump.replace("{\"record\":\"end\"}\n", ""),
+            dump.replace(dump.lines().nth(2).unwrap(), ""),
+            "its end counts".into(),
+        ),
+        (
+            dump.trim_end().rsplit_once('\n').unwrap().0.into(),
             format!("line {last_line}: the dump is cut short"),
         ),
         (
@@ -400,6 +407,46 @@ fn each_command_has_an_example_and_completions() {
             run(&[&command, &"--help"]).contains(&format!("\n  rowwatch {command} "))
                 && completions.contains(command),
             "{command}"
+        );
+    }
+}
+
+#[test]
+fn a_backup_needs_none_of_the_programs_functions_and_spares_an_open_file() {
+    let (site, open) = (Site::sqlite(), Site::sqlite());
+    site.sql(
+        "CREATE TABLE t (a TEXT COLLATE NOCASE UNIQUE CHECK (length(a))); INSERT INTO t VALUES ('a'), ('b');
+         PRAGMA writable_schema = ON;
+         UPDATE sqlite_master SET sql = replace(replace(sql, 'NOCASE', 'ours'), 'length', 'ours')",
+    );
+    let db = open.database();
+    assert!(refusal(&mut site.command("backup", &[&open.address, "--force"])).contains("is open"));
+    let called_off = rowwatch::store::Backup::to(site.dir.path().join("copy"))
+        .on_progress(|_| std::ops::ControlFlow::Break(()));
+    assert!(called_off.run(&db).is_err());
+    assert_eq!(std::fs::read_dir(site.dir.path()).unwrap().count(), 1);
+    drop(db);
+    site.run("backup", &[&open.address, "--force"]);
+    assert_eq!(open.select("SELECT a FROM t NOT INDEXED"), "a b");
+}
+
+#[test]
+fn no_mistake_in_the_arguments_shows_a_password() {
+    let site = Site::sqlite();
+    for arguments in [
+        &["status", "Postgres://app:hunter2@127.0.0.1/db"][..],
+        &["migrate", "host=127.0.0.1 password=hunter2"],
+        &["jobs", "show", "1", "postgres://app:hunter2@127.0.0.1/db"],
+    ] {
+        let output = rowwatch(&[])
+            .args(arguments)
+            .current_dir(site.dir.path())
+            .output()
+            .unwrap();
+        assert!(
+            !output.status.success()
+                && !String::from_utf8_lossy(&output.stderr).contains("hunter2"),
+            "{output:?}"
         );
     }
 }

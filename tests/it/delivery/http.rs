@@ -90,7 +90,7 @@ fn server_sent_events_resume(site: &Site) {
         follow("?after=0&type=b", ""),
     );
     append(&site.journal(), "b");
-    assert_eq!(live.next().unwrap(), "id: 4");
+    assert!(live.by_ref().take(2).eq(["id: 3", "id: 4"]));
     assert!(
         live.next()
             .unwrap()
@@ -241,13 +241,17 @@ fn requests_past_a_limit_are_refused() {
     assert_eq!(post.call("GET / /", "", "").0, 400);
 
     let post = site.post(|it| it.max_connections(1));
-    let holder = connect(post.server.address());
+    let holder = open(post.server.address(), "GET /events", "", "");
     assert!(
         std::io::read_to_string(connect(post.server.address()))
             .unwrap()
             .starts_with("HTTP/1.1 503")
     );
-    drop(holder);
+    holder
+        .1
+        .get_ref()
+        .shutdown(std::net::Shutdown::Write)
+        .unwrap();
     eventually(|| post.call("GET /health", "", "").0 == 200);
 
     let post = site.post(|it| it.idle_timeout(Duration::from_millis(100)));

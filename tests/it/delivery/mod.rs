@@ -11,7 +11,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-use rowwatch::delivery::{Server, ServerBuilder, StreamConfig, StreamStatus, Streams, Target};
+use rowwatch::delivery::{Server, ServerBuilder, StreamConfig, StreamInfo, Streams, Target};
 use rowwatch::journal::Journal;
 use serde_json::Value;
 
@@ -48,7 +48,7 @@ impl Site {
 impl Post {
     /// Of the stream `s`, once it meets a condition.
     #[track_caller]
-    pub fn status_when(&self, is_met: impl Fn(&StreamStatus) -> bool) -> StreamStatus {
+    pub fn status_when(&self, is_met: impl Fn(&StreamInfo) -> bool) -> StreamInfo {
         let mut status = None;
         eventually(|| is_met(status.insert(self.streams.get("s").unwrap().unwrap())));
         status.unwrap()
@@ -69,7 +69,7 @@ pub fn brisk(target: impl Into<Target>) -> StreamConfig {
     let pause = Duration::from_millis(1);
     StreamConfig::new(target)
         .batch_timeout(Duration::ZERO)
-        .backoff(pause, pause)
+        .backoff(rowwatch::store::Backoff::fixed(pause))
         .blocked_retry(pause)
 }
 

@@ -54,7 +54,7 @@ fn the_page_asks_for_the_token_and_shows_live_data_as_text() {
             "s",
             &brisk(Webhook::new(hook.url + "?key=hush"))
                 .topic("^order")
-                .backoff(crate::site::HOUR, crate::site::HOUR),
+                .backoff(rowwatch::store::Backoff::fixed(crate::site::HOUR)),
         )
         .unwrap();
     post.streams

@@ -164,6 +164,12 @@ fn a_client_that_breaks_the_limits_is_told_and_closed() {
             matches!(client.0.read(), Ok(Message::Close(Some(frame))) if frame.code == expected)
         );
     }
+    let mut client = Client::new(&post);
+    post.server.stop().unwrap();
+    assert!(
+        matches!(client.0.read(), Ok(Message::Close(Some(frame))) if frame.code == CloseCode::Away)
+    );
+
     // One that answers no ping.
     let post = site.post(|it| it.idle_timeout(Duration::from_secs(1)));
     let mut pings = Vec::new();
@@ -173,4 +179,55 @@ fn a_client_that_breaks_the_limits_is_told_and_closed() {
         .read_to_end(&mut pings)
         .unwrap();
     assert!(pings.starts_with(&[0x89, 0]));
+}
+
+#[test]
+fn a_broadcast_that_cannot_save_its_checkpoint_drops_nothing() {
+    crate::support::capture_logs();
+    let site = Site::sqlite();
+    let db = rowwatch::Database::builder()
+        .busy_timeout(Duration::ZERO)
+        .open(&site.address)
+        .unwrap();
+    let (streams, journal) = (
+        rowwatch::delivery::Streams::open(&db).unwrap(),
+        rowwatch::journal::Journal::open(&db).unwrap(),
+    );
+    let hour = crate::site::HOUR;
+    streams
+        .upsert(
+            "locked",
+            &brisk(WebSocket::broadcast())
+                .batch_size(2)
+                .batch_timeout(hour),
+        )
+        .unwrap();
+    let server = streams
+        .server()
+        .listen(([127, 0, 0, 1], 0))
+        .start()
+        .unwrap();
+    let post = Post {
+        server,
+        streams,
+        journal,
+    };
+    let mut client = Client::new(&post);
+    client.send_and_sync(json!({"type": "start", "stream": "locked"}));
+    crate::site::eventually(|| site.select("SELECT token != 0 FROM rowwatch_cursors") == "1");
+
+    // Events become readable while another connection takes the write lock.
+    let blocker = site.connection();
+    let pair = [crate::journal::event("a"), crate::journal::event("a")];
+    let has_failed = || !crate::support::logged("\"stream:locked\" will try again").is_empty();
+    let mut head = 0;
+    while !has_failed() {
+        head = *post.journal.append_batch_in(&blocker, &pair).unwrap().end();
+        blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
+        crate::site::eventually(|| {
+            has_failed() || post.journal.cursors().unwrap()[0].position == head
+        });
+        blocker.execute_batch("COMMIT").unwrap();
+    }
+    assert!((0..head / 2).flat_map(|_| client.batch().1).eq(1..=head));
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rowwatch::Error;
 use rowwatch::crossbeam_channel::{Sender, unbounded};
 use rowwatch::delivery::{
-    Batch, Destination, StreamConfig, StreamState, Streams, Target, WebSocket, Webhook,
+    Batch, Destination, StreamConfig, StreamStatus, Streams, Target, WebSocket, Webhook,
 };
 use rowwatch::journal::{HandlerError, OnFailure, Start};
 
@@ -19,6 +19,8 @@ on_each_backend!(
     the_checkpoint_moves_after_success_and_over_unmatched_events,
     past_its_retry_timeout_a_stream_blocks_or_skips,
     a_custom_destination_gets_its_settings,
+    a_server_that_lacks_a_destination_leaves_its_stream_to_another,
+    a_stream_goes_on_once_its_pruned_cursor_is_reset,
 );
 
 fn a_running_server_follows_each_change(site: &Site) {
@@ -51,11 +53,10 @@ fn a_running_server_follows_each_change(site: &Site) {
     let status = operator.get("s").unwrap().unwrap();
     assert_eq!(
         (status.status, status.checkpoint, status.highest_detected),
-        (StreamState::Stopped, 0, 3)
+        (StreamStatus::Stopped, 0, 3)
     );
     operator.start("s").unwrap();
-    // The old thread may hear of the reset before the server hears of the stop.
-    while delivered() != [1, 2] {}
+    assert_eq!(delivered(), [1, 2]);
     assert_eq!(delivered(), [3]);
 
     assert!(operator.delete("s").unwrap() && !operator.delete("s").unwrap());
@@ -87,7 +88,7 @@ fn the_checkpoint_moves_after_success_and_over_unmatched_events(site: &Site) {
             status.checkpoint,
             status.highest_dispatched
         ),
-        (StreamState::Retrying, 1, 2, 5)
+        (StreamStatus::Retrying, 1, 2, 5)
     );
     assert_eq!(
         status.error.unwrap(),
@@ -96,7 +97,7 @@ fn the_checkpoint_moves_after_success_and_over_unmatched_events(site: &Site) {
     assert_eq!(retry.answer("200 OK").seqs(), [3, 5]);
     assert_eq!(
         post.status_when(|it| it.checkpoint == 6).status,
-        StreamState::Running
+        StreamStatus::Running
     );
 }
 
@@ -111,7 +112,7 @@ fn past_its_retry_timeout_a_stream_blocks_or_skips(site: &Site) {
         .unwrap();
     hook.next().answer("400 Bad");
     assert_eq!(
-        post.status_when(|it| it.status == StreamState::Blocked)
+        post.status_when(|it| it.status == StreamStatus::Blocked)
             .checkpoint,
         0
     );
@@ -141,8 +142,8 @@ fn a_custom_destination_gets_its_settings(site: &Site) {
     }
     let (sender, delivered) = unbounded();
     let post = site.post(|it| {
-        it.destination("channel", move |settings| {
-            Ok(Channel(settings.to_string(), sender.clone()))
+        it.destination("channel", move |setup| {
+            Ok(Channel(setup.settings().to_string(), sender.clone()))
         })
     });
     append(&post.journal, "a");
@@ -195,4 +196,60 @@ fn bad_settings_are_refused_by_name() {
         );
     }
     assert!(streams.list().unwrap().is_empty());
+}
+
+fn a_server_that_lacks_a_destination_leaves_its_stream_to_another(site: &Site) {
+    struct Accept;
+    impl Destination for Accept {
+        fn deliver(&mut self, _: &Batch<'_>) -> Result<(), HandlerError> {
+            Ok(())
+        }
+    }
+    let lacking = site.post(|it| it);
+    let config = brisk(Target::custom("accept", ().into()))
+        .retry_timeout(Duration::ZERO)
+        .blocked_retry(HOUR);
+    append(&lacking.journal, "a");
+    lacking
+        .streams
+        .upsert("s", &config.on_failure(OnFailure::DeadLetter))
+        .unwrap();
+    lacking.status_when(|it| it.status == StreamStatus::Blocked);
+    let _able = site.post(|it| it.destination("accept", |_| Ok(Accept)));
+    assert_eq!(
+        lacking.status_when(|it| it.checkpoint == 1).status,
+        StreamStatus::Running
+    );
+    assert_eq!(lacking.journal.dead_letters().count(), 0);
+}
+
+fn a_stream_goes_on_once_its_pruned_cursor_is_reset(site: &Site) {
+    let (streams, journal, hook) = (
+        Streams::open(&site.store()).unwrap(),
+        site.journal(),
+        Receiver::new(),
+    );
+    for name in ["s", "unreadable"] {
+        streams
+            .upsert(name, &brisk(Webhook::new(&hook.url)))
+            .unwrap();
+    }
+    site.sql("UPDATE rowwatch_streams SET config = '[7]' WHERE name = 'unreadable'");
+    append(&journal, "a b");
+    journal
+        .prune(rowwatch::journal::Prune::keep_last(1).force())
+        .unwrap();
+    let post = site.post(|it| it);
+    post.status_when(|it| it.error.is_some());
+    journal.reset_cursor("stream:s", Start::Beginning).unwrap();
+    assert_eq!(hook.next().answer("200 OK").seqs(), [2]);
+    assert!(
+        streams
+            .list()
+            .unwrap()
+            .remove(1)
+            .error
+            .unwrap()
+            .contains("settings cannot be read")
+    );
 }

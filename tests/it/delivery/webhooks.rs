@@ -30,7 +30,7 @@ fn a_request_is_signed_and_keeps_its_id_across_retries_and_restarts() {
     post.streams
         .upsert(
             "s",
-            &brisk(webhook).backoff(crate::site::HOUR, crate::site::HOUR),
+            &brisk(webhook).backoff(rowwatch::store::Backoff::fixed(crate::site::HOUR)),
         )
         .unwrap();
 
@@ -49,6 +49,12 @@ fn a_request_is_signed_and_keeps_its_id_across_retries_and_restarts() {
         .unwrap();
     assert!(verifier.verify(b"{}", &first.headers).is_err());
 
+    post.status_when(|it| it.attempts == 1);
+    post.streams.start("s").unwrap();
+    assert_eq!(
+        hook.next().answer("500 Oops").headers["webhook-id"],
+        first.headers["webhook-id"]
+    );
     drop(post);
     let post = site.post(|it| it);
     assert_eq!(
@@ -57,8 +63,10 @@ fn a_request_is_signed_and_keeps_its_id_across_retries_and_restarts() {
     );
     post.status_when(|it| it.checkpoint == 2);
     post.streams.reset("s", Start::Beginning).unwrap();
-    // The old thread may hear of the reset before the server does.
-    while hook.next().answer("500 Oops").headers["webhook-id"] == first.headers["webhook-id"] {}
+    assert_ne!(
+        hook.next().headers["webhook-id"],
+        first.headers["webhook-id"]
+    );
 }
 
 #[test]
@@ -87,7 +95,7 @@ fn a_redirect_a_cut_and_a_timeout_are_failures_that_show_no_secret() {
         )
         .unwrap();
     let is_timeout =
-        |it: &rowwatch::delivery::StreamStatus| it.error.as_ref().unwrap().contains("timeout");
+        |it: &rowwatch::delivery::StreamInfo| it.error.as_ref().unwrap().contains("timeout");
     let held = crate::site::while_repeating(
         || {
             drop(

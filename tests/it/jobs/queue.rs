@@ -14,6 +14,7 @@ on_each_backend!(
     a_job_commits_with_its_transaction_or_not_at_all,
     bad_jobs_are_refused_whole,
     jobs_start_by_priority_and_then_by_age,
+    many_names_start_by_priority_too,
     a_dedup_key_holds_while_its_job_is_unfinished,
     failed_and_cancelled_jobs_can_be_retried,
     a_paused_queue_starts_nothing,
@@ -28,7 +29,7 @@ fn a_job_commits_with_its_transaction_or_not_at_all(site: &Site) {
         let _ = desk.store.write(|tx| {
             execute(tx, "INSERT INTO users VALUES (1)")?;
             desk.queue
-                .add_in(tx, &[NewJob::new("a", &u128::MAX)?.header("trace", "\0é")])?;
+                .add_batch_in(tx, &[NewJob::new("a", &u128::MAX)?.header("trace", "\0é")])?;
             outcome
         });
     }
@@ -116,6 +117,22 @@ fn jobs_start_by_priority_and_then_by_age(site: &Site) {
         desk.wait(3, Completed).result::<String>().unwrap().unwrap(),
         "unknown"
     );
+}
+
+fn many_names_start_by_priority_too(site: &Site) {
+    let (desk, (sender, order)) = (site.desk(), rowwatch::crossbeam_channel::unbounded());
+    desk.queue
+        .add_batch(&Vec::from_iter(
+            (0..40).map(|it| job(&it.to_string()).priority(it)),
+        ))
+        .unwrap();
+    let _worker = desk
+        .queue
+        .worker()
+        .handle_others(move |it| Ok(sender.send(it.job().priority())?))
+        .start()
+        .unwrap();
+    assert!((0..40).rev().all(|priority| next(&order) == priority));
 }
 
 fn a_dedup_key_holds_while_its_job_is_unfinished(site: &Site) {

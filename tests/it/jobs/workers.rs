@@ -89,7 +89,9 @@ fn concurrency_and_the_shared_limit_hold(site: &Site) {
 
 fn the_rate_limit_slides(site: &Site) {
     let desk = site.desk();
-    desk.queue.set_rate_limit(Some((3, 10 * HOUR))).unwrap();
+    desk.queue
+        .set_rate_limit(Some(rowwatch::jobs::RateLimit::new(3, 10 * HOUR)))
+        .unwrap();
     let (sender, done) = unbounded();
     let worker = desk
         .queue
@@ -179,4 +181,26 @@ fn a_lease_is_renewed_while_its_handler_runs(site: &Site) {
     desk.pass(HOUR);
     run.succeed(0);
     desk.wait(id, Completed);
+}
+
+#[test]
+fn a_worker_that_cannot_reach_its_database_still_cancels_and_stops() {
+    let (site, (sender, told)) = (Site::sqlite(), unbounded());
+    let (desk, blocker) = (site.desk(), site.connection());
+    let handler = move |context: &mut Context, (): ()| {
+        sender.send(false)?;
+        Ok(sender.send(context.wait_for_cancel(PATIENCE))?)
+    };
+    desk.add(job("a"));
+    let worker = desk
+        .queue
+        .worker()
+        .handle("a", handler)
+        .lease(Duration::from_millis(100))
+        .start()
+        .unwrap();
+    next(&told);
+    blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
+    assert!(next(&told));
+    assert!(!worker.stop(Duration::ZERO).unwrap());
 }

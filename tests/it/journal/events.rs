@@ -67,7 +67,7 @@ fn an_append_commits_with_its_transaction_or_not_at_all(site: &Site) {
         let is_kept = outcome.is_ok();
         let written = store.write(|tx| {
             execute(tx, "INSERT INTO orders VALUES (1)")?;
-            journal.append_in(tx, &[event(name), event(name)])?;
+            journal.append_batch_in(tx, &[event(name), event(name)])?;
             assert!(matches!(
                 journal.append(event("nested")),
                 Err(Error::WouldDeadlock { .. })
@@ -86,18 +86,18 @@ fn an_append_joins_a_plain_rusqlite_transaction() {
     let site = Site::sqlite();
     let (journal, mut conn) = (site.journal(), site.connection());
     let mut tx = conn.transaction().unwrap();
-    journal.append_in(&tx, &[event("a")]).unwrap();
+    journal.append_batch_in(&tx, &[event("a")]).unwrap();
     journal
-        .append_in(&tx.savepoint().unwrap(), &[event("undone")])
+        .append_batch_in(&tx.savepoint().unwrap(), &[event("undone")])
         .unwrap();
     tx.commit().unwrap();
-    journal.append_in(&conn, &[event("b")]).unwrap();
+    journal.append_batch_in(&conn, &[event("b")]).unwrap();
     assert_eq!(types(&all(&journal, Query::all())), "a b");
 
     let elsewhere = Database::open_in_memory().unwrap();
     assert!(
         elsewhere
-            .write(|tx| journal.append_in(tx, &[event("lost")]))
+            .write(|tx| journal.append_batch_in(tx, &[event("lost")]))
             .is_err()
     );
 }

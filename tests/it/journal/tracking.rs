@@ -131,6 +131,7 @@ fn an_excluded_column_stays_out_even_when_renamed(site: &Site) {
         Err(Error::InvalidArgument { .. })
     ));
     journal.track_excluding("t", &["secret"]).unwrap();
+    journal.track("t").unwrap();
     site.sql("INSERT INTO t VALUES (1, 's'); ALTER TABLE t RENAME COLUMN secret TO hush");
     site.journal();
     site.sql("DELETE FROM t");
@@ -221,7 +222,7 @@ fn a_migration_through_the_database_is_followed_at_once() {
     db.write(|tx| {
         journal.untrack_in(tx, "t")?;
         tx.execute_batch("ALTER TABLE t DROP e")?;
-        journal.track_in(tx, "t", &[])
+        journal.track_in(tx, "t")
     })
     .unwrap();
     write(&db, "ALTER TABLE t RENAME TO u");
@@ -230,4 +231,38 @@ fn a_migration_through_the_database_is_followed_at_once() {
         news(&mut poller),
         [r#"u.insert 1 {"old":null,"new":{"a":1}}"#]
     );
+}
+
+#[test]
+fn tables_that_swap_their_names_keep_their_exclusions() {
+    let site = Site::sqlite();
+    let (journal, mut poller) =
+        tracked(&site, "CREATE TABLE a (x); CREATE TABLE b (y, secret)", "a");
+    journal.track_excluding("b", &["secret"]).unwrap();
+    site.sql("ALTER TABLE a RENAME TO c; ALTER TABLE b RENAME TO a; ALTER TABLE c RENAME TO b");
+    let problems = || site.store().status().unwrap().problems.len();
+    assert_eq!(problems(), 2);
+    site.journal();
+    site.sql("INSERT INTO a VALUES (1, 2); INSERT INTO b VALUES (3)");
+    assert_eq!(
+        news(&mut poller),
+        [
+            r#"a.insert 1 {"old":null,"new":{"y":1}}"#,
+            r#"b.insert 1 {"old":null,"new":{"x":3}}"#
+        ]
+    );
+    assert_eq!(problems(), 0);
+}
+
+#[test]
+fn evictions_are_exact_beside_partial_indexes_triggers_and_leftovers() {
+    let site = Site::sqlite();
+    let schema = "CREATE TABLE t (id INTEGER PRIMARY KEY, doc);
+        CREATE UNIQUE INDEX i ON t (doc ->> 'a') WHERE json_valid(t.doc);
+        INSERT INTO t VALUES (1, '{\"a\":1}');
+        CREATE TRIGGER twin BEFORE INSERT ON t WHEN new.id < 10 BEGIN INSERT INTO t VALUES (new.id + 10, 'plain'); END";
+    let (_journal, mut poller) = tracked(&site, schema, "t");
+    site.sql("INSERT INTO \"rowwatch_clashes:t\" VALUES (7, '7', '{}', 0, 0); REPLACE INTO t VALUES (2, '{\"a\":1}')");
+    let kinds = Vec::from_iter(news(&mut poller).iter().map(|it| it[..11].to_owned()));
+    assert_eq!(kinds, ["t.insert 12", "t.delete 1 ", "t.insert 2 "]);
 }

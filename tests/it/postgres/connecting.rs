@@ -132,7 +132,7 @@ fn a_caller_inside_tokio_gets_working_calls() {
         let (journal, jobs) = (Journal::open(&store).unwrap(), Jobs::open(&store).unwrap());
         let mut stream = journal.durable_stream("s", []).unwrap();
         store
-            .write(|tx| journal.append_in(tx, &[event("a")]))
+            .write(|tx| journal.append_batch_in(tx, &[event("a")]))
             .unwrap();
         assert_eq!(types(&stream.recv().unwrap()), "a");
         assert!(matches!(

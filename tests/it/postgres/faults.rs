@@ -47,13 +47,13 @@ fn everything_catches_up_after_the_server_stops_and_connections_are_cut() {
     let produce = || {
         number += 1;
         let written = desk.store.write(|tx| {
-            desk.queue.add_in(
+            desk.queue.add_batch_in(
                 &mut *tx,
                 &[NewJob::new("a", &number)?
                     .max_attempts(100)
                     .backoff(Backoff::none())],
             )?;
-            journal.append_in(tx, &[NewEvent::new("a", &number)?])
+            journal.append_batch_in(tx, &[NewEvent::new("a", &number)?])
         });
         acknowledged
             .lock()
@@ -143,4 +143,29 @@ fn a_reader_that_has_lost_its_name_gives_way() {
     let mut new = site.journal().durable_stream("s", []).unwrap();
     assert!(matches!(old.recv(), Err(Error::NameInUse { .. })));
     assert_eq!(types(&new.recv().unwrap()), "a");
+}
+
+#[test]
+fn a_silent_server_is_given_up_on() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!(
+        "postgres://app@{}/db?connect_timeout=1",
+        silent.local_addr().unwrap()
+    );
+    assert!(matches!(
+        rowwatch::store::Postgres::connect(&url),
+        Err(Error::Timeout { .. })
+    ));
+}
+
+#[test]
+fn a_connection_that_cannot_write_is_replaced() {
+    let site = Site::postgres();
+    let store = site.store();
+    let journal = Journal::open(&store).unwrap();
+    store
+        .write(|tx| execute(tx, "SET default_transaction_read_only = on"))
+        .unwrap();
+    assert!(journal.append(event("a")).is_err());
+    assert_eq!(append(&journal, "a"), 1);
 }

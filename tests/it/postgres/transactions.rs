@@ -5,6 +5,7 @@ use std::sync::Barrier;
 use std::thread;
 
 use rowwatch::Error;
+use rowwatch::jobs::JobStatus;
 use rowwatch::journal::{Filter, NewEvent, Query};
 use rowwatch::postgres::IsolationLevel::{ReadCommitted, RepeatableRead, Serializable};
 
@@ -21,9 +22,9 @@ fn appends_and_jobs_join_a_transaction_of_the_postgres_crate() {
     for commits in [false, true] {
         let mut tx = client.transaction().unwrap();
         journal
-            .append_in(&mut tx, &[event("a"), event("b")])
+            .append_batch_in(&mut tx, &[event("a"), event("b")])
             .unwrap();
-        desk.queue.add_in(&mut tx, &[job("a")]).unwrap();
+        desk.queue.add_batch_in(&mut tx, &[job("a")]).unwrap();
         assert_eq!((journal.head().unwrap(), desk.all().len()), (0, 0));
         if commits { tx.commit() } else { tx.rollback() }.unwrap();
     }
@@ -39,7 +40,7 @@ fn a_swallowed_error_does_not_pass_for_a_commit() {
     let store = site.store();
     let journal = rowwatch::journal::Journal::open(&store).unwrap();
     let written = store.write(|tx| {
-        journal.append_in(&mut *tx, &[event("lost")])?;
+        journal.append_batch_in(&mut *tx, &[event("lost")])?;
         outcomes.push(execute(tx, "SELECT 1 / 0"));
         Ok(())
     });
@@ -107,7 +108,7 @@ fn a_reader_misses_nothing_of_eight_writers_that_overtake_and_roll_back() {
             };
             tx.batch_execute(&work(&mut rng)).unwrap();
             let seqs = journal
-                .append_in(
+                .append_batch_in(
                     &mut tx,
                     &vec![NewEvent::new("a", &(writer, round)).unwrap(); rng.usize(1..4)],
                 )
@@ -149,7 +150,7 @@ fn claims_pass_over_locked_rows_and_open_dedup_clashes() {
         .unwrap();
     assert_eq!(
         desk.queue
-            .add_in(&mut tx, &[job("a").dedup_key("k")])
+            .add_batch_in(&mut tx, &[job("a").dedup_key("k")])
             .unwrap(),
         [ids[1]]
     );
@@ -175,4 +176,72 @@ fn truncate_partitions_and_writers_without_rights_are_tracked() {
             r#"t.truncate - {"old":null,"new":null}"#
         ]
     );
+}
+
+#[test]
+fn an_emit_on_an_old_snapshot_fails_rather_than_leave_a_job_asleep() {
+    let site = Site::postgres();
+    let (desk, mut client) = (site.desk(), site.client());
+    let _worker = desk
+        .queue
+        .worker()
+        .handle("a", |it, (): ()| it.await_event::<u8>("e", None))
+        .start()
+        .unwrap();
+    let mut tx = client
+        .build_transaction()
+        .isolation_level(RepeatableRead)
+        .start()
+        .unwrap();
+    tx.batch_execute("SELECT 1").unwrap();
+    let id = desk.add(job("a"));
+    desk.wait(id, JobStatus::Sleeping);
+    assert!(
+        desk.queue
+            .emit_event_in(&mut tx, "e", &1)
+            .unwrap_err()
+            .to_string()
+            .contains("retry the transaction")
+    );
+    drop(tx);
+    let mut tx = client
+        .build_transaction()
+        .isolation_level(RepeatableRead)
+        .start()
+        .unwrap();
+    assert!(
+        desk.queue.emit_event_in(&mut tx, "e", &2).unwrap()
+            && !desk.queue.emit_event_in(&mut tx, "e", &3).unwrap()
+    );
+    tx.commit().unwrap();
+    assert_eq!(
+        desk.wait(id, JobStatus::Completed).result().unwrap(),
+        Some(2)
+    );
+}
+
+#[test]
+fn an_open_transaction_holds_up_no_other_job() {
+    let site = Site::postgres();
+    let (desk, mut client) = (site.desk(), site.client());
+    desk.queue
+        .upsert_schedule("s", &"1h".parse().unwrap(), &job("tick").dedup_key("k"))
+        .unwrap();
+    let mut tx = client.transaction().unwrap();
+    desk.queue
+        .add_in(&mut tx, job("other").dedup_key("k"))
+        .unwrap();
+    desk.queue.emit_event_in(&mut tx, "e", &1).unwrap();
+    desk.pass(crate::site::HOUR);
+    let _worker = desk
+        .queue
+        .worker()
+        .handle("a", |it, (): ()| it.await_event::<u8>("e", None))
+        .start()
+        .unwrap();
+    let id = desk.add(job("a"));
+    desk.wait(id, JobStatus::Sleeping);
+    desk.settle();
+    tx.commit().unwrap();
+    desk.wait(id, JobStatus::Completed);
 }

@@ -1,6 +1,7 @@
 //! `rowwatch jobs`.
 
 mod add;
+mod process;
 mod schedule;
 mod work;
 

@@ -53,7 +53,7 @@ pub struct Add {
     /// The zone of a cron pattern
     #[arg(long, value_name = "ZONE", default_value = "UTC")]
     time_zone: String,
-    /// End after this many jobs
+    /// End after this many ticks
     #[arg(long, value_name = "N")]
     count: Option<u64>,
     /// How many missed ticks get a job after downtime

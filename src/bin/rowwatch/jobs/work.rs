@@ -3,12 +3,13 @@
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Write};
 use std::path::Path;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use rowwatch::crossbeam_channel::bounded;
 use rowwatch::jobs::{Context, Job, JobError, Jobs};
 
+use super::process::Process;
 use crate::failure::{Failure, Outcome};
 use crate::place::{Access, Place};
 use crate::{output, signals, values};
@@ -96,44 +97,50 @@ pub fn run(
         output::complain("stopping once the running jobs have finished");
     }
     let have_finished = worker.stop(grace);
-    let _ = handler_is_gone.recv();
-    have_finished?
-        .then_some(())
-        .ok_or_else(|| Failure::new("ended the commands of jobs that outlasted --grace"))
+    let _ = handler_is_gone.recv_timeout(LAST_WORDS + 4 * TICK);
+    have_finished?.then_some(()).ok_or_else(|| {
+        Failure::new("--grace has run out: unfinished jobs go on once their leases expire")
+    })
 }
 
 fn run_job(command: &[OsString], context: &Context) -> Result<(), JobError> {
     let job = context.job();
-    let mut child = Command::new(&command[0])
+    let mut invocation = Command::new(&command[0]);
+    invocation
         .args(&command[1..])
         .env("ROWWATCH_JOB_ID", job.id().to_string())
         .env("ROWWATCH_JOB_NAME", job.name())
         .env("ROWWATCH_JOB_ATTEMPT", job.attempts().to_string())
         .env("ROWWATCH_QUEUE", job.queue())
-        .stdin(Stdio::piped())
-        .spawn()?;
-    let (input, payload) = (child.stdin.take(), format!("{}\n", job.payload_json()));
+        .stdin(Stdio::piped());
+    let mut process = Process::start(&mut invocation)?;
+    let (input, payload) = (
+        process.child.stdin.take(),
+        format!("{}\n", job.payload_json()),
+    );
     // A command need not read its input, and one that hangs must still be seen to be cancelled.
     std::thread::spawn(move || input.map(|mut it| it.write_all(payload.as_bytes())));
-    match wait(&mut child, context)? {
+    match wait(&mut process, context)? {
         status if status.success() => Ok(()),
         status => Err(format!("the command ended with {status}").into()),
     }
 }
 
-fn wait(child: &mut Child, context: &Context) -> io::Result<ExitStatus> {
+fn wait(process: &mut Process, context: &Context) -> io::Result<ExitStatus> {
     let (started, mut kill_at) = (Instant::now(), None);
     loop {
-        if let Some(status) = child.try_wait()? {
+        if let Some(status) = process.child.try_wait()? {
+            // What it has started must not outlive a job that is cancelled.
+            kill_at.inspect(|_| process.kill());
             return Ok(status);
         }
         std::thread::sleep((started.elapsed() / 8).clamp(TICK / 200, TICK));
         match kill_at {
             None if context.is_cancelled() => {
-                signals::terminate(child)?;
+                process.ask_to_end();
                 kill_at = Some(Instant::now() + LAST_WORDS);
             }
-            Some(at) if at <= Instant::now() => child.kill()?,
+            Some(at) if at <= Instant::now() => process.kill(),
             _ => {}
         }
     }
