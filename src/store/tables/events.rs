@@ -187,23 +187,25 @@ pub(crate) fn select(tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<(Vec<
     }
     // PostgreSQL sends every row of a result, whether or not it is read. A running sum of their
     // sizes doubles its work, so that is left for pages with a large event.
+    let has_blank =
+        |it: &EventRow| it.content.payload.is_empty() || it.content.metadata.as_deref() == Some("");
     match read(&with_large_ones_blank(&sql))? {
-        (page, _) if page.iter().any(|it| it.content.payload.is_empty()) => {
-            read(&selection.cut_at_page_bytes(&sql))
-        }
+        (page, _) if page.iter().any(has_blank) => read(&selection.cut_at_page_bytes(&sql)),
         whole => Ok(whole),
     }
 }
 
 const SIZE: &str = "(octet_length(payload) + coalesce(octet_length(metadata), 0))";
 
+/// No JSON is empty, so a blank shows what was left out.
 fn with_large_ones_blank(sql: &str) -> String {
-    let is_small = format!("{SIZE} <= {PAGE_BYTES} / ?3");
-    let columns = format!(
-        "seq, time, type, key, CASE WHEN {is_small} THEN payload ELSE '' END, \
-         CASE WHEN {is_small} THEN metadata END, batch_before, batch_after"
-    );
-    sql.replacen('*', &columns, 1)
+    let [payload, metadata] = ["payload", "metadata"]
+        .map(|it| format!("CASE WHEN octet_length({it}) > 2048 THEN '' ELSE {it} END"));
+    sql.replacen(
+        '*',
+        &format!("seq, time, type, key, {payload}, {metadata}, batch_before, batch_after"),
+        1,
+    )
 }
 
 impl<'a> Selection<'a> {

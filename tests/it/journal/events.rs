@@ -193,6 +193,20 @@ fn a_query_pages_and_ends_at_the_head_that_it_found(site: &Site) {
             .map(|it| it.unwrap().seq())
             .eq((1..=2504).rev())
     );
+    let large_metadata = journal
+        .append(event("m").metadata(&"x".repeat(5000)).unwrap())
+        .unwrap();
+    assert_eq!(
+        all(&journal, Query::all().after(large_metadata - 1))[0]
+            .metadata()
+            .unwrap(),
+        Some("x".repeat(5000))
+    );
+    assert!(
+        all(&journal, Query::all().after(2500).limit(3))
+            .iter()
+            .all(|it| it.payload_json().len() > 5 << 20)
+    );
     let many_types = Filter::new()
         .types((0..600).map(|it| it.to_string()))
         .types(["late", "\0"]);
