@@ -16,7 +16,7 @@ pub enum Place {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-#[cfg_attr(not(feature = "store"), allow(dead_code))]
+#[cfg_attr(not(any(feature = "journal", feature = "jobs")), allow(dead_code))]
 pub enum Access {
     /// Creates and changes nothing.
     Read,
@@ -107,6 +107,7 @@ mod with_store {
         }
 
         /// For changing what must be there already, so that a wrong file is left as it is.
+        #[cfg(any(feature = "journal", feature = "jobs"))]
         pub fn existing_store(&self) -> Outcome<Store> {
             self.store(Access::Read)?;
             self.store(Access::Write)
