@@ -79,9 +79,10 @@ impl Drop for Monitor {
 
 impl Alarm {
     fn look(&self) {
+        let began = Instant::now();
         let look = self.connections.lock().as_ref().map(|it| it.look_outside());
         if let (Some(look), Some(pace)) = (look, &mut self.state.lock().pace) {
-            pace.looked(Instant::now(), look);
+            pace.looked(began, look);
         }
     }
 }

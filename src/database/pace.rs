@@ -27,6 +27,7 @@ pub(super) enum FileEvent {
 pub(super) struct Pace {
     poll_interval: Duration,
     has_events: bool,
+    has_failed: bool,
     pause: Duration,
     next_poll: Instant,
     quiet_at: Option<Instant>,
@@ -38,11 +39,9 @@ impl Pace {
         Self {
             poll_interval,
             has_events,
-            pause: if has_events {
-                Duration::MAX
-            } else {
-                SHORTEST_POLL
-            },
+            // A commit that is under way now may have had its last event already.
+            pause: if has_events { QUIET } else { SHORTEST_POLL },
+            has_failed: false,
             next_poll: now,
             quiet_at: None,
             deaf_until: now,
@@ -54,14 +53,18 @@ impl Pace {
             .map_or(self.next_poll, |at| at.min(self.next_poll))
     }
 
+    /// `now` is when the look began, since it says nothing of what came later.
     pub fn looked(&mut self, now: Instant, look: Look) {
         let doubled = self.pause.saturating_mul(2);
         self.pause = match (look, self.has_events) {
             (Look::Changed, false) => SHORTEST_POLL,
             (Look::Written, _) => doubled.clamp(DEAF_SPELL, self.poll_interval),
+            // No event tells when a lock is let go.
+            (Look::Failed, _) if !self.has_failed => doubled.min(QUIET).min(self.poll_interval),
             (Look::Failed, _) | (Look::Unchanged, false) => doubled.min(self.poll_interval),
             (Look::Changed | Look::Unchanged, true) => doubled.min(10 * self.poll_interval),
         };
+        self.has_failed = look == Look::Failed;
         self.next_poll = now + self.pause;
         if look == Look::Written {
             self.deaf_until = now + DEAF_SPELL;
@@ -114,12 +117,18 @@ mod tests {
     fn a_wal_event_is_followed_by_looks_until_only_the_net_is_left() {
         let now = Instant::now();
         let mut pace = Pace::new(now, INTERVAL, true);
-        assert_eq!(pauses(&mut pace, &[Look::Unchanged]), [1_000_000]);
+        assert_eq!(
+            pauses(&mut pace, &[Look::Unchanged; 6]),
+            [40, 80, 160, 320, 640, 1000].map(|ms| ms * 1000)
+        );
         pace.heard(now, FileEvent::Wal);
         assert_eq!(pace.due(), now);
         let after = pauses(&mut pace, &[Look::Unchanged; 17]);
         assert_eq!((&after[..2], after[16]), (&[50, 100][..], 1_000_000));
-        assert_eq!(pauses(&mut pace, &[Look::Failed]), [100_000]);
+        assert_eq!(
+            pauses(&mut pace, &[Look::Failed; 4]),
+            [20_000, 40_000, 80_000, 100_000]
+        );
     }
 
     #[test]
@@ -135,7 +144,7 @@ mod tests {
     fn other_events_put_the_look_off_but_not_past_the_net() {
         let start = Instant::now();
         let mut pace = Pace::new(start, INTERVAL, true);
-        pace.looked(start, Look::Unchanged);
+        (0..6).for_each(|_| pace.looked(start, Look::Unchanged));
         for ms in (0..1000).step_by(10) {
             let now = start + Duration::from_millis(ms);
             pace.heard(now, FileEvent::Other);

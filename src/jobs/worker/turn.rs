@@ -145,9 +145,10 @@ impl Visit<'_> {
             );
             return Ok(());
         };
+        // The wait for the database does not count against the job's limits on time.
+        let returned_at = now - time::micros(turn.began.saturating_duration_since(*at));
         turn.change(tx, record, now, |it| {
-            // The wait for the database does not count against the job's limits on time.
-            it.end_run(now - time::micros(at.elapsed()), outcome);
+            it.end_run(returned_at, outcome);
             if let Some(at) = look_again_at {
                 it.cut_sleep_short(at);
             }

@@ -252,7 +252,11 @@ fn requests_past_a_limit_are_refused() {
         .get_ref()
         .shutdown(std::net::Shutdown::Write)
         .unwrap();
-    eventually(|| post.call("GET /health", "", "").0 == 200);
+    eventually(|| {
+        let mut socket = connect(post.server.address());
+        let _may_be_refused = socket.write_all(b"GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n");
+        std::io::read_to_string(socket).is_ok_and(|it| it.starts_with("HTTP/1.1 200"))
+    });
 
     let post = site.post(|it| it.idle_timeout(Duration::from_millis(100)));
     let mut slow = connect(post.server.address());

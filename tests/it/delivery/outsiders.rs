@@ -21,10 +21,10 @@ fn python(script: &str, arguments: &[&str]) -> Process {
 fn pythons_websockets_client_gets_every_event() {
     let site = Site::sqlite();
     let post = site.post(|it| it);
+    append(&post.journal, "a b c d e");
     post.streams
         .upsert("s", &brisk(WebSocket::load_balance()).batch_size(2))
         .unwrap();
-    append(&post.journal, "a b c d e");
     let client = python(
         "client.py",
         &[&format!("ws://{}/ws", post.server.address())],

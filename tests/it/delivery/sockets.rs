@@ -129,7 +129,9 @@ fn five_hundred_clients_hear_a_broadcast() {
     post.await_clients(500);
     append(&post.journal, "a b c");
     for client in &mut clients {
-        assert_eq!([(); 3].map(|()| client.batch().1[0]), [2, 3, 4]);
+        // The checkpoint is saved first, so the first client may still have heard that event.
+        let heard = std::iter::repeat_with(|| client.batch().1[0]).skip_while(|&it| it == 1);
+        assert!(heard.take(3).eq(2..=4));
     }
 }
 
@@ -171,7 +173,7 @@ fn a_client_that_breaks_the_limits_is_told_and_closed() {
     );
 
     // One that answers no ping.
-    let post = site.post(|it| it.idle_timeout(Duration::from_secs(1)));
+    let post = site.post(|it| it.idle_timeout(Duration::from_secs(3)));
     let mut pings = Vec::new();
     Client::new(&post)
         .0

@@ -87,25 +87,17 @@ fn a_redirect_a_cut_and_a_timeout_are_failures_that_show_no_secret() {
         hook.next().headers["webhook-id"],
         first.headers["webhook-id"]
     );
-    post.status_when(|it| it.attempts == 2);
+    let unanswered = hook.next();
+    assert_eq!(post.status_when(|_| true).attempts, 2);
     post.streams
         .upsert(
             "s",
             &brisk(webhook.clone().timeout(Duration::from_millis(20))),
         )
         .unwrap();
-    let is_timeout =
-        |it: &rowwatch::delivery::StreamInfo| it.error.as_ref().unwrap().contains("timeout");
-    let held = crate::site::while_repeating(
-        || {
-            drop(
-                hook.calls
-                    .recv_timeout(Duration::from_millis(1))
-                    .map(|_call| post.status_when(|it| it.attempts > 2)),
-            )
-        },
-        || post.status_when(is_timeout),
-    );
+    // The old thread finishes its request first.
+    drop(unanswered);
+    let held = post.status_when(|it| it.error.as_ref().unwrap().contains("timeout"));
     assert!(elsewhere.calls.is_empty() && held.checkpoint == 0);
 
     let shown = ["/api/streams", "/api/status", "/metrics"]

@@ -14,7 +14,7 @@ on_each_backend!(killed_workers_lose_no_job_and_share_no_lease);
 
 fn killed_workers_lose_no_job_and_share_no_lease(site: &Site) {
     let desk = site.desk();
-    if let Some(role) = site.role.clone() {
+    if let Some(is_doomed) = site.role.as_ref().map(|it| it == "doomed") {
         let calls = std::sync::atomic::AtomicU32::new(0);
         let handler = move |context: &mut Context, n: u64| {
             let attempt = context.job().attempts();
@@ -23,13 +23,17 @@ fn killed_workers_lose_no_job_and_share_no_lease(site: &Site) {
             eprint!("{line}");
             let doubled = context.step("double", || Ok(2 * n))?;
             // So that each kill is sure to catch a job in hand.
-            if role == "doomed" && calls.fetch_add(1, std::sync::atomic::Ordering::SeqCst) == 0 {
+            if is_doomed && calls.fetch_add(1, std::sync::atomic::Ordering::SeqCst) == 0 {
                 context.wait_for_cancel(PATIENCE);
             }
             Ok(doubled)
         };
         let worker = desk.queue.worker().handle("a", handler).concurrency(3);
         let _worker = worker.lease(Duration::from_millis(400)).start().unwrap();
+        if is_doomed {
+            // Its input stays open until it is killed.
+            std::io::stdin().lines().next();
+        }
         return assert!(desk.queue.wait_until_empty(PATIENCE).unwrap());
     }
     let job = |n: u64| {

@@ -80,7 +80,9 @@ fn concurrency_and_the_shared_limit_hold(site: &Site) {
     for _ in 0..2 {
         let run = next(&second_runs);
         assert_eq!(running(), 3);
+        let id = run.id;
         run.succeed(0);
+        one.wait(id, Completed);
     }
     one.queue.set_max_running(None).unwrap();
     let _rest = [next(&second_runs), next(&second_runs)];
@@ -186,9 +188,10 @@ fn a_lease_is_renewed_while_its_handler_runs(site: &Site) {
 #[test]
 fn a_worker_that_cannot_reach_its_database_still_cancels_and_stops() {
     let (site, (sender, told)) = (Site::sqlite(), unbounded());
-    let (desk, blocker) = (site.desk(), site.connection());
+    let (desk, blocker, (block, is_blocked)) = (site.desk(), site.connection(), unbounded());
     let handler = move |context: &mut Context, (): ()| {
         sender.send(false)?;
+        is_blocked.recv()?;
         Ok(sender.send(context.wait_for_cancel(PATIENCE))?)
     };
     desk.add(job("a"));
@@ -201,6 +204,7 @@ fn a_worker_that_cannot_reach_its_database_still_cancels_and_stops() {
         .unwrap();
     next(&told);
     blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
+    block.send(()).unwrap();
     assert!(next(&told));
     assert!(!worker.stop(Duration::ZERO).unwrap());
 }
