@@ -54,13 +54,24 @@ fn hear(signals: &[c_int]) -> io::Result<Receiver<()>> {
 #[cfg(feature = "store")]
 pub struct StopRequest(Arc<std::sync::atomic::AtomicBool>);
 
-/// The first SIGTERM or Ctrl-C makes the request, and a second ends the process at once.
+/// The first SIGTERM or Ctrl-C makes the request, and a later one ends the process at once.
 #[cfg(feature = "store")]
 pub fn stop_request() -> io::Result<StopRequest> {
     let is_made = Arc::default();
     for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_shutdown(signal, 1, Arc::clone(&is_made))?;
         signal_hook::flag::register(signal, Arc::clone(&is_made))?;
+    }
+    #[cfg(unix)]
+    {
+        // Programs such as `timeout` send one request twice: to the process, and to its group.
+        const ECHO: std::time::Duration = std::time::Duration::from_secs(1);
+        let signals = hear(&[SIGINT, SIGTERM])?;
+        std::thread::Builder::new().spawn(move || {
+            let first = signals.recv().map(|()| std::time::Instant::now());
+            if first.is_ok_and(|first| signals.iter().any(|()| first.elapsed() > ECHO)) {
+                std::process::exit(1);
+            }
+        })?;
     }
     Ok(StopRequest(is_made))
 }

@@ -92,6 +92,7 @@ fn sigterm_lets_the_running_job_finish(site: &Site) {
     let (worker, gate) = gated_worker(site);
     assert_eq!(worker.line(), "1");
     worker.signal(Signal::TERM);
+    worker.signal(Signal::INT);
     assert_eq!(
         worker.error_line(),
         "rowwatch: stopping once the running jobs have finished"
