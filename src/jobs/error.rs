@@ -31,11 +31,6 @@ impl JobError {
         Self::failed(&*error.into(), true)
     }
 
-    /// Whether the job is to sleep, which is no failure.
-    pub fn is_suspension(&self) -> bool {
-        matches!(self.0, Halt::Suspended { .. })
-    }
-
     fn failed(error: &dyn Error, is_permanent: bool) -> Self {
         let error = json::describe(error);
         Self(Halt::Failed {
