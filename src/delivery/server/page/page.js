@@ -64,15 +64,15 @@ function drawStatus(status, streams) {
   drawHealth(status.problems.length > 0 ? "unhealthy" : "healthy");
   const megabytes = (status.size_bytes / 1e6).toFixed(1);
   byId("summary").textContent = `head ${status.head.toLocaleString("en")} · ${megabytes} MB · dead letters ${status.dead_letters}`;
-  byId("problems").replaceChildren(...status.problems.map(({ kind, cursor, queue }) => {
+  byId("problems").replaceChildren(...status.problems.map(({ kind, cursor, queue, table }) => {
     const item = document.createElement("li");
-    item.textContent = [kind.replace("_", " "), cursor ?? queue].filter(Boolean).join(": ");
+    item.textContent = [kind.replace("_", " "), cursor ?? queue ?? table].filter(Boolean).join(": ");
     return item;
   }));
   drawTable("streams", streams, "None. Add one with rowwatch streams add.", [
     ["Name", (it) => it.name, "wrap"],
     ["Status", (it) => it.status, "state"],
-    ["Destination", ({ config: { destination: it } }) => `${it.type} ${it.url ?? it.mode ?? it.name}`, "wrap"],
+    ["Destination", ({ config: { destination: it } }) => it && `${it.type} ${it.url ?? it.mode ?? it.name}`, "wrap"],
     ["Topic", (it) => it.config.topic],
     ["Checkpoint", (it) => it.checkpoint, "number"],
     ["Lag", (it) => Math.max(0, it.highest_detected - it.checkpoint), "number"],
