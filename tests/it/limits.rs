@@ -31,6 +31,17 @@ fn a_large_transaction_collapses_only_the_tables_that_overflow() {
 }
 
 #[test]
+fn no_batching_interval_merges_or_loses_a_commit() {
+    use std::time::Duration;
+    let expected = Vec::from_iter((1..=200).map(|rowid| format!("t+{rowid}")));
+    for interval in [Duration::ZERO, Duration::from_millis(5), Duration::MAX] {
+        let rig = rig(Watcher::builder().batching_interval(interval));
+        insert(&rig, "t", expected.len());
+        assert_eq!(rig.heard(), expected, "{interval:?}");
+    }
+}
+
+#[test]
 fn an_overflow_that_is_rolled_back_is_forgotten() {
     let rig = rig(Watcher::builder().max_transaction_rows(2));
     rig.run(

@@ -20,6 +20,7 @@ on_each_backend!(
     past_its_retry_timeout_a_stream_blocks_or_skips,
     a_custom_destination_gets_its_settings,
     a_server_that_lacks_a_destination_leaves_its_stream_to_another,
+    a_destination_hears_that_its_stream_is_to_stop,
     a_stream_goes_on_once_its_pruned_cursor_is_reset,
 );
 
@@ -221,6 +222,32 @@ fn a_server_that_lacks_a_destination_leaves_its_stream_to_another(site: &Site) {
         StreamStatus::Running
     );
     assert_eq!(lacking.journal.dead_letters().count(), 0);
+}
+
+fn a_destination_hears_that_its_stream_is_to_stop(site: &Site) {
+    struct Patient(rowwatch::delivery::Setup, crossbeam_channel::Sender<String>);
+    impl Destination for Patient {
+        fn deliver(&mut self, _: &Batch<'_>) -> Result<(), HandlerError> {
+            for timeout in [Duration::ZERO, crate::support::PATIENCE] {
+                let is_to_stop = self.0.wait_for_stop(timeout);
+                self.1.send(format!("{} {is_to_stop}", self.0.stream()))?;
+            }
+            Ok(())
+        }
+    }
+    let (sender, heard) = unbounded();
+    let post = site.post(|it| {
+        it.destination("patient", move |setup| {
+            Ok(Patient(setup.clone(), sender.clone()))
+        })
+    });
+    append(&post.journal, "a");
+    post.streams
+        .upsert("s", &brisk(Target::custom("patient", ().into())))
+        .unwrap();
+    assert_eq!(next(&heard), "s false");
+    post.streams.stop("s").unwrap();
+    assert_eq!(next(&heard), "s true");
 }
 
 fn a_stream_goes_on_once_its_pruned_cursor_is_reset(site: &Site) {
