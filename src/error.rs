@@ -207,7 +207,6 @@ pub(crate) fn with_causes(error: &dyn std::error::Error) -> String {
 }
 
 /// Runs the program's code, and turns its panic into an error.
-#[cfg(any(feature = "journal", feature = "jobs"))]
 pub(crate) fn catch<T>(work: impl FnOnce() -> T) -> Result<T> {
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
     outcome.map_err(|panic| Error::panicked(&*panic))

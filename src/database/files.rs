@@ -70,11 +70,8 @@ impl Files {
     /// Whether `path` leads to a database, or to a file that SQLite keeps beside one.
     pub fn has_part(&self, path: &Path) -> bool {
         let parts = self.paths().flat_map(|file| {
-            ["", "-wal", "-shm", "-journal"].map(|suffix| {
-                let mut part = file.as_os_str().to_owned();
-                part.push(suffix);
-                PathBuf::from(part)
-            })
+            let beside = COMPANIONS.map(|suffix| with_suffix(file, suffix));
+            beside.into_iter().chain([file.to_owned()])
         });
         let resolved = path.canonicalize().or_else(|_| {
             let path = std::path::absolute(path)?;
@@ -83,6 +80,17 @@ impl Files {
         });
         resolved.is_ok_and(|path| { parts }.any(|part| part == path))
     }
+}
+
+/// What SQLite adds to a database's path to name the files that it keeps beside it.
+#[cfg(feature = "store")]
+pub(crate) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
+
+#[cfg(feature = "store")]
+pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut path = path.as_os_str().to_owned();
+    path.push(suffix);
+    path.into()
 }
 
 /// Whether a file that is open can still be found at `path`.

@@ -25,7 +25,11 @@ pub use builder::{DatabaseBuilder, Durability};
 pub(crate) use connections::{Connections, Snapshot};
 pub use transaction::Transaction;
 #[cfg(feature = "store")]
-pub(crate) use {files::is_at, pool::Usage, upkeep::Upkeep};
+pub(crate) use {
+    files::{COMPANIONS, is_at, with_suffix},
+    pool::Usage,
+    upkeep::Upkeep,
+};
 #[cfg(feature = "postgres")]
 pub(crate) use {
     nesting::Entered,

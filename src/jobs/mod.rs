@@ -72,7 +72,7 @@ impl Jobs {
 
     /// A job as it is now, unless it never was or has been removed.
     pub fn get(&self, id: u64) -> Result<Option<Job>> {
-        self.store.read(|tx| Ok(look_up(tx, id)?.map(Job)))
+        self.store.read(|tx| Ok(look_up(tx, id)?.0.map(Job)))
     }
 
     /// Waits until a job has completed, failed for good or been cancelled, in any process. Gives
@@ -93,7 +93,7 @@ impl Jobs {
         mut is_met: impl FnMut(&Job) -> bool,
     ) -> Result<Option<Job>> {
         wait_for(&self.store, timeout, || {
-            let (record, now) = self.store.read(|tx| Ok((look_up(tx, id)?, tx.now()?)))?;
+            let (record, now) = self.store.read(|tx| look_up(tx, id))?;
             let job = Job(record.ok_or_else(|| Error::not_found("job", id))?);
             let expires_in = job.0.limit().map(|(at, _)| time::duration(at - now));
             Ok((is_met(&job).then_some(job), expires_in))
@@ -133,9 +133,10 @@ fn lock(tx: &mut Tx<'_>, id: u64) -> Result<Record> {
     ledger::lock(tx, id)?.ok_or_else(|| Error::not_found("job", id))
 }
 
-fn look_up(tx: &mut Tx<'_>, id: u64) -> Result<Option<Record>> {
+/// A job as it stands now, and the store's time.
+fn look_up(tx: &mut Tx<'_>, id: u64) -> Result<(Option<Record>, i64)> {
     let now = tx.now()?;
-    Ok(jobs::get(tx, id)?.map(|row| Record::as_of(row, now)))
+    Ok((jobs::get(tx, id)?.map(|row| Record::as_of(row, now)), now))
 }
 
 /// Calls `look` now, after each commit to the jobs, and after the time that it gives, until it

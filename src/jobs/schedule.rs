@@ -73,8 +73,8 @@ impl Schedule {
     }
 
     /// Ends it after this many ticks. One that meets its dedup key counts too.
-    pub fn count(mut self, jobs: u64) -> Self {
-        self.0.count = Some(jobs);
+    pub fn count(mut self, ticks: u64) -> Self {
+        self.0.count = Some(ticks);
         self
     }
 

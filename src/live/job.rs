@@ -1,12 +1,10 @@
 //! The typed half of a live query: the program's closures, and where the values go.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
 use crossbeam_channel::{Receiver, Sender};
 
 use crate::change::Table;
 use crate::database::Transaction;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, catch};
 
 pub(super) type Closure<T, E> = Box<dyn FnMut(&Transaction<'_>) -> Result<T, E> + Send>;
 
@@ -51,13 +49,13 @@ pub(super) struct TypedJob<T, E> {
 impl<T: Send, E: From<Error> + Send> Job for TypedJob<T, E> {
     fn run(&mut self, tx: &Transaction<'_>) -> Ran {
         let mut tables = Vec::new();
-        let outcome = catch_unwind(AssertUnwindSafe(|| {
+        let outcome = catch(|| {
             if let Some(lookup) = &mut self.lookup {
                 tables = lookup(tx)?;
             }
             (self.query)(tx)
-        }));
-        let outcome = outcome.unwrap_or_else(|panic| Err(Error::panicked(&*panic).into()));
+        });
+        let outcome = outcome.unwrap_or_else(|error| Err(error.into()));
         let failed = self.outcome.insert(outcome).is_err();
         Ran { failed, tables }
     }

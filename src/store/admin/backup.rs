@@ -6,6 +6,7 @@ use std::io;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
+use crate::database::{COMPANIONS, with_suffix};
 use crate::error::{Error, Result};
 use crate::store::Backend;
 
@@ -152,7 +153,7 @@ impl Drop for Partial {
 /// A connection that is open there would write its pages into the copy, and a file that one has
 /// left would be applied to it.
 fn refuse_if_in_use(destination: &Path) -> Result<()> {
-    match ["-wal", "-shm", "-journal"]
+    match COMPANIONS
         .into_iter()
         .find(|it| with_suffix(destination, it).exists())
     {
@@ -162,10 +163,4 @@ fn refuse_if_in_use(destination: &Path) -> Result<()> {
         )),
         None => Ok(()),
     }
-}
-
-fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
-    let mut path = path.as_os_str().to_owned();
-    path.push(suffix);
-    path.into()
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use parking_lot::Mutex;
 
-use crate::database::{Database, is_at};
+use crate::database::{Database, is_at, with_suffix};
 use crate::error::Result;
 use crate::store::Exclusive;
 
@@ -15,9 +15,8 @@ pub(super) fn exclusive(db: &Database, name: &str) -> Box<dyn Exclusive> {
         let address = std::ptr::from_ref(db.connections()).addr();
         return Box::new(InMemory((address, name.to_owned()), false));
     };
-    let mut path = path.as_os_str().to_owned();
-    path.push(format!("-rowwatch-{:016x}.lock", fnv1a(name)));
-    Box::new(LockFile(path.into(), None))
+    let suffix = format!("-rowwatch-{:016x}.lock", fnv1a(name));
+    Box::new(LockFile(with_suffix(path, &suffix), None))
 }
 
 /// Part of the format: every version must find the same file for a name.

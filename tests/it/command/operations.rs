@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use rowwatch::delivery::{StreamConfig, Streams, Webhook};
 use rowwatch::jobs::{Context, JobStatus, NewJob};
-use rowwatch::journal::{Filter, NewEvent, OnFailure, Prune, Query};
+use rowwatch::journal::{Filter, Journal, NewEvent, OnFailure, Prune, Query};
 use rowwatch::store::Backoff;
 
 use super::{refusal, rowwatch};
@@ -43,6 +43,17 @@ fn workflow(
     Ok((stored, context.await_event("go", None)?, from_child))
 }
 
+fn dead_letter_bad_events(journal: &Journal, through: u64) {
+    let consumer = journal
+        .consumer("c")
+        .filter(Filter::new().types(["bad"]))
+        .max_attempts(1)
+        .on_failure(OnFailure::DeadLetter)
+        .start(|_| Err("no".into()))
+        .unwrap();
+    assert!(consumer.wait_for(through, PATIENCE).unwrap());
+}
+
 /// Something in every table. With ROWWATCH_WRITE_FIXTURES set to a folder, the test below writes
 /// fixtures from it. Those of a released format never change.
 fn fill(site: &Site) {
@@ -60,18 +71,7 @@ fn fill(site: &Site) {
         .append_batch(&[exact.key("k").metadata(&()).unwrap(), event("bad")])
         .unwrap();
     site.sql("INSERT INTO t VALUES (1, 'a')");
-    let consumer = journal
-        .consumer("c")
-        .filter(Filter::new().types(["bad"]))
-        .max_attempts(1);
-    assert!(
-        consumer
-            .on_failure(OnFailure::DeadLetter)
-            .start(|_| Err("no".into()))
-            .unwrap()
-            .wait_for(4, PATIENCE)
-            .unwrap()
-    );
+    dead_letter_bad_events(&journal, 4);
     let config = StreamConfig::new(Webhook::new("http://127.0.0.1/hook").secret("whsec_AAAA"));
     Streams::open(&desk.store)
         .unwrap()
@@ -123,18 +123,7 @@ fn check(site: &Site) {
         r#"{"n": 1.10, "big": 18446744073709551617, "s": "é\u0000"}"#
     );
     assert_eq!((append(&journal, "bad"), desk.add(job("new"))), (5, 4));
-    let consumer = journal
-        .consumer("c")
-        .filter(Filter::new().types(["bad"]))
-        .max_attempts(1);
-    assert!(
-        consumer
-            .on_failure(OnFailure::DeadLetter)
-            .start(|_| Err("no".into()))
-            .unwrap()
-            .wait_for(5, PATIENCE)
-            .unwrap()
-    );
+    dead_letter_bad_events(&journal, 5);
     assert_eq!(
         Vec::from_iter(journal.dead_letters().map(|it| it.unwrap().event.seq())),
         [3, 5]

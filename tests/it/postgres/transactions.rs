@@ -7,13 +7,22 @@ use std::thread;
 use rowwatch::Error;
 use rowwatch::jobs::JobStatus;
 use rowwatch::journal::{Filter, NewEvent, Query};
-use rowwatch::postgres::IsolationLevel::{ReadCommitted, RepeatableRead, Serializable};
+use rowwatch::postgres::IsolationLevel::{self, ReadCommitted, RepeatableRead, Serializable};
+use rowwatch::postgres::{Client, Transaction};
 
 use crate::jobs::{job, next};
 use crate::journal::tracking::{news, tracked};
 use crate::journal::{all, append, event, types};
 use crate::site::{Site, execute};
 use crate::support::PATIENCE;
+
+fn begin(client: &mut Client, level: IsolationLevel) -> Transaction<'_> {
+    client
+        .build_transaction()
+        .isolation_level(level)
+        .start()
+        .unwrap()
+}
 
 #[test]
 fn appends_and_jobs_join_a_transaction_of_the_postgres_crate() {
@@ -58,11 +67,7 @@ fn append_if_has_one_winner_at_every_isolation_level() {
         let query = Query::all().filter(Filter::new().keys([&key]));
         let race = || {
             let mut client = site.client();
-            let mut tx = client
-                .build_transaction()
-                .isolation_level(level)
-                .start()
-                .unwrap();
+            let mut tx = begin(&mut client, level);
             tx.batch_execute("SELECT 1").unwrap();
             snapshots_taken.wait();
             let first = journal.append_if_in(&mut tx, &[event("a").key(&key)], &query, None)?;
@@ -188,11 +193,7 @@ fn an_emit_on_an_old_snapshot_fails_rather_than_leave_a_job_asleep() {
         .handle("a", |it, (): ()| it.await_event::<u8>("e", None))
         .start()
         .unwrap();
-    let mut tx = client
-        .build_transaction()
-        .isolation_level(RepeatableRead)
-        .start()
-        .unwrap();
+    let mut tx = begin(&mut client, RepeatableRead);
     tx.batch_execute("SELECT 1").unwrap();
     let id = desk.add(job("a"));
     desk.wait(id, JobStatus::Sleeping);
@@ -204,11 +205,7 @@ fn an_emit_on_an_old_snapshot_fails_rather_than_leave_a_job_asleep() {
             .contains("retry the transaction")
     );
     drop(tx);
-    let mut tx = client
-        .build_transaction()
-        .isolation_level(RepeatableRead)
-        .start()
-        .unwrap();
+    let mut tx = begin(&mut client, RepeatableRead);
     assert!(
         desk.queue.emit_event_in(&mut tx, "e", &2).unwrap()
             && !desk.queue.emit_event_in(&mut tx, "e", &3).unwrap()
