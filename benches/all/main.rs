@@ -6,7 +6,7 @@
 
 #[cfg(all(feature = "full", feature = "postgres"))]
 #[allow(dead_code)]
-#[path = "../../tests/it/cluster.rs"]
+#[path = "../../tests/it/support/cluster.rs"]
 mod cluster;
 mod contestant;
 #[cfg(feature = "full")]

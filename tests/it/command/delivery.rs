@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::refusal;
 use crate::delivery::Receiver;
 use crate::journal::event;
-use crate::process::Process;
-use crate::site::{Site, eventually, on_each_backend};
+use crate::support::process::Process;
+use crate::support::site::{Site, eventually, on_each_backend};
 
 on_each_backend!(
     a_killed_server_and_a_flapping_receiver_lose_nothing,

@@ -4,8 +4,8 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use super::refusal;
-use crate::process::Process;
-use crate::site::{Site, on_each_backend};
+use crate::support::process::Process;
+use crate::support::site::{Site, on_each_backend};
 
 on_each_backend!(
     a_command_gets_each_payload_and_its_exit_decides,

@@ -6,9 +6,9 @@ use rowwatch::journal::OnFailure;
 use serde_json::{Value, json};
 
 use super::refusal;
-use crate::process::Process;
-use crate::site::{Site, on_each_backend};
 use crate::support::PATIENCE;
+use crate::support::process::Process;
+use crate::support::site::{Site, on_each_backend};
 
 on_each_backend!(
     appended_events_are_tailed_filtered_and_pruned,

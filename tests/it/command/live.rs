@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
 use super::{refusal, rowwatch};
-use crate::process::Process;
+use crate::support::process::Process;
 use crate::support::*;
 
 #[test]

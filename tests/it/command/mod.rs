@@ -13,8 +13,8 @@ mod operations;
 use std::ffi::OsStr;
 use std::process::Command;
 
-use crate::process::Process;
 use crate::support::PATIENCE;
+use crate::support::process::Process;
 
 pub fn rowwatch(arguments: &[&dyn AsRef<OsStr>]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_rowwatch"));
@@ -51,7 +51,7 @@ impl Process {
 }
 
 #[cfg(feature = "full")]
-impl crate::site::Site {
+impl crate::support::site::Site {
     /// `rowwatch WORDS DB ARGUMENTS`.
     pub fn command(&self, words: &str, arguments: &[&str]) -> Command {
         let mut command = rowwatch(&[]);

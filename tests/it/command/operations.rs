@@ -10,8 +10,8 @@ use rowwatch::store::Backoff;
 use super::{refusal, rowwatch};
 use crate::jobs::job;
 use crate::journal::{all, append, event, types};
-use crate::site::{HOUR, Site, eventually, execute, on_each_backend, while_repeating};
 use crate::support::PATIENCE;
+use crate::support::site::{HOUR, Site, eventually, execute, on_each_backend, while_repeating};
 
 on_each_backend!(
     status_fails_when_something_needs_attention,

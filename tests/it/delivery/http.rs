@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{connect, open};
 use crate::journal::append;
-use crate::site::{Site, eventually, on_each_backend};
+use crate::support::site::{Site, eventually, on_each_backend};
 
 on_each_backend!(
     streams_are_managed_through_the_api,

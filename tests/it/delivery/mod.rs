@@ -17,8 +17,8 @@ use serde_json::Value;
 
 pub use receiver::Receiver;
 
-use crate::site::{Site, eventually};
 use crate::support::PATIENCE;
+use crate::support::site::{Site, eventually};
 
 /// A server, and what feeds it.
 pub struct Post {

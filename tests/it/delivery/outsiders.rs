@@ -7,8 +7,8 @@ use rowwatch::journal::NewEvent;
 
 use super::{Receiver, brisk};
 use crate::journal::append;
-use crate::process::Process;
-use crate::site::Site;
+use crate::support::process::Process;
+use crate::support::site::Site;
 
 fn python(script: &str, arguments: &[&str]) -> Process {
     let path = format!("{}/tests/it/delivery/{script}", env!("CARGO_MANIFEST_DIR"));
@@ -54,7 +54,7 @@ fn the_page_asks_for_the_token_and_shows_live_data_as_text() {
             "s",
             &brisk(Webhook::new(hook.url + "?key=hush"))
                 .topic("^order")
-                .backoff(rowwatch::store::Backoff::fixed(crate::site::HOUR)),
+                .backoff(rowwatch::store::Backoff::fixed(crate::support::site::HOUR)),
         )
         .unwrap();
     post.streams

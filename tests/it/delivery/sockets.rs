@@ -12,7 +12,7 @@ use tungstenite::protocol::frame::coding::CloseCode;
 
 use super::{Post, brisk, connect, seqs};
 use crate::journal::append;
-use crate::site::{Site, on_each_backend};
+use crate::support::site::{Site, on_each_backend};
 
 on_each_backend!(a_batch_goes_round_until_its_holder_acknowledges_it);
 
@@ -138,7 +138,7 @@ fn five_hundred_clients_hear_a_broadcast() {
 #[test]
 fn a_slow_client_is_dropped_and_holds_nobody_up() {
     let site = Site::sqlite();
-    let post = site.post(|it| it.idle_timeout(crate::site::HOUR));
+    let post = site.post(|it| it.idle_timeout(crate::support::site::HOUR));
     let (_slow, mut fast) = (Client::new(&post), Client::new(&post));
     post.await_clients(2);
     post.journal
@@ -195,7 +195,7 @@ fn a_broadcast_that_cannot_save_its_checkpoint_drops_nothing() {
         rowwatch::delivery::Streams::open(&db).unwrap(),
         rowwatch::journal::Journal::open(&db).unwrap(),
     );
-    let hour = crate::site::HOUR;
+    let hour = crate::support::site::HOUR;
     streams
         .upsert(
             "locked",
@@ -216,7 +216,9 @@ fn a_broadcast_that_cannot_save_its_checkpoint_drops_nothing() {
     };
     let mut client = Client::new(&post);
     client.send_and_sync(json!({"type": "start", "stream": "locked"}));
-    crate::site::eventually(|| site.select("SELECT token != 0 FROM rowwatch_cursors") == "1");
+    crate::support::site::eventually(|| {
+        site.select("SELECT token != 0 FROM rowwatch_cursors") == "1"
+    });
 
     // Events become readable while another connection takes the write lock.
     let blocker = site.connection();
@@ -226,7 +228,7 @@ fn a_broadcast_that_cannot_save_its_checkpoint_drops_nothing() {
     while !has_failed() {
         head = *post.journal.append_batch_in(&blocker, &pair).unwrap().end();
         blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
-        crate::site::eventually(|| {
+        crate::support::site::eventually(|| {
             has_failed() || post.journal.cursors().unwrap()[0].position == head
         });
         blocker.execute_batch("COMMIT").unwrap();

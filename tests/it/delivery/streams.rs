@@ -12,7 +12,7 @@ use rowwatch::journal::{HandlerError, OnFailure, Start};
 use super::{Receiver, brisk};
 use crate::jobs::next;
 use crate::journal::{append, event, types};
-use crate::site::{HOUR, Site, on_each_backend};
+use crate::support::site::{HOUR, Site, on_each_backend};
 
 on_each_backend!(
     a_running_server_follows_each_change,
@@ -186,7 +186,7 @@ fn bad_settings_are_refused_by_name() {
         (brisk(hook().secret_env("whsec_abcd")), "secret_env"),
         (brisk(hook().ca_pem("text")), "no certificate"),
         (
-            brisk(hook().client_pem(crate::certificates::Authority::new().pem())),
+            brisk(hook().client_pem(crate::support::certificates::Authority::new().pem())),
             "no private key",
         ),
     ] {

@@ -9,9 +9,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::{Receiver, brisk};
-use crate::certificates::Authority;
 use crate::journal::append;
-use crate::site::Site;
+use crate::support::certificates::Authority;
+use crate::support::site::Site;
 use crate::support::{capture_logs, logged};
 
 const SECRET: &str = "whsec_c2VjcmV0LXNlY3JldC1zZWNyZXQtc2VjcmV0IQ==";
@@ -30,7 +30,7 @@ fn a_request_is_signed_and_keeps_its_id_across_retries_and_restarts() {
     post.streams
         .upsert(
             "s",
-            &brisk(webhook).backoff(rowwatch::store::Backoff::fixed(crate::site::HOUR)),
+            &brisk(webhook).backoff(rowwatch::store::Backoff::fixed(crate::support::site::HOUR)),
         )
         .unwrap();
 

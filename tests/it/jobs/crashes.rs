@@ -6,9 +6,9 @@ use std::time::Duration;
 use rowwatch::jobs::{Context, JobStatus, NewJob};
 use rowwatch::store::Backoff;
 
-use crate::process::Process;
-use crate::site::{Site, on_each_backend};
 use crate::support::PATIENCE;
+use crate::support::process::Process;
+use crate::support::site::{Site, on_each_backend};
 
 on_each_backend!(killed_workers_lose_no_job_and_share_no_lease);
 

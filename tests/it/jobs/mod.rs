@@ -15,8 +15,8 @@ use rowwatch::jobs::{
 };
 use rowwatch::store::Store;
 
-use crate::site::Site;
 use crate::support::PATIENCE;
+use crate::support::site::Site;
 
 /// The queue `q`, with a clock of its own.
 pub struct Desk {

@@ -7,8 +7,8 @@ use rowwatch::jobs::JobStatus::{Cancelled, Completed, Failed, Pending};
 use rowwatch::jobs::{JobError, JobQuery, NewJob, ScheduleQuery};
 
 use super::{job, next};
-use crate::site::{HOUR, Site, execute, on_each_backend};
 use crate::support::PATIENCE;
+use crate::support::site::{HOUR, Site, execute, on_each_backend};
 
 on_each_backend!(
     a_job_commits_with_its_transaction_or_not_at_all,

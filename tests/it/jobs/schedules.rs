@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use rowwatch::jobs::{Job, SCHEDULE_HEADER, Schedule, ScheduleQuery};
 
 use super::{Desk, job};
-use crate::site::{HOUR, Site, on_each_backend};
+use crate::support::site::{HOUR, Site, on_each_backend};
 
 on_each_backend!(
     each_tick_adds_one_job_however_many_workers_run,
@@ -38,7 +38,7 @@ fn each_tick_adds_one_job_however_many_workers_run(site: &Site) {
     });
     for ticks in [1, 2, 3, 4, 4] {
         desks.iter().for_each(|it| it.pass(HOUR));
-        crate::site::eventually(|| desks[0].all().len() >= ticks);
+        crate::support::site::eventually(|| desks[0].all().len() >= ticks);
         desks[0].settle();
         assert_eq!(desks[0].all().len(), ticks);
     }
@@ -94,7 +94,7 @@ fn catching_up_is_bounded(site: &Site) {
     let first = next_at(&desk).unwrap();
     desk.pass(10_000 * HOUR + HOUR / 2);
     let _worker = desk.manual().0.start().unwrap();
-    crate::site::eventually(|| !desk.all().is_empty());
+    crate::support::site::eventually(|| !desk.all().is_empty());
     // Later ticks of the pattern may have come by now, and lie in the clock's future.
     let missed = |name| {
         let is_missed = |job: &Job| job.scheduled_for().unwrap() < SystemTime::now() + 2 * HOUR;

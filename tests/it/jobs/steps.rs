@@ -6,8 +6,8 @@ use rowwatch::jobs::{Context, JobError, NewJob};
 use rowwatch::store::Backoff;
 
 use super::job;
-use crate::site::{HOUR, Site, on_each_backend};
 use crate::support::PATIENCE;
+use crate::support::site::{HOUR, Site, on_each_backend};
 
 on_each_backend!(
     a_step_is_not_run_again,

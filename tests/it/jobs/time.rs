@@ -6,8 +6,8 @@ use rowwatch::jobs::JobStatus::{Cancelled, Completed, Failed, Pending, Running};
 use rowwatch::store::Backoff;
 
 use super::{job, next};
-use crate::site::{HOUR, Site, on_each_backend};
 use crate::support::PATIENCE;
+use crate::support::site::{HOUR, Site, on_each_backend};
 
 on_each_backend!(
     a_delayed_job_starts_when_it_is_due,

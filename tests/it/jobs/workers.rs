@@ -8,8 +8,8 @@ use rowwatch::jobs::{Context, Job, NewJob};
 use rowwatch::store::Backoff;
 
 use super::{job, next};
-use crate::site::{HOUR, Site, on_each_backend};
 use crate::support::PATIENCE;
+use crate::support::site::{HOUR, Site, on_each_backend};
 
 on_each_backend!(
     listeners_hear_progress_failures_and_completion,
@@ -178,7 +178,9 @@ fn a_lease_is_renewed_while_its_handler_runs(site: &Site) {
     let run = next(&runs);
     for _ in 0..2 {
         let lease = site.select("SELECT until_at FROM rowwatch_jobs");
-        crate::site::eventually(|| site.select("SELECT until_at FROM rowwatch_jobs") > lease);
+        crate::support::site::eventually(|| {
+            site.select("SELECT until_at FROM rowwatch_jobs") > lease
+        });
     }
     desk.pass(HOUR);
     run.succeed(0);

@@ -11,8 +11,8 @@ use rowwatch::journal::{
 use rowwatch::store::Backoff;
 
 use super::{append, event, types};
-use crate::site::{HOUR, Site, eventually, execute, on_each_backend};
 use crate::support::PATIENCE;
+use crate::support::site::{HOUR, Site, eventually, execute, on_each_backend};
 
 on_each_backend!(
     a_consumer_gets_batches_and_saves_after_each,

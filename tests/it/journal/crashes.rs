@@ -7,9 +7,9 @@ use rowwatch::Error;
 use rowwatch::journal::{Event, Filter, Query};
 
 use super::{all, event};
-use crate::process::Process;
-use crate::site::{Site, execute, on_each_backend};
 use crate::support::PATIENCE;
+use crate::support::process::Process;
+use crate::support::site::{Site, execute, on_each_backend};
 
 on_each_backend!(
     a_killed_writer_loses_no_append_that_returned,

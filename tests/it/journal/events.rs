@@ -8,7 +8,7 @@ use rowwatch::{Database, Error};
 use serde_json::{Value, json};
 
 use super::{all, append, event, types};
-use crate::site::{HOUR, Site, execute, on_each_backend};
+use crate::support::site::{HOUR, Site, execute, on_each_backend};
 
 on_each_backend!(
     an_event_reads_back_exactly,

@@ -10,7 +10,7 @@ mod tracking_model;
 
 use rowwatch::journal::{Event, Journal, NewEvent, Query};
 
-use crate::site::Site;
+use crate::support::site::Site;
 
 impl Site {
     pub fn journal(&self) -> Journal {

@@ -7,8 +7,8 @@ use rowwatch::Error;
 use rowwatch::journal::{Event, Filter, Journal, Prune, Query, Start};
 
 use super::{all, append, event, types};
-use crate::site::{HOUR, Site, eventually, on_each_backend};
 use crate::support::PATIENCE;
+use crate::support::site::{HOUR, Site, eventually, on_each_backend};
 
 on_each_backend!(
     a_poller_starts_where_it_is_told,

@@ -5,7 +5,7 @@ use rowwatch::store::Store;
 use rowwatch::{Database, Error};
 
 use super::{all, append, event, types};
-use crate::site::{Site, on_each_backend};
+use crate::support::site::{Site, on_each_backend};
 
 on_each_backend!(a_newer_format_and_a_missing_table_are_refused);
 

@@ -4,7 +4,7 @@ use rowwatch::Error;
 use rowwatch::journal::{Journal, Poller, Prune, Start};
 use serde_json::{Value, json};
 
-use crate::site::{Site, on_each_backend};
+use crate::support::site::{Site, on_each_backend};
 use crate::support::write;
 
 on_each_backend!(

@@ -8,7 +8,7 @@ use rowwatch::rusqlite::Connection;
 use rowwatch::rusqlite::types::ValueRef;
 use serde_json::{Value, json};
 
-use crate::site::Site;
+use crate::support::site::Site;
 
 const TABLES: [&str; 6] = ["plain", "keyed", "pair", "odd", "child", "log"];
 const SCHEMA: &str = "

@@ -8,11 +8,11 @@ use rowwatch::journal::{Journal, Query};
 use rowwatch::store::{Postgres, Store};
 
 use super::select;
-use crate::certificates::Authority;
-use crate::cluster::{self, Cluster};
 use crate::journal::{all, append, event, types};
-use crate::site::Site;
 use crate::support::PATIENCE;
+use crate::support::certificates::Authority;
+use crate::support::cluster::{self, Cluster};
+use crate::support::site::Site;
 
 #[test]
 fn a_missing_database_is_created_only_on_request_and_for_a_plain_name() {

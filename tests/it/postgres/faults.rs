@@ -8,10 +8,10 @@ use rowwatch::jobs::{JobStatus, NewJob};
 use rowwatch::journal::{Journal, NewEvent, Query};
 use rowwatch::store::Backoff;
 
-use crate::cluster::Cluster;
 use crate::journal::{all, append, event, types};
-use crate::site::{Site, eventually, execute, while_repeating};
 use crate::support::PATIENCE;
+use crate::support::cluster::Cluster;
+use crate::support::site::{Site, eventually, execute, while_repeating};
 
 const CUT_OTHERS: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
                           WHERE datname = current_database() AND pid != pg_backend_pid() AND backend_type = 'client backend'";

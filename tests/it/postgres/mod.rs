@@ -6,8 +6,8 @@ mod transactions;
 
 use rowwatch::postgres::{Client, SimpleQueryMessage};
 
-use crate::cluster;
-use crate::site::Site;
+use crate::support::cluster;
+use crate::support::site::Site;
 
 /// Dropped with its site.
 struct Scratch(String);

@@ -13,8 +13,8 @@ use rowwatch::postgres::{Client, Transaction};
 use crate::jobs::{job, next};
 use crate::journal::tracking::{news, tracked};
 use crate::journal::{all, append, event, types};
-use crate::site::{Site, execute};
 use crate::support::PATIENCE;
+use crate::support::site::{Site, execute};
 
 fn begin(client: &mut Client, level: IsolationLevel) -> Transaction<'_> {
     client
@@ -229,7 +229,7 @@ fn an_open_transaction_holds_up_no_other_job() {
         .add_in(&mut tx, job("other").dedup_key("k"))
         .unwrap();
     desk.queue.emit_event_in(&mut tx, "e", &1).unwrap();
-    desk.pass(crate::site::HOUR);
+    desk.pass(crate::support::site::HOUR);
     let _worker = desk
         .queue
         .worker()

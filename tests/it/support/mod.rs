@@ -1,5 +1,14 @@
 //! What the tests share.
 
+#[cfg(feature = "full")]
+pub mod certificates;
+#[cfg(all(feature = "full", feature = "postgres"))]
+pub mod cluster;
+pub mod process;
+pub mod random_sql;
+#[cfg(feature = "full")]
+pub mod site;
+
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::{Mutex, Once};
@@ -7,6 +16,7 @@ use std::time::Duration;
 
 use rowwatch::crossbeam_channel::{Sender, bounded};
 use rowwatch::rusqlite::Connection;
+use rowwatch::rusqlite::functions::FunctionFlags;
 use rowwatch::rusqlite::types::Value;
 use rowwatch::{
     ChangeNotification, Database, DatabaseBuilder, Durability, ObserverHandle, Op, Subscription,
@@ -267,4 +277,20 @@ pub fn select(conn: &Connection, sql: &str) -> rowwatch::Result<String> {
 #[track_caller]
 pub fn read(db: &Database, sql: &str) -> String {
     db.read(|tx| select(tx, sql)).unwrap()
+}
+
+/// `exec(sql)` runs SQL from inside a statement, and `try_exec(sql)` swallows its error.
+pub fn add_exec_functions(conn: &Connection) {
+    for name in ["exec", "try_exec"] {
+        let flags = FunctionFlags::SQLITE_UTF8;
+        let added = conn.create_scalar_function(name, 1, flags, move |call| {
+            #[allow(unsafe_code)]
+            // SAFETY: the connection is used only during this call, on this thread.
+            let conn = unsafe { call.get_connection() }?;
+            let result = conn.execute_batch(&call.get::<String>(0)?);
+            result.or_else(|error| (name == "try_exec").then_some(()).ok_or(error))?;
+            Ok(1)
+        });
+        added.unwrap();
+    }
 }

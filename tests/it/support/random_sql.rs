@@ -1,6 +1,7 @@
 //! A schema with one of everything, and random statements for it.
 
 use fastrand::Rng;
+use rowwatch::rusqlite::{Connection, Result};
 
 pub const SCHEMA: &str = "
     CREATE TABLE plain(id INTEGER PRIMARY KEY, k, v);
@@ -174,4 +175,24 @@ fn write(rng: &mut Rng, step: &mut Step) -> String {
 
 fn pick(rng: &mut Rng, choices: &[&'static str]) -> &'static str {
     choices[rng.usize(..choices.len())]
+}
+
+pub fn execute(conn: &Connection, step: &Step) -> Result<usize> {
+    let count_rows = |statement: &mut rowwatch::rusqlite::Statement<'_>| {
+        let (mut rows, mut count) = (statement.raw_query(), 0);
+        while (count == 0 || !step.stops_at_first_row) && rows.next()?.is_some() {
+            count += 1;
+        }
+        Ok(count)
+    };
+    match step.way {
+        Way::Cached => count_rows(&mut *conn.prepare_cached(&step.sql)?),
+        Way::Fresh | Way::Elsewhere => count_rows(&mut conn.prepare(&step.sql)?),
+        Way::AmongOthers => {
+            let _before = conn.prepare("INSERT INTO kv VALUES (0, 0)");
+            let mut statement = conn.prepare(&step.sql)?;
+            drop(conn.prepare("DELETE FROM log WHERE 0"));
+            count_rows(&mut statement)
+        }
+    }
 }

@@ -8,8 +8,8 @@ use rowwatch::rusqlite::types::Value;
 use rowwatch::rusqlite::{Connection, Result};
 use rowwatch::{Op, Watcher};
 
-use crate::random_sql::{self, Step, Way};
-use crate::scenarios::add_exec_functions;
+use crate::support::add_exec_functions;
+use crate::support::random_sql::{self, Step, Way, execute};
 use crate::support::{Home, Mode, Rig};
 
 /// `ROWWATCH_SEEDS=5000 cargo test model` searches further.
@@ -170,26 +170,6 @@ impl Oracle {
             }
             _ if step.sql.contains("OR ROLLBACK") && !changed.is_empty() => self.written.clear(),
             _ => self.written.extend(changed),
-        }
-    }
-}
-
-pub fn execute(conn: &Connection, step: &Step) -> Result<usize> {
-    let count_rows = |statement: &mut rowwatch::rusqlite::Statement<'_>| {
-        let (mut rows, mut count) = (statement.raw_query(), 0);
-        while (count == 0 || !step.stops_at_first_row) && rows.next()?.is_some() {
-            count += 1;
-        }
-        Ok(count)
-    };
-    match step.way {
-        Way::Cached => count_rows(&mut *conn.prepare_cached(&step.sql)?),
-        Way::Fresh | Way::Elsewhere => count_rows(&mut conn.prepare(&step.sql)?),
-        Way::AmongOthers => {
-            let _before = conn.prepare("INSERT INTO kv VALUES (0, 0)");
-            let mut statement = conn.prepare(&step.sql)?;
-            drop(conn.prepare("DELETE FROM log WHERE 0"));
-            count_rows(&mut statement)
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rowwatch::rusqlite::Connection;
 use rowwatch::{Database, Error, Subscription, Table};
 
-use crate::process::{Process, role};
+use crate::support::process::{Process, role};
 use crate::support::*;
 
 fn heard(db: &Database, subscription: &Subscription) -> Vec<String> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rowwatch::Table;
 use rowwatch::rusqlite::{Connection, ErrorCode, Result, Row};
 
-use crate::scenarios::add_exec_functions;
+use crate::support::add_exec_functions;
 use crate::support::{Home, Mode, NOTHING, Rig, SIMPLE, subscribe};
 
 fn code<T>(result: Result<T>) -> Option<ErrorCode> {

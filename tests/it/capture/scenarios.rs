@@ -8,10 +8,9 @@ use std::collections::BTreeSet;
 
 use rowwatch::Op;
 use rowwatch::rusqlite::fallible_iterator::FallibleIterator;
-use rowwatch::rusqlite::functions::FunctionFlags;
 use rowwatch::rusqlite::{Batch, Connection, Result};
 
-use crate::support::{Home, Mode, Rig, table_of};
+use crate::support::{Home, Mode, Rig, add_exec_functions, table_of};
 
 #[test]
 fn basics() {
@@ -83,22 +82,6 @@ fn run_case(steps: &str, mode: Mode, cached: bool) -> Result<(), String> {
         }
     }
     Ok(())
-}
-
-/// `exec(sql)` runs SQL from inside a statement, and `try_exec(sql)` swallows its error.
-pub fn add_exec_functions(conn: &Connection) {
-    for name in ["exec", "try_exec"] {
-        let flags = FunctionFlags::SQLITE_UTF8;
-        let added = conn.create_scalar_function(name, 1, flags, move |call| {
-            #[allow(unsafe_code)]
-            // SAFETY: the connection is used only during this call, on this thread.
-            let conn = unsafe { call.get_connection() }?;
-            let result = conn.execute_batch(&call.get::<String>(0)?);
-            result.or_else(|error| (name == "try_exec").then_some(()).ok_or(error))?;
-            Ok(1)
-        });
-        added.unwrap();
-    }
 }
 
 fn execute(conn: &Connection, verb: &str, sql: &str, cached: bool) -> Result<()> {

@@ -7,8 +7,8 @@ use rowwatch::store::{Store, StoreTransaction};
 use rowwatch::{Database, Durability};
 use tempfile::TempDir;
 
-use crate::process::{Process, role};
 use crate::support::PATIENCE;
+use crate::support::process::{Process, role};
 
 /// Makes a test for each back end of each `fn(&Site)`.
 macro_rules! on_each_backend {
@@ -16,14 +16,14 @@ macro_rules! on_each_backend {
         mod sqlite {$(
             #[test]
             fn $test() {
-                super::$test(&crate::site::Site::sqlite());
+                super::$test(&crate::support::site::Site::sqlite());
             }
         )*}
         #[cfg(feature = "postgres")]
         mod postgres {$(
             #[test]
             fn $test() {
-                super::$test(&crate::site::Site::postgres());
+                super::$test(&crate::support::site::Site::postgres());
             }
         )*}
     };

@@ -1,0 +1,8 @@
+//! What a watched connection reports.
+
+mod connections;
+mod faults;
+mod hooks;
+mod model;
+mod scenarios;
+mod stress;

@@ -1,0 +1,4 @@
+//! The writer, the readers and outside writers.
+
+mod outside;
+mod transactions;

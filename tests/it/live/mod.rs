@@ -1,0 +1,5 @@
+//! Live queries.
+
+mod model;
+mod queries;
+mod reads;
