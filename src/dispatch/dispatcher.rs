@@ -8,9 +8,11 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::inbox::{Command, Inbox, Work};
+use super::listener::{Listener, Sink};
 use super::mailbox::{Delivery, Mailbox};
 use super::registration::Registration;
-use super::registry::{Listener, Registry, Sink};
+use super::registry::Registry;
+use super::remote::Remote;
 use super::router::Router;
 use super::{Limits, ObserverHandle, Subscription, TableObserver};
 use crate::change::{ChangeNotification, Table};
@@ -57,13 +59,13 @@ impl Dispatcher {
         // Sent from here, so that it is waiting when this call returns.
         let _ = sender.send(ChangeNotification::init(&tables));
         let sender = Arc::new(Mutex::new(Some(sender)));
-        let registration = self.add(tables, Sink::Mailbox(Mailbox::new(Arc::clone(&sender))))?;
-        Ok(Subscription::new(receiver, sender, registration))
+        let remote = self.add(tables, Sink::Mailbox(Mailbox::new(Arc::clone(&sender))))?;
+        Ok(Subscription::new(receiver, sender, remote))
     }
 
     pub fn add_observer(&self, observer: Box<dyn TableObserver>) -> Result<ObserverHandle> {
-        let registration = self.add(observer.tables(), Sink::Observer(observer))?;
-        Ok(ObserverHandle::new(registration))
+        let remote = self.add(observer.tables(), Sink::Observer(observer))?;
+        Ok(ObserverHandle::new(remote))
     }
 
     pub fn flush(&self) -> Result<()> {
@@ -94,12 +96,15 @@ impl Dispatcher {
         }
     }
 
-    fn add(&self, tables: Vec<Table>, sink: Sink) -> Result<Arc<Registration>> {
-        let registration = Registration::new(&self.inbox);
-        let listener = Listener::new(Arc::clone(&registration), tables, sink);
+    fn add(&self, tables: Vec<Table>, sink: Sink) -> Result<Remote> {
+        let listener = Listener::new(tables, sink, &self.inbox.listeners);
+        let remote = Remote {
+            registration: Arc::clone(&listener.registration),
+            inbox: Arc::clone(&self.inbox),
+        };
         self.catch_up();
         self.inbox.send(Command::Add(Box::new(listener)))?;
-        Ok(registration)
+        Ok(remote)
     }
 
     fn catch_up(&self) {

@@ -13,8 +13,8 @@ use crossbeam_channel::Sender;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Limits;
+use super::listener::Listener;
 use super::registration::Registration;
-use super::registry::Listener;
 use super::rest::Rest;
 use crate::change::{ChangeSet, Table, TableName};
 use crate::error::{Error, Result};
@@ -63,7 +63,7 @@ pub(crate) struct Inbox {
     work_is_ready: Condvar,
     dispatcher: OnceLock<ThreadId>,
     drained: OnceLock<()>,
-    pub(super) listeners: AtomicUsize,
+    pub(super) listeners: Arc<AtomicUsize>,
     pub limits: Limits,
 }
 
@@ -78,7 +78,7 @@ impl Inbox {
             work_is_ready: Condvar::new(),
             dispatcher: OnceLock::new(),
             drained: OnceLock::new(),
-            listeners: AtomicUsize::new(0),
+            listeners: Arc::default(),
             limits,
         }
     }

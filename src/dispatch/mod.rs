@@ -1,19 +1,23 @@
 //! The dispatcher thread, its registry, and the handles through which programs listen.
 
 mod dispatcher;
+mod handle;
 mod inbox;
 mod limits;
+mod listener;
 mod mailbox;
 mod observer;
 mod registration;
 mod registry;
+mod remote;
 mod rest;
 mod router;
 mod subscription;
 
 pub(crate) use dispatcher::{Dispatcher, Source};
+pub use handle::{DetachedHandle, ObserverHandle};
 pub(crate) use inbox::{Inbox, Ticket};
 pub(crate) use limits::Limits;
 pub(crate) use observer::FnObserver;
-pub use observer::{DetachedHandle, ObserverHandle, TableObserver};
+pub use observer::TableObserver;
 pub use subscription::{Closer, IntoIter, Iter, Subscription};

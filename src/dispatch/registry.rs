@@ -2,59 +2,13 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
-use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use slab::Slab;
 
-use super::TableObserver;
-use super::mailbox::Mailbox;
+use super::listener::Listener;
 use super::registration::Registration;
 use crate::change::{Name, Table, TableName};
-
-pub(super) struct Listener {
-    pub registration: Arc<Registration>,
-    pub tables: Vec<Table>,
-    pub sink: Sink,
-}
-
-pub(super) enum Sink {
-    Observer(Box<dyn TableObserver>),
-    Mailbox(Mailbox),
-}
-
-impl Listener {
-    pub fn new(registration: Arc<Registration>, tables: Vec<Table>, sink: Sink) -> Self {
-        registration.inbox.listeners.fetch_add(1, Ordering::SeqCst);
-        Self {
-            registration,
-            tables,
-            sink,
-        }
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        let listeners = &self.registration.inbox.listeners;
-        listeners.fetch_sub(1, Ordering::SeqCst);
-    }
-}
-
-impl fmt::Display for Listener {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.sink {
-            Sink::Observer(_) => "observer",
-            Sink::Mailbox(_) => "subscription",
-        })?;
-        if let Some(label) = self.registration.label() {
-            write!(f, " {label:?}")?;
-        }
-        let names = self.tables.iter().map(|table| table.name().unwrap_or("*"));
-        write!(f, " of {:?}", names.collect::<Vec<_>>())
-    }
-}
 
 /// The listeners of one table name in one database, or in any.
 #[derive(Default)]

@@ -1,12 +1,11 @@
 //! Blocking receivers.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
 
 use super::mailbox::SharedSender;
-use super::registration::Registration;
+use super::remote::Remote;
 use crate::change::ChangeNotification;
 use crate::error::{Error, Result};
 
@@ -40,18 +39,15 @@ impl Subscription {
     pub(super) fn new(
         receiver: Receiver<ChangeNotification>,
         sender: SharedSender,
-        registration: Arc<Registration>,
+        remote: Remote,
     ) -> Self {
-        let closer = Closer {
-            sender,
-            registration,
-        };
+        let closer = Closer { sender, remote };
         Self { receiver, closer }
     }
 
     /// Names the subscription in log messages.
     pub fn with_label(self, label: impl Into<String>) -> Self {
-        self.closer.registration.set_label(label.into());
+        self.closer.remote.set_label(label.into());
         self
     }
 
@@ -127,14 +123,14 @@ impl Drop for Subscription {
 #[derive(Clone, Debug)]
 pub struct Closer {
     sender: SharedSender,
-    registration: Arc<Registration>,
+    remote: Remote,
 }
 
 impl Closer {
     /// Does what [`Subscription::close`] does.
     pub fn close(&self) {
         self.sender.lock().take();
-        self.registration.remove_deferred();
+        self.remote.remove_deferred();
     }
 }
 
