@@ -6,15 +6,16 @@ use std::time::Instant;
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rusqlite::Connection;
 
+use super::Transaction;
 use super::connector::Connector;
 use super::files::Files;
 use super::nesting::{self, Entered};
 use super::outside::{Look, Outside};
 use super::pool::{Lease, Pool};
 use super::reader::Reader;
+use super::settings::Settings;
 use super::transaction::{RollbackGuard, run};
 use super::upkeep::Keeper;
-use super::{DatabaseBuilder, Transaction};
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 
@@ -45,7 +46,7 @@ pub(crate) struct Snapshot<'a> {
 }
 
 impl Connections {
-    pub(super) fn open(path: &Path, settings: DatabaseBuilder, watcher: &Watcher) -> Result<Self> {
+    pub(super) fn open(path: &Path, settings: Settings, watcher: &Watcher) -> Result<Self> {
         let (connector, mut writer) = Connector::new(path, settings)?;
         watcher.watch(&mut writer)?;
         let files = Files::of(&writer)?;
@@ -61,6 +62,10 @@ impl Connections {
         // Shows a bad file or a bad set-up now, rather than at the first read.
         connections.snapshot()?;
         Ok(connections)
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.connector.settings
     }
 
     pub fn files(&self) -> &Files {

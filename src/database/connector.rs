@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OpenFlags};
 
 use super::files::Files;
-use super::{DatabaseBuilder, Durability};
-use crate::capture::quote;
+use super::settings::{Durability, Settings};
 use crate::error::{Error, Result};
+use crate::capture::quote;
 
 const CACHED_STATEMENTS: usize = 256;
 
@@ -17,12 +17,12 @@ pub(super) struct Connector {
     /// Absolute, so that later readers find it wherever the program has moved.
     path: PathBuf,
     pub in_memory: bool,
-    pub settings: DatabaseBuilder,
+    pub settings: Settings,
 }
 
 impl Connector {
     /// Gives the first connection too, which is the writer's.
-    pub fn new(path: &Path, settings: DatabaseBuilder) -> Result<(Self, Connection)> {
+    pub fn new(path: &Path, settings: Settings) -> Result<(Self, Connection)> {
         let mut conn = open(path, settings.read_only)?;
         let file = Files::of(&conn)?.paths().next().map(Path::to_owned);
         let connector = Self {

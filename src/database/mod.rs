@@ -12,17 +12,20 @@ mod outside;
 mod pace;
 mod pool;
 mod reader;
+mod settings;
 mod transaction;
 mod upkeep;
 
+use std::any::Any;
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rusqlite::Connection;
 
-pub use builder::{DatabaseBuilder, Durability};
+pub use builder::DatabaseBuilder;
 pub(crate) use connections::{Connections, Snapshot};
+pub use settings::Durability;
 pub use transaction::Transaction;
 #[cfg(feature = "store")]
 pub(crate) use {
@@ -37,7 +40,6 @@ pub(crate) use {
 };
 
 use crate::error::{Error, Result};
-use crate::live::{Live, LiveBuilder, LivePool};
 use crate::watcher::Watcher;
 
 /// A SQLite database in WAL mode for any number of threads: one writer, a pool of readers, and
@@ -69,10 +71,18 @@ pub struct Database {
 
 /// In the order in which they stop.
 struct Parts {
-    live: LivePool,
+    dependent: OnceLock<Box<dyn Dependent>>,
     _monitor: Option<monitor::Monitor>,
     connections: Arc<Connections>,
     watcher: Watcher,
+}
+
+/// The live queries, which are of a later layer but end with the database.
+pub(crate) trait Dependent: Any + Send + Sync {
+    fn is_own_thread(&self) -> bool;
+
+    /// Waits until the commits that it has heard are accounted for.
+    fn catch_up(&self);
 }
 
 impl Database {
@@ -127,41 +137,6 @@ impl Database {
         work(&self.parts.connections.snapshot()?.transaction())
     }
 
-    /// Starts a live query: `query` runs now, and again after each commit to what it read. This
-    /// call does not wait for the first run. See [the guide](crate::guide::live_queries).
-    ///
-    /// ```
-    /// # let db = rowwatch::Database::open_in_memory()?;
-    /// # db.write(|tx| tx.execute("CREATE TABLE todos (title TEXT)", []))?;
-    /// let count = db.live(|tx| tx.query_row("SELECT count(*) FROM todos", [], |row| row.get(0)))?;
-    /// assert_eq!(count.recv(), Ok(0));
-    /// db.write(|tx| tx.execute("INSERT INTO todos VALUES ('water the plants')", []))?;
-    /// assert_eq!(count.recv(), Ok(1));
-    /// # Ok::<(), rowwatch::Error>(())
-    /// ```
-    pub fn live<T, E>(
-        &self,
-        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
-    ) -> Result<Live<T, E>>
-    where
-        T: Send + 'static,
-        E: From<Error> + Send + 'static,
-    {
-        self.live_builder(query).subscribe()
-    }
-
-    /// Prepares a live query with options, or with a callback.
-    pub fn live_builder<T, E>(
-        &self,
-        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
-    ) -> LiveBuilder<'_, T, E>
-    where
-        T: Send + 'static,
-        E: From<Error> + Send + 'static,
-    {
-        LiveBuilder::new(&self.parts.live, &self.parts.watcher, Box::new(query))
-    }
-
     /// The watcher that hears this database's commits.
     pub fn watcher(&self) -> &Watcher {
         &self.parts.watcher
@@ -177,8 +152,14 @@ impl Database {
             return Err(Error::WouldDeadlock { call: "flush" });
         }
         self.parts.watcher.flush()?;
-        self.parts.live.catch_up();
+        self.parts.dependent.get().inspect(|it| it.catch_up());
         Ok(())
+    }
+
+    pub(crate) fn dependent<T: Dependent>(&self, start: impl FnOnce(&Arc<Connections>) -> T) -> &T {
+        let start = || Box::new(start(&self.parts.connections)) as _;
+        let dependent: &dyn Any = &**self.parts.dependent.get_or_init(start);
+        dependent.downcast_ref().expect("there is one kind")
     }
 
     #[cfg(feature = "store")]
@@ -189,7 +170,8 @@ impl Database {
 
 impl Parts {
     fn is_in_own_call(&self) -> bool {
-        self.connections.is_in_transaction() || self.live.is_own_thread()
+        self.connections.is_in_transaction()
+            || self.dependent.get().is_some_and(|it| it.is_own_thread())
     }
 }
 

@@ -43,11 +43,7 @@ struct State {
 
 impl Monitor {
     /// Gives `None` for a database in memory, which nobody else can write.
-    pub fn start(
-        connections: &Arc<Connections>,
-        watcher: &Watcher,
-        poll_interval: Duration,
-    ) -> Result<Option<Self>> {
+    pub fn start(connections: &Arc<Connections>, watcher: &Watcher) -> Result<Option<Self>> {
         if connections.files().paths().next().is_none() {
             return Ok(None);
         }
@@ -59,6 +55,7 @@ impl Monitor {
         *shared.alarm.connections.lock() = Some(Arc::clone(connections));
         let source: Weak<Shared> = Arc::downgrade(&shared);
         watcher.dispatcher.add_source(source);
+        let poll_interval = connections.settings().poll_interval;
         let theirs = Arc::clone(&shared);
         let thread = thread::Builder::new().name("rowwatch-outside".into());
         let thread = Some(thread.spawn(move || theirs.run(poll_interval))?);

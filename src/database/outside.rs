@@ -8,10 +8,10 @@ use std::sync::Arc;
 use rusqlite::{Connection, Result};
 
 use super::files::Files;
-use crate::capture::quote;
 use crate::change::{ChangeSet, Op, TableName};
 use crate::dispatch::Inbox;
 use crate::error::Error;
+use crate::capture::quote;
 use crate::watcher::Watcher;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -8,8 +8,8 @@ use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 
 use super::pool::Pooled;
 use super::transaction::run;
-use crate::capture::quote;
 use crate::error::Result;
+use crate::capture::quote;
 
 pub(super) struct Reader {
     pub conn: Connection,

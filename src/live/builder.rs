@@ -4,17 +4,61 @@ use std::fmt;
 use std::time::Duration;
 
 use super::job::{Closure, Repeats, Sink, TypedJob};
+use super::pool::LivePool;
 use super::query::{Query, Tracking};
-use super::{Live, LiveHandle, LivePool};
+use super::{Live, LiveHandle};
 use crate::change::Table;
-use crate::database::Transaction;
+use crate::database::{Database, Transaction};
 use crate::error::{Error, Result};
-use crate::watcher::Watcher;
 
 /// A year: far above any use, and far below what an `Instant` can hold.
 const MAX_THROTTLE: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// A live query that has not started, from [`Database::live_builder`](crate::Database::live_builder).
+impl Database {
+    /// Starts a live query: `query` runs now, and again after each commit to what it read. This
+    /// call does not wait for the first run. See [the guide](crate::guide::live_queries).
+    ///
+    /// ```
+    /// # let db = rowwatch::Database::open_in_memory()?;
+    /// # db.write(|tx| tx.execute("CREATE TABLE todos (title TEXT)", []))?;
+    /// let count = db.live(|tx| tx.query_row("SELECT count(*) FROM todos", [], |row| row.get(0)))?;
+    /// assert_eq!(count.recv(), Ok(0));
+    /// db.write(|tx| tx.execute("INSERT INTO todos VALUES ('water the plants')", []))?;
+    /// assert_eq!(count.recv(), Ok(1));
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn live<T, E>(
+        &self,
+        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<Live<T, E>>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        self.live_builder(query).subscribe()
+    }
+
+    /// Prepares a live query with options, or with a callback.
+    pub fn live_builder<T, E>(
+        &self,
+        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> LiveBuilder<'_, T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        LiveBuilder {
+            db: self,
+            query: Box::new(query),
+            tables: None,
+            lookup: None,
+            repeats: None,
+            throttle: Duration::ZERO,
+        }
+    }
+}
+
+/// A live query that has not started, from [`Database::live_builder`].
 ///
 /// ```
 /// # use rowwatch::{Database, Error, Table};
@@ -31,8 +75,7 @@ const MAX_THROTTLE: Duration = Duration::from_secs(365 * 24 * 3600);
 /// ```
 #[must_use = "the query starts with `subscribe` or `observe`"]
 pub struct LiveBuilder<'db, T, E = Error> {
-    pool: &'db LivePool,
-    watcher: &'db Watcher,
+    db: &'db Database,
     query: Closure<T, E>,
     tables: Option<Vec<Table>>,
     lookup: Option<Closure<Vec<Table>, E>>,
@@ -40,23 +83,11 @@ pub struct LiveBuilder<'db, T, E = Error> {
     throttle: Duration,
 }
 
-impl<'db, T, E> LiveBuilder<'db, T, E>
+impl<T, E> LiveBuilder<'_, T, E>
 where
     T: Send + 'static,
     E: From<Error> + Send + 'static,
 {
-    pub(crate) fn new(pool: &'db LivePool, watcher: &'db Watcher, query: Closure<T, E>) -> Self {
-        Self {
-            pool,
-            watcher,
-            query,
-            tables: None,
-            lookup: None,
-            repeats: None,
-            throttle: Duration::ZERO,
-        }
-    }
-
     /// Runs after commits to these tables or rows, instead of those that the query is seen to
     /// read. A second call adds more.
     pub fn tables(mut self, tables: impl IntoIterator<Item = impl Into<Table>>) -> Self {
@@ -126,8 +157,8 @@ where
             outcome: None,
         });
         let query = Query::start(
-            self.pool.queue()?,
-            self.watcher,
+            LivePool::of(self.db).queue()?,
+            self.db.watcher(),
             job,
             tracking,
             self.throttle,

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use rusqlite::{Connection, Result, Row};
 
-use crate::capture::quote;
 use crate::change::{Name, Table, TableName};
+use crate::capture::quote;
 
 /// One table or index.
 pub(super) struct Tree {

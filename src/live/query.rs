@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::interests::{Interests, Missed};
 use super::job::Job;
-use super::pool::Queue;
+use super::queue::Queue;
 use super::reads::{Reads, Tracer};
 use crate::change::{ChangeNotification, Table};
 use crate::database::Connections;
@@ -29,10 +29,10 @@ pub(super) enum Tracking {
 }
 
 pub(super) struct Query {
-    pub id: u64,
+    id: u64,
     tracking: Tracking,
     throttle: Duration,
-    queue: Arc<Queue>,
+    queue: Arc<Queue<Self>>,
     state: Mutex<State>,
     run_ended: Condvar,
 }
@@ -70,7 +70,7 @@ pub(super) enum Ending {
 
 impl Query {
     pub fn start(
-        queue: &Arc<Queue>,
+        queue: &Arc<Queue<Self>>,
         watcher: &Watcher,
         job: Box<dyn Job>,
         tracking: Tracking,
@@ -91,7 +91,7 @@ impl Query {
         });
         let observer = watcher.add_observer(Box::new(Observer(Arc::clone(&query))))?;
         query.state.lock().observer = Some(observer.with_label("live query"));
-        queue.enrol(&query);
+        queue.enrol(query.id, &query);
         Ok(query)
     }
 

@@ -10,9 +10,9 @@ use rusqlite::{Connection, Result};
 use super::interests::Interests;
 use super::layout::{Fields, Layout};
 use super::program::Program;
-use crate::capture::{has_word, starts_with_word};
 use crate::change::{Columns, Name};
 use crate::database::Snapshot;
+use crate::capture::{has_word, starts_with_word};
 
 /// A run with more distinct statements than this depends on everything.
 const MAX_STATEMENTS: usize = 1000;

@@ -1,0 +1,49 @@
+//! What a database's connections and threads go by.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rusqlite::Connection;
+
+type SetUp = dyn Fn(&mut Connection) -> rusqlite::Result<()> + Send + Sync;
+
+/// What a commit survives: SQLite's `synchronous` setting, in WAL mode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Durability {
+    /// A power cut. Each commit waits for the disk.
+    #[default]
+    Full,
+    /// A crash of the program. A power cut can undo the last commits, but damages nothing.
+    Normal,
+    /// A crash of the program. A power cut can corrupt the file.
+    Off,
+}
+
+/// Documented where they are set, on `DatabaseBuilder`.
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub max_readers: usize,
+    pub busy_timeout: Duration,
+    pub acquire_timeout: Option<Duration>,
+    pub durability: Option<Durability>,
+    pub read_only: bool,
+    pub set_up: Vec<Arc<SetUp>>,
+    pub live_threads: usize,
+    pub poll_interval: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            max_readers: 8,
+            busy_timeout: Duration::from_secs(5),
+            acquire_timeout: None,
+            durability: None,
+            read_only: false,
+            set_up: Vec::new(),
+            live_threads: 4,
+            poll_interval: Duration::from_millis(100),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! The live queries of one database, and when each is due.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex};
+
+pub(super) struct Queue<T> {
+    state: Mutex<State<T>>,
+    state_changed: Condvar,
+    next_id: AtomicU64,
+}
+
+struct State<T> {
+    /// Each query that has not ended, and when it is due if it is queued.
+    queries: HashMap<u64, (Arc<T>, Option<Instant>)>,
+    due: BTreeSet<(Instant, u64)>,
+    /// The flushes under way, during which no throttle holds.
+    hurried: usize,
+    stopping: bool,
+}
+
+impl<T> Queue<T> {
+    pub fn new() -> Self {
+        let state = State {
+            queries: HashMap::new(),
+            due: BTreeSet::new(),
+            hurried: 0,
+            stopping: false,
+        };
+        Self {
+            state: Mutex::new(state),
+            state_changed: Condvar::new(),
+            next_id: AtomicU64::new(0),
+        }
+    }
+
+    pub fn next_id(&self) -> u64 {
+        self.next_id.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// Adds a query, and queues its first run.
+    pub fn enrol(&self, id: u64, query: &Arc<T>) {
+        let entry = (Arc::clone(query), None);
+        self.state.lock().queries.insert(id, entry);
+        self.push(id, Instant::now());
+    }
+
+    pub fn push(&self, id: u64, due: Instant) {
+        let state = &mut *self.state.lock();
+        if let Some((_, slot)) = state.queries.get_mut(&id) {
+            *slot = Some(due);
+            state.due.insert((due, id));
+            self.state_changed.notify_one();
+        }
+    }
+
+    /// Makes a query due now, unless a worker has taken it.
+    pub fn hurry(&self, id: u64) {
+        if self.state.lock().dequeue(id) {
+            self.push(id, Instant::now());
+        }
+    }
+
+    pub fn forget(&self, id: u64) {
+        let mut state = self.state.lock();
+        state.dequeue(id);
+        state.queries.remove(&id);
+    }
+
+    pub fn queries(&self) -> Vec<Arc<T>> {
+        let state = self.state.lock();
+        state.queries.values().map(|it| Arc::clone(&it.0)).collect()
+    }
+
+    /// Sets every throttle aside while `wait` runs.
+    pub fn hurry_during(&self, wait: impl FnOnce()) {
+        self.update(|state| state.hurried += 1);
+        wait();
+        self.update(|state| state.hurried -= 1);
+    }
+
+    pub fn stop(&self) {
+        self.update(|state| state.stopping = true);
+    }
+
+    fn update(&self, change: impl FnOnce(&mut State<T>)) {
+        change(&mut self.state.lock());
+        self.state_changed.notify_all();
+    }
+
+    /// Blocks until a query is due. Gives `None` once the queue is stopped and empty.
+    pub fn next(&self) -> Option<Arc<T>> {
+        let mut state = self.state.lock();
+        loop {
+            match state.due.first().copied() {
+                Some((due, id)) if state.hurried > 0 || due <= Instant::now() => {
+                    state.dequeue(id);
+                    // This worker may have been the one to keep time for the rest.
+                    if !state.due.is_empty() {
+                        self.state_changed.notify_one();
+                    }
+                    return Some(Arc::clone(&state.queries[&id].0));
+                }
+                Some((due, _)) => drop(self.state_changed.wait_until(&mut state, due)),
+                None if state.stopping => return None,
+                None => self.state_changed.wait(&mut state),
+            }
+        }
+    }
+}
+
+impl<T> State<T> {
+    fn dequeue(&mut self, id: u64) -> bool {
+        let due = self.queries.get_mut(&id).and_then(|(_, due)| due.take());
+        due.is_some_and(|due| self.due.remove(&(due, id)))
+    }
+}
