@@ -6,9 +6,11 @@ use std::time::Duration;
 use regex::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::target::{HIDDEN, Kind, Target, hidden_was_sent, millis};
+use super::hidden::{HIDDEN, hidden_was_sent};
+use super::target::{Kind, Target};
 use crate::error::{Error, Result};
 use crate::journal::{OnFailure, Start};
+use crate::store::time::millis;
 use crate::store::{Backoff, json, time};
 
 const MAX_BATCH_SIZE: usize = 10_000;

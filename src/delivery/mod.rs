@@ -7,6 +7,7 @@ mod batch;
 mod config;
 mod courier;
 mod destination;
+mod hidden;
 mod server;
 mod sockets;
 mod status;

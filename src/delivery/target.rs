@@ -6,9 +6,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::hidden::Hidden;
 use super::webhook::{self, Webhook};
-use crate::error::Error;
-use crate::store::time;
+use crate::store::time::millis;
 
 /// Where a stream delivers. A [`Webhook`] and a [`WebSocket`] convert to it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -118,29 +118,4 @@ pub(super) enum Mode {
     #[default]
     LoadBalance,
     Broadcast,
-}
-
-/// What stands for a secret in a listing.
-pub(super) const HIDDEN: &str = "(hidden)";
-
-/// A value that is stored and never shown.
-#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
-pub(super) struct Hidden<T = String>(pub T);
-
-impl<T> fmt::Debug for Hidden<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(HIDDEN)
-    }
-}
-
-pub(super) fn millis(duration: Duration) -> u64 {
-    (time::micros(duration) as u64).div_ceil(1000)
-}
-
-pub(super) fn hidden_was_sent() -> Error {
-    Error::invalid(
-        "destination",
-        "it holds the \"(hidden)\" of a listing in place of a secret",
-    )
 }

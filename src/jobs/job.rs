@@ -14,6 +14,9 @@ use crate::store::json::{self, Raw};
 use crate::store::tables::jobs::State;
 use crate::store::time;
 
+/// The header in which a scheduled job carries the time of its tick, as RFC 3339 in UTC.
+pub(super) const TICK_HEADER: &str = "rowwatch-tick";
+
 /// Where a job stands. It displays and serializes in lower case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -150,11 +153,7 @@ impl Job {
 
     /// The tick that has added it, if a schedule has. After downtime that may be long ago.
     pub fn scheduled_for(&self) -> Option<SystemTime> {
-        let tick: jiff::Timestamp = self
-            .headers()
-            .get(super::ticks::TICK_HEADER)?
-            .parse()
-            .ok()?;
+        let tick: jiff::Timestamp = self.headers().get(TICK_HEADER)?.parse().ok()?;
         Some(time::system(tick.as_microsecond()))
     }
 

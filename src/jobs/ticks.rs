@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use super::job::TICK_HEADER;
 use super::new_job::Template;
 use super::schedule::Rule;
 use super::{Jobs, NewJob, Queue, Schedule, ledger};
@@ -14,8 +15,6 @@ use crate::store::{Tx, json, time};
 
 /// The header in which a scheduled job carries its schedule's name.
 pub const SCHEDULE_HEADER: &str = "rowwatch-schedule";
-/// The header in which a scheduled job carries the time of its tick, as RFC 3339 in UTC.
-pub(super) const TICK_HEADER: &str = "rowwatch-tick";
 
 const SCHEDULES_AT_ONCE: usize = 64;
 /// For a schedule that this process cannot read.

@@ -11,6 +11,12 @@ pub(crate) fn micros(duration: Duration) -> i64 {
     duration.min(LONGEST).as_micros() as i64
 }
 
+/// Rounded up.
+#[cfg(feature = "delivery")]
+pub(crate) fn millis(duration: Duration) -> u64 {
+    (micros(duration) as u64).div_ceil(1000)
+}
+
 /// Zero for what is negative.
 pub(crate) fn duration(micros: i64) -> Duration {
     Duration::from_micros(micros.max(0) as u64)

@@ -5,7 +5,7 @@ use std::fmt;
 use rusqlite::Connection;
 
 use super::sql::Sql;
-use super::sqlite::{self, Sqlite};
+use super::sqlite::{Sqlite, in_savepoint};
 #[cfg(any(doc, feature = "postgres"))]
 use crate::error::Error;
 use crate::error::Result;
@@ -31,7 +31,7 @@ macro_rules! sqlite_transactions {
 
         impl sealed::Sealed for &$type {
             fn lend<T>(self, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
-                sqlite::in_savepoint(self, |conn| work(&mut Sqlite(conn)))
+                in_savepoint(self, |conn| work(&mut Sqlite(conn)))
             }
         }
     )*};
@@ -42,6 +42,19 @@ sqlite_transactions!(
     rusqlite::Transaction<'_>,
     rusqlite::Savepoint<'_>
 );
+
+#[cfg(feature = "postgres")]
+impl OpenTransaction for &mut postgres::Transaction<'_> {}
+
+#[cfg(feature = "postgres")]
+impl sealed::Sealed for &mut postgres::Transaction<'_> {
+    fn lend<T>(self, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
+        work(&mut super::postgres::Link {
+            client: self,
+            statements: None,
+        })
+    }
+}
 
 /// A transaction on either back end, from [`Store::write`](super::Store::write) or for an
 /// exactly-once consumer. It ends when the closure returns.

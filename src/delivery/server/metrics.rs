@@ -2,13 +2,14 @@
 
 use std::fmt::{Display, Write};
 
-use super::routes::Site;
+use crate::delivery::Streams;
+use crate::delivery::sockets::Hub;
 use crate::error::Result;
 
 struct Text(String);
 
-pub(super) fn text(site: &Site) -> Result<String> {
-    let store = &site.streams.journal.store;
+pub(super) fn text(streams: &Streams, hub: &Hub) -> Result<String> {
+    let store = &streams.journal.store;
     let (status, (commits, backlog), mut text) = (
         store.status()?,
         store.dispatcher_load(),
@@ -87,8 +88,7 @@ pub(super) fn text(site: &Site) -> Result<String> {
         labels.into_iter().zip(counts)
     });
     text.family("queue_jobs", "The jobs that are kept.", depths);
-    let clients = site
-        .hub
+    let clients = hub
         .client_counts()
         .into_iter()
         .map(|(stream, count)| (label("stream", &stream), count));

@@ -109,7 +109,7 @@ impl Site {
             ("GET" | "HEAD", ["metrics"]) => Response::new(
                 200,
                 "text/plain; version=0.0.4; charset=utf-8",
-                metrics::text(self)?,
+                metrics::text(&self.streams, &self.hub)?,
             ),
             (_, ["" | "ws" | "events" | "metrics" | "health"]) => {
                 Response::error(405, "only GET").with("Allow", "GET")

@@ -12,8 +12,9 @@ use ureq::http::Uri;
 
 pub(super) use caller::Caller;
 
-use super::target::{HIDDEN, Hidden, hidden_was_sent, millis};
+use super::hidden::{HIDDEN, Hidden, hidden_was_sent};
 use crate::error::Result;
+use crate::store::time::millis;
 
 /// Services that keep a token in the path make it longer than this.
 const LONGEST_SHOWN_SEGMENT: usize = 19;

@@ -3,23 +3,11 @@
 use std::time::Duration;
 
 use super::handler::{AtLeastOnce, ExactlyOnce};
-use super::{Consumer, Handler, HandlerError, Patience, Settings};
+use super::{Consumer, Handler, HandlerError, OnFailure, Patience, Settings};
 use crate::error::{Error, Result};
 use crate::journal::cursor::Cursor;
 use crate::journal::{Event, Filter, Journal, Start};
 use crate::store::{Backoff, Store, StoreTransaction};
-
-/// What a consumer does with a batch whose attempts have run out.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum OnFailure {
-    /// Stays at the batch, shows as blocked, and goes on trying at the backoff's longest pause.
-    #[default]
-    Block,
-    /// Gives the handler each event once more on its own, moves those that fail to the dead
-    /// letters, and goes on.
-    DeadLetter,
-}
 
 impl Journal {
     /// Prepares a thread that hands events to a handler, and keeps its position under `name`.

@@ -13,10 +13,11 @@ use std::time::Duration;
 use crossbeam_channel::Sender;
 use parking_lot::{Condvar, Mutex};
 
-pub use builder::{ConsumerBuilder, OnFailure};
+pub use builder::ConsumerBuilder;
 pub use dead_letter::DeadLetter;
 pub use handler::HandlerError;
 pub(crate) use handler::{Failure, Handler};
+pub use settings::OnFailure;
 pub(crate) use settings::{Patience, Settings};
 
 use crate::error::{Error, Result};

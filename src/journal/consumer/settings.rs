@@ -2,9 +2,20 @@
 
 use std::time::Duration;
 
-use super::OnFailure;
 use crate::journal::filter::Filters;
 use crate::store::Backoff;
+
+/// What a consumer does with a batch whose attempts have run out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum OnFailure {
+    /// Stays at the batch, shows as blocked, and goes on trying at the backoff's longest pause.
+    #[default]
+    Block,
+    /// Gives the handler each event once more on its own, moves those that fail to the dead
+    /// letters, and goes on.
+    DeadLetter,
+}
 
 /// How long a failing batch is tried before it blocks or is given up.
 #[derive(Clone, Copy, Debug)]

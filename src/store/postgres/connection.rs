@@ -1,28 +1,18 @@
 //! One connection, safe to use and to drop inside an async runtime.
 
 use std::collections::HashMap;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use postgres::error::Severity;
 use postgres::{Client, Statement};
 
-use super::{Link, PostgresBuilder};
+use super::Link;
+use super::runtime::off_runtime;
 use crate::database::Pooled;
 use crate::error::{Error, Result};
 use crate::store::backend::Access;
 
 pub(super) const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// The client blocks on a runtime of its own, which panics on a thread of another. From there,
-/// `work` runs on a new thread.
-pub(super) fn off_runtime<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    if tokio::runtime::Handle::try_current().is_err() {
-        return work();
-    }
-    thread::scope(|scope| scope.spawn(work).join())
-        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-}
 
 pub(super) struct Connection {
     /// `None` only while it is dropped.
@@ -60,9 +50,9 @@ impl Connection {
         Ok(off_runtime(|| work(client))?)
     }
 
-    pub fn is_fit(&mut self, settings: &PostgresBuilder) -> bool {
-        self.opened_at.elapsed() < settings.max_lifetime
-            && (self.used_at.elapsed() < settings.health_check_after
+    pub fn is_fit(&mut self, max_lifetime: Duration, health_check_after: Duration) -> bool {
+        self.opened_at.elapsed() < max_lifetime
+            && (self.used_at.elapsed() < health_check_after
                 || self.call(|it| it.is_valid(HEALTH_CHECK_TIMEOUT)).is_ok())
     }
 

@@ -7,12 +7,10 @@ use postgres::fallible_iterator::FallibleIterator;
 use postgres::types::{ToSql, Type};
 use postgres::{GenericClient, Statement};
 
-use super::connection::off_runtime;
+use super::runtime::off_runtime;
 use super::tracking;
 use crate::error::Result;
-use crate::store::OpenTransaction;
 use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql, params};
-use crate::store::transaction::sealed;
 
 /// Queries with many filters each have a text of their own.
 const MAX_STATEMENTS: usize = 256;
@@ -20,18 +18,7 @@ const MAX_STATEMENTS: usize = 256;
 pub(in crate::store) struct Link<'a, C> {
     pub client: &'a mut C,
     /// `None` on the program's own connection, where nothing of ours is left behind.
-    pub(super) statements: Option<&'a mut HashMap<String, Statement>>,
-}
-
-impl OpenTransaction for &mut postgres::Transaction<'_> {}
-
-impl sealed::Sealed for &mut postgres::Transaction<'_> {
-    fn lend<T>(self, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
-        work(&mut Link {
-            client: self,
-            statements: None,
-        })
-    }
+    pub statements: Option<&'a mut HashMap<String, Statement>>,
 }
 
 impl<C: GenericClient + Send> Link<'_, C> {

@@ -5,6 +5,7 @@ mod connection;
 mod link;
 mod listener;
 mod pg_dump;
+mod runtime;
 mod server;
 mod session_lock;
 mod tls;
@@ -155,7 +156,8 @@ impl Shared {
         deadline: Instant,
     ) -> Result<&'a mut Connection> {
         if let Some(mut pooled) = slot.take() {
-            if pooled.is_fit(&self.settings) && pooled.begin(access).is_ok() {
+            let (lifetime, idle) = (self.settings.max_lifetime, self.settings.health_check_after);
+            if pooled.is_fit(lifetime, idle) && pooled.begin(access).is_ok() {
                 return Ok(slot.insert(pooled));
             }
             self.replaced.fetch_add(1, Ordering::Relaxed);

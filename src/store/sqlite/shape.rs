@@ -2,8 +2,8 @@
 
 use rusqlite::{Connection, OptionalExtension, Row};
 
-use crate::capture::{index_parts, quote};
 use crate::error::{Error, Result};
+use crate::capture::{index_parts, quote};
 
 pub(super) struct Shape {
     /// As its CREATE TABLE spells it.

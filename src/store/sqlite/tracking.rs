@@ -5,9 +5,9 @@ use rusqlite::{Connection, OptionalExtension};
 use super::in_savepoint;
 use super::shape::{Shape, is_reserved, rows};
 use super::triggers::{self, Object};
-use crate::capture::quote;
 use crate::database::Upkeep;
 use crate::error::{Error, Result};
+use crate::capture::quote;
 use crate::store::json;
 
 /// The names that a table may be tracked under. After a rename, its triggers bear the old one.
