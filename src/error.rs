@@ -366,3 +366,17 @@ pub(crate) fn panic_message(panic: &(dyn std::any::Any + Send)) -> &str {
     let literal = panic.downcast_ref::<&str>().copied();
     formatted.or(literal).unwrap_or("no message")
 }
+
+/// Runs `work`, and logs a panic instead of letting it unwind into C.
+#[inline]
+pub(crate) fn contain<T>(work: impl FnOnce() -> T) -> Option<T> {
+    #[cold]
+    fn report(panic: Box<dyn std::any::Any + Send>) {
+        // The logger and the payload's destructor are the program's code, and may panic too.
+        let log = move || log::error!("a callback panicked: {}", panic_message(&*panic));
+        std::mem::forget(std::panic::catch_unwind(std::panic::AssertUnwindSafe(log)));
+    }
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(work))
+        .map_err(report)
+        .ok()
+}

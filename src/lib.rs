@@ -49,6 +49,7 @@ pub mod jobs;
 #[cfg(feature = "journal")]
 pub mod journal;
 mod live;
+mod sqlite;
 #[cfg(feature = "store")]
 pub mod store;
 mod watcher;

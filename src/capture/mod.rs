@@ -1,35 +1,18 @@
-//! Turns SQLite's callbacks into committed change sets.
+//! Turns SQLite's callbacks into committed change sets. Each folder answers one question.
 //!
-//! `hooks` receives the callbacks and hands them to the `recorder`, which keeps the open
-//! transaction's changes in `pending`. The update hook names most rows. For the rest, a `plan`
-//! lists what a statement may write and the `catalog` tells where the hook is blind.
+//! | Folder | Question |
+//! | --- | --- |
+//! | `callbacks` | Which callbacks arrive? |
+//! | `statement` | What may this statement write? |
+//! | `transaction` | What has this transaction changed? |
 //!
-//! The three modules that touch SQLite's C interface are the crate's only `unsafe` code.
+//! To follow one commit, start at `transaction::recorder`, whose methods stand in the order in
+//! which a write calls them.
 
-mod bytecode;
-mod catalog;
-mod chained;
-mod draft;
-mod effect;
-#[allow(unsafe_code)]
-mod hooks;
-mod manual;
-mod pending;
-mod plan;
-mod planner;
-mod recorder;
-mod run;
-#[allow(unsafe_code)]
-mod sentinel;
-mod shortcut;
-mod sql;
-#[allow(unsafe_code)]
-mod sqlite;
+mod callbacks;
+mod statement;
 mod transaction;
 
-pub use chained::{ChainedHooks, Trace};
-pub(crate) use hooks::{unwatch, watch};
-pub(crate) use manual::{notify_committed, record};
-#[cfg(feature = "store")]
-pub(crate) use sql::index_parts;
-pub(crate) use sql::{has_word, quote, starts_with_word};
+pub use callbacks::{ChainedHooks, Trace};
+pub(crate) use callbacks::{unwatch, watch};
+pub(crate) use transaction::{notify_committed, record};

@@ -9,7 +9,7 @@ use rusqlite::{Connection, OpenFlags};
 use super::files::Files;
 use super::settings::{Durability, Settings};
 use crate::error::{Error, Result};
-use crate::capture::quote;
+use crate::sqlite::quote;
 
 const CACHED_STATEMENTS: usize = 256;
 

@@ -11,7 +11,7 @@ use super::files::Files;
 use crate::change::{ChangeSet, Op, TableName};
 use crate::dispatch::Inbox;
 use crate::error::Error;
-use crate::capture::quote;
+use crate::sqlite::quote;
 use crate::watcher::Watcher;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

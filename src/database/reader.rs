@@ -9,7 +9,7 @@ use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 use super::pool::Pooled;
 use super::transaction::run;
 use crate::error::Result;
-use crate::capture::quote;
+use crate::sqlite::quote;
 
 pub(super) struct Reader {
     pub conn: Connection,

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rusqlite::{Connection, Result, Row};
 
 use crate::change::{Name, Table, TableName};
-use crate::capture::quote;
+use crate::sqlite::quote;
 
 /// One table or index.
 pub(super) struct Tree {

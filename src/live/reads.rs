@@ -12,7 +12,7 @@ use super::layout::{Fields, Layout};
 use super::program::Program;
 use crate::change::{Columns, Name};
 use crate::database::Snapshot;
-use crate::capture::{has_word, starts_with_word};
+use crate::sqlite::{has_word, starts_with_word};
 
 /// A run with more distinct statements than this depends on everything.
 const MAX_STATEMENTS: usize = 1000;

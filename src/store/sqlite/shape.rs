@@ -3,7 +3,7 @@
 use rusqlite::{Connection, OptionalExtension, Row};
 
 use crate::error::{Error, Result};
-use crate::capture::{index_parts, quote};
+use crate::sqlite::{index_parts, quote};
 
 pub(super) struct Shape {
     /// As its CREATE TABLE spells it.

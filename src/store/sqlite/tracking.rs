@@ -7,7 +7,7 @@ use super::shape::{Shape, is_reserved, rows};
 use super::triggers::{self, Object};
 use crate::database::Upkeep;
 use crate::error::{Error, Result};
-use crate::capture::quote;
+use crate::sqlite::quote;
 use crate::store::json;
 
 /// The names that a table may be tracked under. After a rename, its triggers bear the old one.

@@ -4,7 +4,7 @@
 //! clashes with are copied to a scratch table, and afterwards those that are gone become events.
 
 use super::shape::{Column, Shape, Term};
-use crate::capture::quote;
+use crate::sqlite::quote;
 
 /// Entries outlive an ignored write. Each write keeps the newest of its own statement, since it may
 /// be a cascade or a trigger of a REPLACE that has yet to use them.

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::pending::{Mark, Pending};
-use super::sqlite::Db;
 use crate::change::{Name, TableName};
 use crate::dispatch::{Inbox, Ticket};
+use crate::sqlite::Db;
 
-pub(super) struct Transaction {
+pub(crate) struct Transaction {
     pub pending: Pending,
     savepoints: Vec<(Name, Mark)>,
     /// The commit hook has run, and the commit may or may not be readable yet.

@@ -3,7 +3,7 @@
 //! SQLite takes them back only if it opened a statement journal, and it opens one only for
 //! programs that it expects may abort. No interface tells, but the instructions do.
 
-use super::sqlite::{Db, Statement};
+use crate::sqlite::{Db, Statement};
 
 /// From this version on, type checks, aggregates and virtual-table reads count as aborting too.
 const JOURNALS_ALL_ERRORS: i32 = 3_055_000;
@@ -13,18 +13,18 @@ const ABORT: i64 = 2;
 
 /// Where the program is not understood, both answers lead to an Invalidate.
 #[derive(Clone, Copy)]
-pub(super) struct OnFailure {
+pub(crate) struct OnFailure {
     /// Rows written before a failure are certainly taken back.
     pub undoes_rows: bool,
     /// It can fail halfway and keep its rows, while `changes()` says zero.
     pub may_keep_rows: bool,
 }
 
-pub(super) fn journals_all_errors() -> bool {
+pub(crate) fn journals_all_errors() -> bool {
     rusqlite::version_number() >= JOURNALS_ALL_ERRORS
 }
 
-pub(super) fn on_failure(db: &Db, statement: Statement<'_>) -> OnFailure {
+pub(crate) fn on_failure(db: &Db, statement: Statement<'_>) -> OnFailure {
     inspect(db, statement).unwrap_or(OnFailure {
         undoes_rows: false,
         may_keep_rows: true,

@@ -14,11 +14,11 @@ const REUSED_ENTRIES: usize = 4096;
 
 /// A table's place in the buffer, valid until the transaction ends.
 #[derive(Clone, Copy)]
-pub(super) struct Slot(u32);
+pub(crate) struct Slot(u32);
 
 /// A position in the buffer to go back to.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Mark(usize);
+pub(crate) struct Mark(usize);
 
 struct Touched {
     name: Arc<TableName>,
@@ -29,7 +29,7 @@ struct Touched {
     overflowed_at: Option<usize>,
 }
 
-pub(super) struct Pending {
+pub(crate) struct Pending {
     entries: Vec<Entry>,
     tables: Vec<Touched>,
     /// Every table after the first [`FEW_TABLES`].

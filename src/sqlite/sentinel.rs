@@ -10,21 +10,31 @@ use std::{mem, ptr};
 
 use rusqlite::ffi;
 
-use super::hooks;
-use super::sqlite::Db;
+use super::Db;
 
 const NAME: &CStr = c"rowwatch_sentinel";
 
 /// Deletes nothing, even if the program has a real table of this name.
 const ENLIST: &str = "DELETE FROM main.rowwatch_sentinel WHERE 0";
 
-#[derive(Default)]
-pub(super) struct Sentinel {
+/// Hears what becomes of the sentinel. It is given the connection, which is open.
+pub(crate) type Listener = unsafe fn(*mut ffi::sqlite3, Stage);
+
+pub(crate) struct Sentinel {
+    listener: &'static Listener,
     registered: Cell<bool>,
     enlisted: Cell<bool>,
 }
 
 impl Sentinel {
+    pub fn new(listener: &'static Listener) -> Self {
+        Self {
+            listener,
+            registered: Cell::new(false),
+            enlisted: Cell::new(false),
+        }
+    }
+
     pub fn is_enlisted(&self) -> bool {
         self.enlisted.get()
     }
@@ -46,7 +56,7 @@ impl Sentinel {
         // The program may have dropped its modules since.
         let statement = self.registered.replace(true).then(prepare).flatten();
         let statement = statement.or_else(|| {
-            register(db, &raw const MODULE);
+            register(db, &raw const MODULE, self.listener);
             prepare()
         });
         if let Some(mut statement) = statement {
@@ -56,15 +66,14 @@ impl Sentinel {
     }
 
     pub fn unregister(db: &Db) {
-        register(db, ptr::null());
+        register(db, ptr::null(), ptr::null());
     }
 }
 
-fn register(db: &Db, module: *const ffi::sqlite3_module) {
-    // SAFETY: the connection is open, and the module is static, or null to remove it.
-    unsafe {
-        ffi::sqlite3_create_module_v2(db.raw(), NAME.as_ptr(), module, ptr::null_mut(), None)
-    };
+fn register(db: &Db, module: *const ffi::sqlite3_module, listener: *const Listener) {
+    let data = listener.cast_mut().cast();
+    // SAFETY: the connection is open, and both pointers are static, or null to remove the module.
+    unsafe { ffi::sqlite3_create_module_v2(db.raw(), NAME.as_ptr(), module, data, None) };
 }
 
 static MODULE: ffi::sqlite3_module = ffi::sqlite3_module {
@@ -89,23 +98,24 @@ static MODULE: ffi::sqlite3_module = ffi::sqlite3_module {
 struct Table {
     base: ffi::sqlite3_vtab,
     db: *mut ffi::sqlite3,
+    listener: Listener,
 }
 
 unsafe extern "C" fn connect(
     db: *mut ffi::sqlite3,
-    _: *mut c_void,
+    listener: *mut c_void,
     _: c_int,
     _: *const *const c_char,
     table: *mut *mut ffi::sqlite3_vtab,
     _: *mut *mut c_char,
 ) -> c_int {
-    // SAFETY: SQLite passes an open connection and a place for the table, whose base it expects
-    // zeroed. `disconnect` frees the box.
+    // SAFETY: SQLite passes an open connection, the listener from `register`, and a place for the
+    // table, whose base it expects zeroed. `disconnect` frees the box.
     unsafe {
         let code = ffi::sqlite3_declare_vtab(db, c"CREATE TABLE x(unused)".as_ptr());
         if code == ffi::SQLITE_OK {
-            let base = mem::zeroed();
-            *table = Box::into_raw(Box::new(Table { base, db })).cast();
+            let (base, listener) = (mem::zeroed(), *listener.cast::<Listener>());
+            *table = Box::into_raw(Box::new(Table { base, db, listener })).cast();
         }
         code
     }
@@ -169,7 +179,7 @@ extern "C" fn update(
 }
 
 /// Where the sentinel stands in the connection's transaction.
-pub(super) enum Stage {
+pub(crate) enum Stage {
     Joined,
     Committed,
     RolledBack,
@@ -194,6 +204,9 @@ unsafe extern "C" fn rollback(table: *mut ffi::sqlite3_vtab) -> c_int {
 /// `table` came from `connect`, and SQLite is calling one of its methods.
 unsafe fn announce(table: *mut ffi::sqlite3_vtab, stage: Stage) -> c_int {
     // SAFETY: the table is live, and so is the connection that is calling it.
-    unsafe { hooks::on_sentinel((*table.cast::<Table>()).db, stage) };
+    unsafe {
+        let table = &*table.cast::<Table>();
+        (table.listener)(table.db, stage);
+    }
     ffi::SQLITE_OK
 }

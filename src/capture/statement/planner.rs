@@ -6,17 +6,17 @@ use std::ffi::c_int;
 use std::hash::{BuildHasherDefault, Hasher};
 use std::rc::Rc;
 
-use super::draft::Draft;
 use super::plan::{SchemaPlan, WritePlan};
-use super::sql::{self, Conflict, Verb};
-use super::sqlite::{Db, Statement, StatementId};
+use super::reports::Reports;
+use super::verb::{Conflict, Verb, verb};
 use crate::change::Name;
+use crate::sqlite::{Db, Statement, StatementId};
 
 const MAX_SHARED_PLANS: usize = 512;
 
 /// What running a statement can do.
 #[derive(Clone)]
-pub(super) enum Action {
+pub(crate) enum Action {
     Write(Rc<WritePlan>),
     Define(Rc<SchemaPlan>),
     /// A write or a definition whose plan could not be had.
@@ -31,7 +31,7 @@ pub(super) enum Action {
 
 /// Whether a statement was compiled since it last ran, and so perhaps against a newer schema.
 #[derive(PartialEq)]
-pub(super) enum Compiled {
+pub(crate) enum Compiled {
     Earlier,
     JustNow,
 }
@@ -41,8 +41,8 @@ struct Known {
     recompiles: c_int,
 }
 
-pub(super) struct Planner {
-    draft: Rc<RefCell<Draft>>,
+pub(crate) struct Planner {
+    draft: Rc<RefCell<Reports>>,
     /// Cached statements are not authorized again, so their plans are kept.
     known: HashMap<StatementId, Known, BuildHasherDefault<AddressHasher>>,
     prune_at: usize,
@@ -56,7 +56,7 @@ pub(super) struct Planner {
 }
 
 impl Planner {
-    pub fn new(draft: Rc<RefCell<Draft>>) -> Self {
+    pub fn new(draft: Rc<RefCell<Reports>>) -> Self {
         Self {
             draft,
             known: HashMap::default(),
@@ -83,7 +83,7 @@ impl Planner {
             None => false,
         };
 
-        let action = match sql::verb(statement.sql().bytes()) {
+        let action = match verb(statement.sql().bytes()) {
             Verb::Write(conflict) => self.plan_write(db, statement, conflict, was_recompiled),
             Verb::Define { renames_to } => self.plan_definition(db, statement, renames_to.as_ref()),
             Verb::Savepoint(name) => Action::Savepoint(name),
@@ -101,7 +101,7 @@ impl Planner {
     /// The action of a statement that SQLite recompiled and restarted, and which has already
     /// begun to act: a definition would not compile again now.
     pub fn action_after_restart(&mut self, db: &Db, statement: Statement<'_>) -> Action {
-        let Verb::Define { renames_to } = sql::verb(statement.sql().bytes()) else {
+        let Verb::Define { renames_to } = verb(statement.sql().bytes()) else {
             return self.action(db, statement).0;
         };
         let plan = SchemaPlan::new(&self.draft.borrow(), renames_to.as_ref());
@@ -129,7 +129,7 @@ impl Planner {
     ) -> Action {
         {
             let draft = self.draft.borrow();
-            let is_ours = || !statement.has_run() && draft.follows(statement.predecessor(db));
+            let is_ours = || !statement.has_run() && draft.follows(db.predecessor(statement));
             if draft.is_of_one_statement() && (was_recompiled || is_ours()) {
                 // The draft may also hold the reports of a statement that was dropped unrun, so
                 // it only serves to recognise a plan.

@@ -1,129 +1,14 @@
-//! Safe views of the pointers that SQLite passes to callbacks.
+//! What can be asked of a connection without running SQL.
 
-use std::borrow::Cow;
-use std::ffi::{CStr, CString, c_char, c_int};
-use std::marker::PhantomData;
+use std::ffi::{CStr, CString};
 use std::{iter, ptr};
 
 use rusqlite::{Connection, ffi};
 
-/// A C string that is measured only when someone reads it.
-#[derive(Clone, Copy)]
-pub(super) struct Text<'a>(*const c_char, PhantomData<&'a CStr>);
-
-impl<'a> Text<'a> {
-    /// # Safety
-    /// `text` is null or a C string that lives for `'a`.
-    pub unsafe fn new(text: *const c_char) -> Self {
-        Self(text, PhantomData)
-    }
-
-    pub fn address(self) -> usize {
-        self.0.addr()
-    }
-
-    pub fn is_null(self) -> bool {
-        self.0.is_null()
-    }
-
-    /// Empty if the pointer is null.
-    pub fn bytes(self) -> &'a [u8] {
-        if self.is_null() {
-            return &[];
-        }
-        // SAFETY: not null, so a live C string by the contract of `new`.
-        unsafe { CStr::from_ptr(self.0) }.to_bytes()
-    }
-
-    pub fn lossy(self) -> Cow<'a, str> {
-        String::from_utf8_lossy(self.bytes())
-    }
-}
-
-/// A statement's address. SQLite reuses it once the statement is finalized.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct StatementId(usize);
-
-/// A prepared statement, for the length of one callback.
-#[derive(Clone, Copy)]
-pub(super) struct Statement<'a>(*mut ffi::sqlite3_stmt, PhantomData<&'a ()>);
-
-impl<'a> Statement<'a> {
-    /// # Safety
-    /// `statement` is not finalized during `'a`, and this thread has its connection.
-    pub unsafe fn new(statement: *mut ffi::sqlite3_stmt) -> Self {
-        Self(statement, PhantomData)
-    }
-
-    pub fn id(self) -> StatementId {
-        StatementId(self.0.addr())
-    }
-
-    /// Null for a blob handle, and for a statement that is still being compiled.
-    pub fn sql(self) -> Text<'a> {
-        // SAFETY: the statement is live, and keeps its text even when it is recompiled.
-        unsafe { Text::new(ffi::sqlite3_sql(self.0)) }
-    }
-
-    pub fn writes(self) -> bool {
-        // SAFETY: the statement is live.
-        unsafe { ffi::sqlite3_stmt_readonly(self.0) == 0 }
-    }
-
-    /// Reads rows and does nothing else. `BEGIN` and its kin are read-only too, but give no rows.
-    pub fn is_query(self) -> bool {
-        !self.writes() && self.has_columns()
-    }
-
-    pub fn has_columns(self) -> bool {
-        // SAFETY: the statement is live.
-        unsafe { ffi::sqlite3_column_count(self.0) > 0 }
-    }
-
-    pub fn is_running(self) -> bool {
-        // SAFETY: the statement is live.
-        unsafe { ffi::sqlite3_stmt_busy(self.0) != 0 }
-    }
-
-    /// Has returned a row and has not been stepped to its end.
-    pub fn is_paused_on_a_row(self) -> bool {
-        // SAFETY: the statement is live.
-        self.is_running() && unsafe { ffi::sqlite3_data_count(self.0) } > 0
-    }
-
-    pub fn has_run(self) -> bool {
-        self.counter(ffi::SQLITE_STMTSTATUS_RUN) != 0
-    }
-
-    pub fn recompiles(self) -> c_int {
-        self.counter(ffi::SQLITE_STMTSTATUS_REPREPARE)
-    }
-
-    pub fn instructions_run(self) -> c_int {
-        self.counter(ffi::SQLITE_STMTSTATUS_VM_STEP)
-    }
-
-    /// Discards the remaining rows. An error stays on the statement, for its owner to see.
-    pub fn step_to_end(self) {
-        // SAFETY: the statement is live and paused on a row, so it is not executing.
-        while self.is_paused_on_a_row() && unsafe { ffi::sqlite3_step(self.0) } == ffi::SQLITE_ROW {
-        }
-    }
-
-    /// The newest finished statement that was created before this one.
-    pub fn predecessor(self, db: &'a Db) -> Option<StatementId> {
-        let mut older = db.statements_after(self.0);
-        older.find(|it| !it.sql().is_null()).map(Statement::id)
-    }
-
-    fn counter(self, counter: c_int) -> c_int {
-        // SAFETY: the statement is live, and the counter is only read.
-        unsafe { ffi::sqlite3_stmt_status(self.0, counter, 0) }
-    }
-}
+use super::{Statement, StatementId, Text};
 
 /// The watched connection, seen from inside its callbacks.
-pub(super) struct Db {
+pub(crate) struct Db {
     raw: *mut ffi::sqlite3,
     /// Borrows the same handle, for the few queries that capture makes itself.
     pub conn: Connection,
@@ -215,8 +100,13 @@ impl Db {
         let mut statement = ptr::null_mut();
         // SAFETY: the connection is open and `sql` is a C string. Finalizing null does nothing.
         unsafe {
-            let code =
-                ffi::sqlite3_prepare_v2(self.raw, sql.0, -1, &raw mut statement, ptr::null_mut());
+            let code = ffi::sqlite3_prepare_v2(
+                self.raw,
+                sql.as_ptr(),
+                -1,
+                &raw mut statement,
+                ptr::null_mut(),
+            );
             ffi::sqlite3_finalize(statement);
             code == ffi::SQLITE_OK
         }
@@ -225,6 +115,12 @@ impl Db {
     /// The connection's statements, newest first. Callers run no SQL while they iterate.
     pub fn statements(&self) -> impl Iterator<Item = Statement<'_>> {
         self.statements_after(ptr::null_mut())
+    }
+
+    /// The newest finished statement that was created before this one.
+    pub fn predecessor(&self, statement: Statement<'_>) -> Option<StatementId> {
+        let mut older = self.statements_after(statement.as_ptr());
+        older.find(|it| !it.sql().is_null()).map(Statement::id)
     }
 
     fn statements_after(
@@ -240,11 +136,5 @@ impl Db {
             }
         })
         .fuse()
-    }
-}
-
-impl<'a> From<&'a CStr> for Text<'a> {
-    fn from(text: &'a CStr) -> Self {
-        Self(text.as_ptr(), PhantomData)
     }
 }

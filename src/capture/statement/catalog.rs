@@ -10,19 +10,19 @@ use std::sync::Arc;
 
 use rusqlite::{Error, Result, Row};
 
-use super::sql::{self, quote};
-use super::sqlite::Db;
+use super::definition;
 use crate::change::{Name, TableName};
+use crate::sqlite::{Db, has_phrase, quote};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Rowid,
     WithoutRowid,
     Virtual,
     View,
 }
 
-pub(super) struct TableFacts {
+pub(crate) struct TableFacts {
     pub kind: Kind,
     /// The virtual table whose storage this is.
     pub owner: Option<Arc<TableName>>,
@@ -50,7 +50,7 @@ struct Schema {
 }
 
 #[derive(Default)]
-pub(super) struct Catalog {
+pub(crate) struct Catalog {
     schemas: Vec<Schema>,
     epoch: u64,
     generation: u64,
@@ -174,10 +174,10 @@ impl Schema {
         );
         let kind = match &*name_at(row, 0)? {
             "table" if row.get::<_, Option<i64>>(2)?.unwrap_or(0) == 0 => Kind::Virtual,
-            "table" if sql::has_phrase(sql, "WITHOUT", "ROWID") => Kind::WithoutRowid,
+            "table" if has_phrase(sql, "WITHOUT", "ROWID") => Kind::WithoutRowid,
             "table" => Kind::Rowid,
             "view" => Kind::View,
-            "trigger" if sql::trigger_replaces(sql) => {
+            "trigger" if definition::trigger_replaces(sql) => {
                 self.replacing_triggers.insert(name);
                 return Ok(());
             }
@@ -185,7 +185,7 @@ impl Schema {
         };
         let listed = Listed {
             kind,
-            declares_replace: sql::table_replaces(sql),
+            declares_replace: definition::table_replaces(sql),
             facts: None,
         };
         self.tables.insert(name, listed);

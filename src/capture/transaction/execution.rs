@@ -3,19 +3,17 @@
 use std::ffi::{CString, c_int};
 use std::sync::Arc;
 
-use super::bytecode;
-use super::catalog::Catalog;
-use super::effect::Effect;
 use super::pending::{Mark, Pending, Slot};
-use super::plan::{SchemaPlan, Write, WritePlan};
-use super::planner::Action;
-use super::sqlite::{Db, Statement, StatementId};
+use crate::capture::statement::{
+    Action, BlindSpots, Catalog, SchemaPlan, Write, WritePlan, failure,
+};
 use crate::change::{Columns, TableName};
+use crate::sqlite::{Db, Statement, StatementId};
 
 /// A savepoint's program is Init, Goto, Savepoint, Halt. One that fails never reaches the Halt.
 const SAVEPOINT_INSTRUCTIONS: c_int = 4;
 
-pub(super) struct Run {
+pub(crate) struct Execution {
     pub statement: StatementId,
     pub action: Action,
     /// Where the buffer stood at the start.
@@ -36,7 +34,7 @@ pub(super) struct Run {
 }
 
 /// What a run needs from the recorder.
-pub(super) struct Context<'a> {
+pub(crate) struct Context<'a> {
     pub db: &'a Db,
     pub catalog: &'a mut Catalog,
     pub pending: &'a mut Pending,
@@ -48,7 +46,7 @@ fn bit(write: usize) -> u64 {
     1 << write.min(63)
 }
 
-impl Run {
+impl Execution {
     pub fn new(
         db: &Db,
         statement: Statement<'_>,
@@ -138,7 +136,7 @@ impl Run {
         let counted = wrote_rows && !paused && db.changes() > 0;
         let may_have_failed = !counted && !paused && !cx.committed;
         if may_have_failed {
-            if self.wrote_directly && bytecode::on_failure(db, statement).undoes_rows {
+            if self.wrote_directly && failure::on_failure(db, statement).undoes_rows {
                 return pending.blur_except(self.mark, |it| db.can_roll_back(it.database()));
             }
             pending.blur(self.mark);
@@ -152,7 +150,7 @@ impl Run {
             // at a time when the locks may be gone.
             return pending.invalidate(&target.table, &Columns::Any);
         }
-        let may_hide_failure = may_have_failed && !bytecode::journals_all_errors();
+        let may_hide_failure = may_have_failed && !failure::journals_all_errors();
         if !(acted || may_hide_failure) || !(acted && cx.committed || has_lock(db, target, self)) {
             return;
         }
@@ -161,7 +159,7 @@ impl Run {
         for (index, (write, effect)) in plan.writes.iter().zip(&*effects).enumerate() {
             let hooked = self.hooked & bit(index) != 0;
             let unseen_as_target = || {
-                let kept_after_failure = || bytecode::on_failure(db, statement).may_keep_rows;
+                let kept_after_failure = || failure::on_failure(db, statement).may_keep_rows;
                 counted
                     || (paused && (effect.blind || write.deletes))
                     || (effect.blind && may_have_failed && self.trigger_ran)
@@ -203,7 +201,7 @@ impl Run {
 
     /// Reports a write to a shadow table as a change of its virtual table, and tells whether
     /// the table should be reported under its own name too.
-    fn report_owner(&self, db: &Db, pending: &mut Pending, effect: &Effect) -> bool {
+    fn report_owner(&self, db: &Db, pending: &mut Pending, effect: &BlindSpots) -> bool {
         let Some(owner) = &effect.owner else {
             return !effect.unreported;
         };
@@ -221,7 +219,7 @@ impl Run {
 
 /// A statement that never got its write lock wrote nothing, and a query now would take a lock
 /// that the program did not ask for.
-fn has_lock(db: &Db, target: &Write, run: &Run) -> bool {
+fn has_lock(db: &Db, target: &Write, run: &Execution) -> bool {
     let database = || CString::new(target.table.database()).ok();
     run.wrote_rows(db) || db.is_writing(database().as_deref())
 }
@@ -241,7 +239,7 @@ fn progress(db: &Db, statement: Statement<'_>, action: &Action) -> i64 {
     }
 }
 
-pub(super) fn lossy_name(database: &[u8], table: &[u8]) -> Arc<TableName> {
+pub(crate) fn lossy_name(database: &[u8], table: &[u8]) -> Arc<TableName> {
     let [database, table] = [database, table].map(String::from_utf8_lossy);
     Arc::new(TableName::new(&database, &table))
 }

@@ -8,14 +8,14 @@ use std::ffi::c_int;
 
 use rusqlite::ffi;
 
-use super::sqlite::{Db, StatementId, Text};
+use crate::sqlite::{Db, StatementId, Text};
 
 /// Reached only by programs that compile statement after statement and run none.
 const MAX_IDLE_BYTES: usize = 1 << 20;
 
 /// One call of the authorizer.
 #[derive(Clone, Copy)]
-pub(super) struct Request<'a> {
+pub(crate) struct Request<'a> {
     pub code: c_int,
     pub first: Text<'a>,
     pub second: Text<'a>,
@@ -25,7 +25,7 @@ pub(super) struct Request<'a> {
 
 #[derive(Clone, Copy, PartialEq)]
 #[repr(u8)]
-pub(super) enum Access {
+pub(crate) enum Access {
     Insert = 1,
     Update,
     Delete,
@@ -36,7 +36,7 @@ pub(super) enum Access {
 }
 
 /// A report, read back.
-pub(super) struct Report<'a> {
+pub(crate) struct Report<'a> {
     pub access: Access,
     pub database: Cow<'a, str>,
     pub table: Cow<'a, str>,
@@ -46,7 +46,7 @@ pub(super) struct Report<'a> {
 }
 
 #[derive(Default)]
-pub(super) struct Draft {
+pub(crate) struct Reports {
     /// Per report: its access, whether a trigger made it, and four NUL-terminated names.
     /// Flat, so that compiling allocates nothing and the bytes can key a cache of plans.
     bytes: Vec<u8>,
@@ -62,7 +62,7 @@ pub(super) struct Draft {
     pub is_exact: bool,
 }
 
-impl Draft {
+impl Reports {
     pub fn add(&mut self, db: &Db, request: Request<'_>) {
         self.was_called = true;
         let nothing = Text::from(c"");

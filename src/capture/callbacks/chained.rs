@@ -9,9 +9,9 @@ use std::time::Duration;
 use rusqlite::ffi;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization, TransactionOperation};
 
-use super::draft::Request;
-use super::hooks::contain;
-use super::sqlite::{Statement, Text};
+use crate::capture::statement::Request;
+use crate::error::contain;
+use crate::sqlite::{Statement, Text};
 
 type Authorizer = Box<dyn FnMut(AuthContext<'_>) -> Authorization + Send>;
 type Tracer = Box<dyn FnMut(Trace<'_>) + Send>;
@@ -99,7 +99,7 @@ pub enum Trace<'a> {
 }
 
 #[derive(Default)]
-pub(super) struct Chain {
+pub(crate) struct Chain {
     authorizer: RefCell<Option<Authorizer>>,
     tracer: RefCell<Option<Tracer>>,
 }

@@ -1,44 +1,19 @@
 //! Joins a plan with the catalog: for each write, what the update hook will not tell.
 
 use std::cell::Ref;
-use std::sync::Arc;
 
 use rusqlite::Result;
 
 use super::catalog::{Catalog, Kind, TableFacts};
-use super::plan::{Write, WritePlan};
-use super::sql::Conflict;
-use super::sqlite::Db;
-use crate::change::{Columns, Name, TableName};
-
-#[derive(Default)]
-pub(super) struct Effects {
-    /// The catalog's epoch when these were last known to hold, or `None` if they are guesses.
-    epoch: Option<u64>,
-    /// The catalog's generation when they were derived.
-    generation: u64,
-    /// In the order of the plan's writes.
-    by_write: Vec<Effect>,
-}
-
-pub(super) struct Effect {
-    /// The hook is silent for this table: it is WITHOUT ROWID or virtual.
-    pub blind: bool,
-    /// Holds no rows of its own, or is one of SQLite's tables.
-    pub unreported: bool,
-    /// The virtual table whose storage this is.
-    pub owner: Option<Arc<TableName>>,
-    /// REPLACE may delete other rows, unseen.
-    pub evicts: bool,
-    /// A row may get a new rowid, and the hook gives only the new one.
-    pub moves: bool,
-    pub columns: Columns,
-}
+use super::plan::{BlindSpots, Write, WritePlan};
+use super::verb::Conflict;
+use crate::change::{Columns, Name};
+use crate::sqlite::Db;
 
 impl WritePlan {
     /// May query the schema, so the caller is sure that the statement has its locks.
     #[inline]
-    pub fn effects(&self, db: &Db, catalog: &mut Catalog) -> Ref<'_, [Effect]> {
+    pub fn effects(&self, db: &Db, catalog: &mut Catalog) -> Ref<'_, [BlindSpots]> {
         if self.effects.borrow().epoch != Some(catalog.epoch()) {
             self.derive_effects(db, catalog);
         }
@@ -48,7 +23,7 @@ impl WritePlan {
     /// Whether the hook names every row that the statement writes, and all are of one table.
     pub fn is_plain(&self, epoch: u64) -> bool {
         let effects = self.effects.borrow();
-        let is_plain = |it: &Effect| {
+        let is_plain = |it: &BlindSpots| {
             !(it.blind || it.unreported || it.evicts || it.moves || it.owner.is_some())
         };
         effects.epoch == Some(epoch)
@@ -71,18 +46,18 @@ impl WritePlan {
                     write.table.table()
                 );
                 effects.epoch = None;
-                Effect::assuming_the_worst()
+                BlindSpots::assuming_the_worst()
             });
             effects.by_write.push(effect);
         }
         effects.generation = catalog.generation();
     }
 
-    fn effect(&self, write: &Write, db: &Db, catalog: &mut Catalog) -> Result<Effect> {
+    fn effect(&self, write: &Write, db: &Db, catalog: &mut Catalog) -> Result<BlindSpots> {
         if write.table.is_internal() {
-            return Ok(Effect {
+            return Ok(BlindSpots {
                 unreported: true,
-                ..Effect::assuming_the_worst()
+                ..BlindSpots::assuming_the_worst()
             });
         }
         let facts = catalog.table(db, &write.table)?;
@@ -101,7 +76,7 @@ impl WritePlan {
             Kind::WithoutRowid => !sets_key,
             Kind::Virtual | Kind::View => false,
         };
-        Ok(Effect {
+        Ok(BlindSpots {
             blind: matches!(facts.kind, Kind::WithoutRowid | Kind::Virtual),
             unreported: facts.kind == Kind::View,
             owner: facts.owner.clone(),
@@ -143,7 +118,7 @@ impl WritePlan {
     }
 }
 
-impl Effect {
+impl BlindSpots {
     fn assuming_the_worst() -> Self {
         Self {
             blind: true,

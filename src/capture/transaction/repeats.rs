@@ -7,17 +7,16 @@
 use std::ffi::c_int;
 use std::rc::Rc;
 
+use super::execution::Execution;
 use super::pending::{Mark, Pending, Slot};
-use super::plan::WritePlan;
-use super::planner::Action;
-use super::run::Run;
-use super::sqlite::{Db, Statement, StatementId};
+use crate::capture::statement::{Action, WritePlan};
+use crate::sqlite::{Db, Statement, StatementId};
 
 /// Enough for a loop that writes to several tables.
 const MAX_KNOWN: usize = 8;
 
 #[derive(Default)]
-pub(super) struct Shortcuts {
+pub(crate) struct Repeats {
     known: Vec<Known>,
     /// The catalog's epoch, for which `known` holds.
     epoch: u64,
@@ -40,7 +39,7 @@ struct Taken {
     has_rows: bool,
 }
 
-impl Shortcuts {
+impl Repeats {
     pub fn learn(&mut self, statement: Statement<'_>, slot: Slot, plan: Rc<WritePlan>, epoch: u64) {
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
             self.known.clear();
@@ -113,10 +112,10 @@ impl Shortcuts {
 
     /// The run that the statement would have by now, had it gone the long way.
     #[inline]
-    pub fn leave(&mut self) -> Option<Run> {
+    pub fn leave(&mut self) -> Option<Execution> {
         let taken = self.taken.take()?;
         let action = Action::Write(Rc::clone(&self.known[taken.index].plan));
-        let run = Run::starting_at(taken.statement, action, taken.mark, taken.total_changes);
+        let run = Execution::starting_at(taken.statement, action, taken.mark, taken.total_changes);
         Some(if taken.has_rows { run.with_rows() } else { run })
     }
 }

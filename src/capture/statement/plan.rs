@@ -3,23 +3,22 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use super::draft::{Access, Draft};
-use super::effect::Effects;
-use super::sql::Conflict;
-use crate::change::{Name, TableName};
+use super::reports::{Access, Reports};
+use super::verb::Conflict;
+use crate::change::{Columns, Name, TableName};
 
 /// The plan of an INSERT, UPDATE or DELETE. Statements that differ only in values share one.
-pub(super) struct WritePlan {
+pub(crate) struct WritePlan {
     /// The statement's own target comes first.
     pub writes: Vec<Write>,
     pub triggers: Vec<Name>,
     pub conflict: Conflict,
     /// What the writes mean under the schema that was last looked at.
-    pub effects: RefCell<Effects>,
+    pub effects: RefCell<Findings>,
 }
 
 /// Everything that a statement may do to one table.
-pub(super) struct Write {
+pub(crate) struct Write {
     pub table: Arc<TableName>,
     pub inserts: bool,
     pub deletes: bool,
@@ -28,8 +27,32 @@ pub(super) struct Write {
     pub indirect: bool,
 }
 
+#[derive(Default)]
+pub(crate) struct Findings {
+    /// The catalog's epoch when these were last known to hold, or `None` if they are guesses.
+    pub epoch: Option<u64>,
+    /// The catalog's generation when they were derived.
+    pub generation: u64,
+    /// In the order of the plan's writes.
+    pub by_write: Vec<BlindSpots>,
+}
+
+pub(crate) struct BlindSpots {
+    /// The hook is silent for this table: it is WITHOUT ROWID or virtual.
+    pub blind: bool,
+    /// Holds no rows of its own, or is one of SQLite's tables.
+    pub unreported: bool,
+    /// The virtual table whose storage this is.
+    pub owner: Option<Arc<TableName>>,
+    /// REPLACE may delete other rows, unseen.
+    pub evicts: bool,
+    /// A row may get a new rowid, and the hook gives only the new one.
+    pub moves: bool,
+    pub columns: Columns,
+}
+
 impl WritePlan {
-    pub fn new(draft: &Draft, conflict: Conflict) -> Self {
+    pub fn new(draft: &Reports, conflict: Conflict) -> Self {
         let mut writes: Vec<Write> = Vec::new();
         let mut triggers = Vec::new();
         for report in draft.reports() {
@@ -90,7 +113,7 @@ impl Write {
 
 /// The plan of a CREATE, DROP or ALTER.
 #[derive(Default)]
-pub(super) struct SchemaPlan {
+pub(crate) struct SchemaPlan {
     /// The tables that come, go or change shape, and the schema tables that say so.
     pub defined: Vec<Arc<TableName>>,
     /// Tables that a DROP may change through foreign keys.
@@ -100,7 +123,7 @@ pub(super) struct SchemaPlan {
 }
 
 impl SchemaPlan {
-    pub fn new(draft: &Draft, renames_to: Option<&Name>) -> Self {
+    pub fn new(draft: &Reports, renames_to: Option<&Name>) -> Self {
         let mut plan = Self::default();
         let (mut asked_to_insert, mut edits_schema) = (false, false);
         for report in draft.reports() {

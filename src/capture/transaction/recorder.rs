@@ -5,24 +5,20 @@ use std::ffi::c_int;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::catalog::Catalog;
-use super::draft::Draft;
+use super::commit::Transaction;
+use super::execution::{self, Context, Execution};
 use super::pending::{Mark, Slot};
-use super::planner::{Action, Compiled, Planner};
-use super::run::{self, Context, Run};
-use super::sentinel::Sentinel;
-use super::shortcut::Shortcuts;
-use super::sql;
-use super::sqlite::{Db, Statement, Text};
-use super::transaction::Transaction;
+use super::repeats::Repeats;
+use crate::capture::statement::{Action, Catalog, Compiled, Planner, Reports};
 use crate::change::{Columns, Name, Op, TableName};
 use crate::dispatch::Inbox;
+use crate::sqlite::{Db, Sentinel, Statement, Text, has_word};
 
-pub(super) struct Recorder {
+pub(crate) struct Recorder {
     pub transaction: Transaction,
     /// The statements under way, outermost first. Queries are left out.
-    runs: Vec<Run>,
-    shortcuts: Shortcuts,
+    runs: Vec<Execution>,
+    shortcuts: Repeats,
     planner: Planner,
     catalog: Catalog,
     sentinel: Rc<Sentinel>,
@@ -37,22 +33,22 @@ pub(super) struct Recorder {
 struct IdleRun {
     recompiles: c_int,
     /// What the second attempt would start from.
-    retry: Run,
+    retry: Execution,
 }
 
 #[derive(PartialEq)]
-pub(super) enum Next {
+pub(crate) enum Next {
     Continue,
     /// Nothing will announce this statement's commit, unless it is stepped to its end.
     StepToEnd,
 }
 
 impl Recorder {
-    pub fn new(inbox: Arc<Inbox>, draft: Rc<RefCell<Draft>>, sentinel: Rc<Sentinel>) -> Self {
+    pub fn new(inbox: Arc<Inbox>, draft: Rc<RefCell<Reports>>, sentinel: Rc<Sentinel>) -> Self {
         Self {
             transaction: Transaction::new(inbox),
             runs: Vec::new(),
-            shortcuts: Shortcuts::default(),
+            shortcuts: Repeats::default(),
             planner: Planner::new(draft),
             catalog: Catalog::default(),
             sentinel,
@@ -134,7 +130,7 @@ impl Recorder {
     pub fn open_run(&mut self, db: &Db, statement: Statement<'_>, action: Action, is_nested: bool) {
         let mark = self.transaction.pending.mark();
         self.runs
-            .push(Run::new(db, statement, action, mark, is_nested));
+            .push(Execution::new(db, statement, action, mark, is_nested));
         self.last_table = None;
     }
 
@@ -189,7 +185,7 @@ impl Recorder {
             let mark = self.transaction.pending.mark();
             IdleRun {
                 recompiles: statement.recompiles(),
-                retry: Run::new(db, statement, run.action, mark, run.is_nested),
+                retry: Execution::new(db, statement, run.action, mark, run.is_nested),
             }
         });
         self.planner.forget_reports();
@@ -251,7 +247,7 @@ impl Recorder {
                 log::error!("a watched connection's trace callback was replaced: commits are late");
                 self.end_transaction();
             }
-            let name = run::lossy_name(database, table);
+            let name = execution::lossy_name(database, table);
             self.transaction.pending.invalidate(&name, &Columns::Any);
             return None;
         };
@@ -264,7 +260,7 @@ impl Recorder {
         run.enter_table(cx, database, table)
     }
 
-    fn finish(&mut self, db: &Db, statement: Statement<'_>, run: &Run) {
+    fn finish(&mut self, db: &Db, statement: Statement<'_>, run: &Execution) {
         let cx = Context {
             db,
             catalog: &mut self.catalog,
@@ -345,7 +341,7 @@ impl Recorder {
     fn will_commit_on_reset(&self, db: &Db, statement: Statement<'_>) -> bool {
         matches!(
             self.runs[..],
-            [Run {
+            [Execution {
                 action: Action::Write(_) | Action::Unknown,
                 ..
             }]
@@ -413,6 +409,6 @@ fn needs_sentinel(db: &Db, statement: Statement<'_>, action: &Action) -> bool {
     let returns_from_main =
         || statement.has_columns() && matches!(action, Action::Write(plan) if plan.writes_main());
     // Enlisting sets `changes()` to zero.
-    let reads_changes = || db.changes() != 0 && sql::has_word(statement.sql().bytes(), "changes");
+    let reads_changes = || db.changes() != 0 && has_word(statement.sql().bytes(), "changes");
     db.is_autocommit() && (returns_from_main() || db.is_writing(Some(c"main"))) && !reads_changes()
 }

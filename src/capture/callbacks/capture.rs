@@ -1,0 +1,89 @@
+//! One watched connection: hands each callback to the recorder, unless our own SQL caused it.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::chained::Chain;
+use crate::capture::statement::Reports;
+use crate::capture::transaction::{Next, Recorder};
+use crate::change::Op;
+use crate::dispatch::Inbox;
+use crate::error::contain;
+use crate::sqlite::{Db, Sentinel, Statement, Text};
+
+/// Everything that watching keeps for one connection.
+///
+/// It moves between threads with the connection, as one piece: no `Rc` in it is shared outside,
+/// and SQLite lets one thread at a time into a connection.
+pub(super) struct Capture {
+    pub db: Db,
+    pub inbox: Arc<Inbox>,
+    /// Borrowed while a callback runs. SQL that the recorder runs itself causes further
+    /// callbacks, which know it by that and stay out.
+    pub recorder: RefCell<Recorder>,
+    pub draft: Rc<RefCell<Reports>>,
+    pub sentinel: Rc<Sentinel>,
+    /// The recorder's own SQL failed badly enough to end the transaction.
+    pub missed_rollback: Cell<bool>,
+    pub chain: Chain,
+}
+
+impl Capture {
+    pub fn is_running_own_sql(&self) -> bool {
+        self.recorder.try_borrow_mut().is_err()
+    }
+
+    /// Gives `None` if the callback came from the recorder's own SQL, or panicked.
+    #[inline]
+    pub fn record<T>(&self, event: impl FnOnce(&mut Recorder, &Db) -> T) -> Option<T> {
+        let mut recorder = self.recorder.try_borrow_mut().ok()?;
+        let outcome = contain(|| {
+            recorder.leave_shortcut();
+            event(&mut recorder, &self.db)
+        });
+        if outcome.is_none() {
+            contain(|| recorder.recover(&self.db));
+        }
+        if self.missed_rollback.take() {
+            contain(|| recorder.on_rollback());
+        }
+        outcome
+    }
+
+    #[inline]
+    pub fn takes_shortcut(&self, event: impl FnOnce(&mut Recorder, &Db) -> bool) -> bool {
+        let recorder = self.recorder.try_borrow_mut();
+        recorder.is_ok_and(|mut it| contain(|| event(&mut it, &self.db)) == Some(true))
+    }
+
+    #[inline(never)]
+    pub fn on_statement_start(&self, statement: Statement<'_>, text: Text<'_>) {
+        // Inside another statement, SQLite passes a commented copy of the text.
+        let is_nested = text.address() != statement.sql().address();
+        // Two steps, so that a rollback caused by the first is not laid at the new run's door.
+        let action = self.record(|it, db| it.on_statement_start(db, statement, is_nested));
+        if let Some(action) = action.flatten() {
+            self.record(|recorder, db| recorder.open_run(db, statement, action, is_nested));
+        }
+    }
+
+    /// Tells whether the statement is over, rather than stepped on.
+    #[inline(never)]
+    pub fn on_statement_end(&self, statement: Statement<'_>) -> bool {
+        if statement.is_query() {
+            self.record(|recorder, _| recorder.publish_if_committed());
+        } else if self.record(|it, db| it.on_statement_end(db, statement)) == Some(Next::StepToEnd)
+        {
+            // The last step calls this again, after the commit.
+            statement.step_to_end();
+            return false;
+        }
+        true
+    }
+
+    #[inline(never)]
+    pub fn on_row(&self, op: Op, database: Text<'_>, table: Text<'_>, rowid: i64) {
+        self.record(|recorder, db| recorder.on_row(db, op, database, table, rowid));
+    }
+}

@@ -1,0 +1,145 @@
+//! Sets the callbacks on a connection, and takes them off again.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::{CStr, c_void};
+use std::ptr;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use rusqlite::{Connection, ffi};
+
+use super::capture::Capture;
+use super::chained::{Chain, ChainedHooks};
+use super::entry::{
+    CLIENT_DATA, on_authorize, on_commit, on_rollback, on_row, on_sentinel, on_trace,
+};
+use crate::capture::transaction::Recorder;
+use crate::dispatch::Inbox;
+use crate::error::{Error, Hook, Result, contain};
+use crate::sqlite::{Db, Listener, Sentinel};
+
+/// The client data under which rusqlite keeps the program's own callback for each slot.
+const SLOTS: [(Hook, &CStr); 5] = [
+    (Hook::Update, c"sqlite3_update_hook"),
+    (Hook::Commit, c"sqlite3_commit_hook"),
+    (Hook::Rollback, c"sqlite3_rollback_hook"),
+    (Hook::Authorizer, c"sqlite3_set_authorizer"),
+    (Hook::Trace, c"sqlite3_trace_v2"),
+];
+
+pub(crate) fn watch(
+    conn: &mut Connection,
+    inbox: &Arc<Inbox>,
+    chained: Option<ChainedHooks>,
+) -> Result<()> {
+    if inbox.is_closed() {
+        return Err(Error::Closed);
+    }
+    // SAFETY: the handle is used only while `conn` is borrowed, and by a capture that it owns.
+    let db = unsafe { Db::new(conn.handle()) }?;
+    if let Some((hook, _)) = SLOTS
+        .iter()
+        .find(|(_, key)| !client_data(&db, key).is_null())
+    {
+        return Err(Error::HookInUse(*hook));
+    }
+    let capture = match capture_of(&db) {
+        Some(capture) if Arc::ptr_eq(&capture.inbox, inbox) => capture,
+        Some(capture) if !capture.inbox.is_closed() => return Err(Error::AlreadyWatched),
+        _ if !db.is_autocommit() || db.is_writing(None) => return Err(Error::InTransaction),
+        _ => attach(&db, inbox)?,
+    };
+    if let Some(chained) = chained {
+        capture.chain.set(chained);
+    }
+    set_hooks(&db, Some(capture));
+    Ok(())
+}
+
+/// Tells whether the connection was watched through this inbox.
+pub(crate) fn unwatch(conn: &mut Connection, inbox: &Arc<Inbox>) -> bool {
+    // SAFETY: the handle is used only while `conn` is borrowed.
+    let Ok(db) = (unsafe { Db::new(conn.handle()) }) else {
+        return false;
+    };
+    let is_ours = capture_of(&db).is_some_and(|capture| Arc::ptr_eq(&capture.inbox, inbox));
+    if is_ours {
+        Sentinel::unregister(&db);
+        // SAFETY: the connection is open, and no callback is running, since we have it exclusively.
+        unsafe {
+            ffi::sqlite3_set_clientdata(db.raw(), CLIENT_DATA.as_ptr(), ptr::null_mut(), None)
+        };
+    }
+    is_ours
+}
+
+fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Capture> {
+    let (draft, sentinel) = (
+        Rc::default(),
+        Rc::new(Sentinel::new(&(on_sentinel as Listener))),
+    );
+    let recorder = Recorder::new(Arc::clone(inbox), Rc::clone(&draft), Rc::clone(&sentinel));
+    let capture = Box::into_raw(Box::new(Capture {
+        // SAFETY: SQLite destroys client data before it closes the connection.
+        db: unsafe { Db::new(db.raw()) }?,
+        inbox: Arc::clone(inbox),
+        recorder: RefCell::new(recorder),
+        draft,
+        sentinel,
+        missed_rollback: Cell::new(false),
+        chain: Chain::default(),
+    }));
+    // SAFETY: the connection is open. It takes the box, and calls `detach` even if it fails.
+    let code = unsafe {
+        ffi::sqlite3_set_clientdata(db.raw(), CLIENT_DATA.as_ptr(), capture.cast(), Some(detach))
+    };
+    capture_of(db).ok_or_else(|| rusqlite::Error::SqliteFailure(ffi::Error::new(code), None).into())
+}
+
+unsafe extern "C" fn detach(capture: *mut c_void) {
+    // SAFETY: this is the box from `attach`, which SQLite gives back once.
+    let capture = unsafe { Box::from_raw(capture.cast::<Capture>()) };
+    // Closing rolls back after this, and must find no hook that points here.
+    set_hooks(&capture.db, None);
+    contain(|| drop(capture));
+}
+
+fn client_data(db: &Db, name: &CStr) -> *mut c_void {
+    // SAFETY: the connection is open, and the name is a C string.
+    unsafe { ffi::sqlite3_get_clientdata(db.raw(), name.as_ptr()) }
+}
+
+fn capture_of(db: &Db) -> Option<&Capture> {
+    // SAFETY: only `attach` stores client data of this name, and it lives until `unwatch` or
+    // the next `attach`, after which their callers use no earlier reference.
+    unsafe { client_data(db, CLIENT_DATA).cast::<Capture>().as_ref() }
+}
+
+/// Sets or clears our callbacks, leaving alone any slot that the program has taken over.
+fn set_hooks(db: &Db, capture: Option<&Capture>) {
+    let data: *mut c_void = capture.map_or(ptr::null(), ptr::from_ref).cast_mut().cast();
+    let (raw, on) = (db.raw(), capture.is_some());
+    // SQLite is unlinking the client data when it closes, but what is left of the list is whole.
+    for (hook, _) in SLOTS
+        .iter()
+        .filter(|(_, key)| client_data(db, key).is_null())
+    {
+        // SAFETY: the connection is open, and `detach` clears these before the capture is freed.
+        unsafe {
+            match hook {
+                Hook::Update => drop(ffi::sqlite3_update_hook(raw, on.then_some(on_row), data)),
+                Hook::Commit => drop(ffi::sqlite3_commit_hook(raw, on.then_some(on_commit), data)),
+                Hook::Rollback => {
+                    ffi::sqlite3_rollback_hook(raw, on.then_some(on_rollback), data);
+                }
+                Hook::Authorizer => {
+                    ffi::sqlite3_set_authorizer(raw, on.then_some(on_authorize), data);
+                }
+                Hook::Trace => {
+                    let events = ffi::SQLITE_TRACE_STMT | ffi::SQLITE_TRACE_PROFILE;
+                    ffi::sqlite3_trace_v2(raw, events, on.then_some(on_trace), data);
+                }
+            }
+        }
+    }
+}

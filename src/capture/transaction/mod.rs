@@ -1,0 +1,14 @@
+//! What has this transaction changed?
+//!
+//! The `recorder` follows each `execution` of a statement, and keeps its rows in `pending` until
+//! the `commit` publishes them.
+
+mod commit;
+mod execution;
+mod manual;
+mod pending;
+mod recorder;
+mod repeats;
+
+pub(crate) use manual::{notify_committed, record};
+pub(super) use recorder::{Next, Recorder};

@@ -1,0 +1,20 @@
+//! Safe wrappers of the parts of SQLite's C interface that rusqlite does not lend, and the little
+//! that this crate knows of SQL's syntax.
+
+#[allow(unsafe_code)]
+mod connection;
+#[allow(unsafe_code)]
+mod sentinel;
+#[allow(unsafe_code)]
+mod statement;
+#[allow(unsafe_code)]
+mod text;
+mod tokens;
+
+pub(crate) use connection::Db;
+pub(crate) use sentinel::{Listener, Sentinel, Stage};
+pub(crate) use statement::{Statement, StatementId};
+pub(crate) use text::Text;
+#[cfg(feature = "store")]
+pub(crate) use tokens::index_parts;
+pub(crate) use tokens::{Token, Tokens, has_phrase, has_word, quote, starts_with_word};

@@ -1,0 +1,48 @@
+//! The strings that SQLite lends to a callback.
+
+use std::borrow::Cow;
+use std::ffi::{CStr, c_char};
+use std::marker::PhantomData;
+
+/// A C string that is measured only when someone reads it.
+#[derive(Clone, Copy)]
+pub(crate) struct Text<'a>(*const c_char, PhantomData<&'a CStr>);
+
+impl<'a> Text<'a> {
+    /// # Safety
+    /// `text` is null or a C string that lives for `'a`.
+    pub unsafe fn new(text: *const c_char) -> Self {
+        Self(text, PhantomData)
+    }
+
+    pub(super) fn as_ptr(self) -> *const c_char {
+        self.0
+    }
+
+    pub fn address(self) -> usize {
+        self.0.addr()
+    }
+
+    pub fn is_null(self) -> bool {
+        self.0.is_null()
+    }
+
+    /// Empty if the pointer is null.
+    pub fn bytes(self) -> &'a [u8] {
+        if self.is_null() {
+            return &[];
+        }
+        // SAFETY: not null, so a live C string by the contract of `new`.
+        unsafe { CStr::from_ptr(self.0) }.to_bytes()
+    }
+
+    pub fn lossy(self) -> Cow<'a, str> {
+        String::from_utf8_lossy(self.bytes())
+    }
+}
+
+impl<'a> From<&'a CStr> for Text<'a> {
+    fn from(text: &'a CStr) -> Self {
+        Self(text.as_ptr(), PhantomData)
+    }
+}
