@@ -54,6 +54,8 @@ pub(crate) struct Catalog {
     schemas: Vec<Schema>,
     epoch: u64,
     generation: u64,
+    /// The open transaction has changed a schema, so a rollback changes it back.
+    has_uncommitted_definition: bool,
 }
 
 impl Catalog {
@@ -80,6 +82,21 @@ impl Catalog {
     pub fn clear(&mut self) {
         self.schemas.clear();
         self.doubt();
+    }
+
+    pub fn note_definition(&mut self) {
+        self.clear();
+        self.has_uncommitted_definition = true;
+    }
+
+    pub fn note_rollback(&mut self) {
+        if self.has_uncommitted_definition {
+            self.clear();
+        }
+    }
+
+    pub fn note_end_of_transaction(&mut self) {
+        self.has_uncommitted_definition = false;
     }
 
     /// Our own commit moves each written file's data version by one. Expecting that spares the

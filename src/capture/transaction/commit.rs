@@ -10,10 +10,14 @@ use crate::sqlite::Db;
 pub(crate) struct Transaction {
     pub pending: Pending,
     savepoints: Vec<(Name, Mark)>,
+    phase: Phase,
+    inbox: Arc<Inbox>,
+}
+
+enum Phase {
+    Open,
     /// The commit hook has run, and the commit may or may not be readable yet.
-    committing: bool,
-    ticket: Option<Ticket>,
-    pub inbox: Arc<Inbox>,
+    Committing(Option<Ticket>),
 }
 
 impl Transaction {
@@ -21,14 +25,13 @@ impl Transaction {
         Self {
             pending: Pending::new(inbox.limits.transaction_rows),
             savepoints: Vec::new(),
-            committing: false,
-            ticket: None,
+            phase: Phase::Open,
             inbox,
         }
     }
 
     pub fn is_committing(&self) -> bool {
-        self.committing
+        matches!(self.phase, Phase::Committing(_))
     }
 
     pub fn open_savepoint(&mut self, name: Name) {
@@ -55,22 +58,19 @@ impl Transaction {
     /// Called under the write lock, which is what makes the ticket's order the commit order.
     /// A ticket holds up every later commit, so it is taken only if the end will be announced.
     pub fn begin_commit(&mut self, end_will_be_announced: bool) {
-        self.committing = true;
-        if end_will_be_announced && self.ticket.is_none() {
-            self.ticket = self.inbox.reserve();
-        }
+        let reserve = |inbox: &Inbox| end_will_be_announced.then(|| inbox.reserve())?;
+        self.phase = Phase::Committing(self.reopen().or_else(|| reserve(&self.inbox)));
     }
 
     /// The commit failed and left the transaction open.
     pub fn abandon_commit(&mut self) {
-        self.committing = false;
-        if let Some(ticket) = self.ticket.take() {
+        if let Some(ticket) = self.reopen() {
             self.inbox.fill(ticket, None);
         }
     }
 
     pub fn roll_back(&mut self) {
-        if self.committing {
+        if self.is_committing() {
             // The commit failed while writing, and one of several files may have got through.
             self.pending.blur(Mark::default());
         } else {
@@ -84,17 +84,23 @@ impl Transaction {
 
     /// The transaction is over: publishes whatever a rollback has not discarded.
     pub fn end(&mut self) {
-        if !self.committing && !self.pending.is_empty() {
+        if !self.is_committing() && !self.pending.is_empty() {
             // Neither hook has told how it ended.
             self.pending.blur(Mark::default());
         }
-        self.committing = false;
         self.savepoints.clear();
-        match (self.ticket.take(), self.pending.take()) {
+        match (self.reopen(), self.pending.take()) {
             (Some(ticket), changes) => self.inbox.fill(ticket, changes),
             // After a shutdown nobody is left to tell.
             (None, Some(changes)) => drop(self.inbox.publish(changes)),
             (None, None) => {}
+        }
+    }
+
+    fn reopen(&mut self) -> Option<Ticket> {
+        match std::mem::replace(&mut self.phase, Phase::Open) {
+            Phase::Open => None,
+            Phase::Committing(ticket) => ticket,
         }
     }
 
@@ -105,7 +111,7 @@ impl Transaction {
 
 impl Drop for Transaction {
     fn drop(&mut self) {
-        if self.committing {
+        if self.is_committing() {
             self.end();
         }
     }

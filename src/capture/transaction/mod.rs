@@ -9,6 +9,7 @@ mod manual;
 mod pending;
 mod recorder;
 mod repeats;
+mod running;
 
 pub(crate) use manual::{notify_committed, record};
 pub(super) use recorder::{Next, Recorder};

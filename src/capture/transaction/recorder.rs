@@ -1,7 +1,6 @@
 //! Follows one connection's statements and transactions, from callback to callback.
 
 use std::cell::RefCell;
-use std::ffi::c_int;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -9,31 +8,20 @@ use super::commit::Transaction;
 use super::execution::{self, Context, Execution};
 use super::pending::{Mark, Slot};
 use super::repeats::Repeats;
+use super::running::Running;
 use crate::capture::statement::{Action, Catalog, Compiled, Planner, Reports};
 use crate::change::{Columns, Name, Op, TableName};
 use crate::dispatch::Inbox;
 use crate::sqlite::{Db, Sentinel, Statement, Text, has_word};
 
+/// Holds no state of its own. Each part owns one, and the recorder tells them what has happened.
 pub(crate) struct Recorder {
-    pub transaction: Transaction,
-    /// The statements under way, outermost first. Queries are left out.
-    runs: Vec<Execution>,
-    shortcuts: Repeats,
+    transaction: Transaction,
+    running: Running,
+    repeats: Repeats,
     planner: Planner,
     catalog: Catalog,
     sentinel: Rc<Sentinel>,
-    /// The addresses of the last row's database and table names, and where its rows go.
-    last_table: Option<((usize, usize), Option<Slot>)>,
-    idle: Option<IdleRun>,
-    defined_in_transaction: bool,
-}
-
-/// The last run, if it wrote nothing. The cause may have been a stale schema, and then SQLite
-/// recompiles the statement and starts it again without a word to the trace callback.
-struct IdleRun {
-    recompiles: c_int,
-    /// What the second attempt would start from.
-    retry: Execution,
 }
 
 #[derive(PartialEq)]
@@ -47,14 +35,11 @@ impl Recorder {
     pub fn new(inbox: Arc<Inbox>, draft: Rc<RefCell<Reports>>, sentinel: Rc<Sentinel>) -> Self {
         Self {
             transaction: Transaction::new(inbox),
-            runs: Vec::new(),
-            shortcuts: Repeats::default(),
+            running: Running::default(),
+            repeats: Repeats::default(),
             planner: Planner::new(draft),
             catalog: Catalog::default(),
             sentinel,
-            last_table: None,
-            idle: None,
-            defined_in_transaction: false,
         }
     }
 
@@ -63,29 +48,26 @@ impl Recorder {
     #[inline]
     pub fn try_start(&mut self, db: &Db, statement: Statement<'_>) -> bool {
         let (pending, epoch) = (&self.transaction.pending, self.catalog.epoch());
-        self.runs.is_empty()
-            && self.idle.is_none()
-            && self.shortcuts.start(db, statement, pending, epoch)
+        self.running.is_at_rest() && self.repeats.start(db, statement, pending, epoch)
     }
 
     #[inline]
     pub fn try_row(&mut self, op: Op, database: Text<'_>, table: Text<'_>, rowid: i64) -> bool {
-        let addresses = (database.address(), table.address());
-        let same_table = || self.last_table.filter(|(last, _)| *last == addresses)?.1;
-        let slot = self.shortcuts.row().or_else(same_table);
+        let same_table = || self.running.same_table(database, table)?;
+        let slot = self.repeats.row().or_else(same_table);
         slot.map(|slot| self.transaction.pending.push_row(slot, op, rowid))
             .is_some()
     }
 
     #[inline]
     pub fn try_end(&mut self, db: &Db, statement: Statement<'_>) -> bool {
-        self.shortcuts.end(db, statement)
+        self.repeats.end(db, statement)
     }
 
     #[inline]
     pub fn leave_shortcut(&mut self) {
-        if let Some(run) = self.shortcuts.leave() {
-            self.runs.push(run);
+        if let Some(run) = self.repeats.leave() {
+            self.running.push(run);
         }
     }
 
@@ -98,19 +80,18 @@ impl Recorder {
     ) -> Option<Action> {
         // The callback repeats for each trigger and foreign-key action.
         if let Some(run) = self
-            .runs
-            .last_mut()
+            .running
+            .innermost()
             .filter(|run| run.statement == statement.id())
         {
             run.trigger_ran = true;
             return None;
         }
-        self.idle
-            .take_if(|idle| !is_nested || idle.retry.statement == statement.id());
+        self.running.note_start(statement.id(), is_nested);
         self.resume_restarted(db);
         self.publish_if_committed();
 
-        self.shortcuts.forget(statement.id());
+        self.repeats.forget(statement.id());
         let (action, compiled) = self.planner.action(db, statement);
         if matches!(
             action,
@@ -119,7 +100,7 @@ impl Recorder {
             if compiled == Compiled::JustNow {
                 self.catalog.doubt();
             }
-            if self.runs.is_empty() && !is_nested && needs_sentinel(db, statement, &action) {
+            if self.running.is_empty() && !is_nested && needs_sentinel(db, statement, &action) {
                 self.sentinel.enlist(db);
                 self.planner.forget_reports();
             }
@@ -129,23 +110,17 @@ impl Recorder {
 
     pub fn open_run(&mut self, db: &Db, statement: Statement<'_>, action: Action, is_nested: bool) {
         let mark = self.transaction.pending.mark();
-        self.runs
+        self.running
             .push(Execution::new(db, statement, action, mark, is_nested));
-        self.last_table = None;
     }
 
     #[inline]
     pub fn on_row(&mut self, db: &Db, op: Op, database: Text<'_>, table: Text<'_>, rowid: i64) {
-        let addresses = (database.address(), table.address());
-        let slot = match self.last_table {
-            Some((last, slot)) if last == addresses => slot,
-            _ => {
-                let slot = self.enter_table(db, database.bytes(), table.bytes());
-                // Addresses identify a table only while a statement runs.
-                self.last_table = (!self.runs.is_empty()).then_some((addresses, slot));
-                slot
-            }
-        };
+        let slot = self.running.same_table(database, table).unwrap_or_else(|| {
+            let slot = self.enter_table(db, database.bytes(), table.bytes());
+            self.running.remember_table(database, table, slot);
+            slot
+        });
         if let Some(slot) = slot {
             self.transaction.pending.push_row(slot, op, rowid);
         }
@@ -153,11 +128,6 @@ impl Recorder {
 
     pub fn on_statement_end(&mut self, db: &Db, statement: Statement<'_>) -> Next {
         self.resume_restarted(db);
-        let id = statement.id();
-        let Some(position) = self.runs.iter().rposition(|run| run.statement == id) else {
-            self.publish_if_committed();
-            return Next::Continue;
-        };
         // Any more SQL would let a pending interrupt undo a write that has returned its row.
         if self.will_commit_on_reset(db, statement) && !db.is_interrupted() {
             let has_main = db.is_writing(Some(c"main"));
@@ -166,8 +136,10 @@ impl Recorder {
             }
         }
 
-        let run = self.runs.remove(position);
-        let last_slot = self.last_table.take().and_then(|(_, slot)| slot);
+        let Some((run, last_slot)) = self.running.remove(db, statement.id()) else {
+            self.publish_if_committed();
+            return Next::Continue;
+        };
         if !run.rolled_back {
             self.finish(db, statement, &run);
         }
@@ -175,19 +147,14 @@ impl Recorder {
             && !(run.is_nested || run.trigger_ran || db.is_autocommit() || statement.has_columns())
             && plan.is_plain(self.catalog.epoch())
         {
-            self.shortcuts
+            self.repeats
                 .learn(statement, slot, Rc::clone(plan), self.catalog.epoch());
         }
-        if let Some(outer) = self.runs[..position].last_mut() {
-            outer.foreign_changes += db.total_changes() - run.total_changes_at_start;
-        }
-        self.idle = (!run.wrote_rows(db)).then(|| {
+        if !run.wrote_rows(db) {
             let mark = self.transaction.pending.mark();
-            IdleRun {
-                recompiles: statement.recompiles(),
-                retry: Execution::new(db, statement, run.action, mark, run.is_nested),
-            }
-        });
+            let second_attempt = Execution::new(db, statement, run.action, mark, run.is_nested);
+            self.running.expect_restart(statement, second_attempt);
+        }
         self.planner.forget_reports();
         self.settle(db);
         Next::Continue
@@ -195,9 +162,10 @@ impl Recorder {
 
     /// The commit is not readable yet, and can still fail.
     pub fn on_commit(&mut self, db: &Db) {
-        self.shortcuts.clear();
-        let end_will_be_announced =
-            !self.runs.is_empty() || self.sentinel.is_enlisted() || self.restarted(db).is_some();
+        self.repeats.clear();
+        let end_will_be_announced = !self.running.is_empty()
+            || self.sentinel.is_enlisted()
+            || self.running.restarted(db).is_some();
         self.transaction.begin_commit(end_will_be_announced);
         self.catalog.expect_commit(db);
     }
@@ -205,7 +173,7 @@ impl Recorder {
     /// For any callback that comes after a commit and outside a statement: the sentinel's, or
     /// failing that the next statement's.
     pub fn publish_if_committed(&mut self) {
-        if self.runs.is_empty() && self.transaction.is_committing() {
+        if self.running.is_empty() && self.transaction.is_committing() {
             self.end_transaction();
         }
     }
@@ -213,24 +181,18 @@ impl Recorder {
     pub fn on_rollback(&mut self) {
         let was_committing = self.transaction.is_committing();
         self.transaction.roll_back();
-        self.shortcuts.clear();
-        self.last_table = None;
-        let retry = self.idle.as_mut().map(|idle| &mut idle.retry);
-        for run in self.runs.iter_mut().chain(retry) {
-            run.mark = Mark::default();
-            run.rolled_back = !was_committing;
-        }
-
-        if self.defined_in_transaction || was_committing {
-            self.catalog.clear();
+        self.repeats.clear();
+        self.running.roll_back(!was_committing);
+        match was_committing {
+            true => self.catalog.clear(),
+            false => self.catalog.note_rollback(),
         }
         self.publish_if_committed();
     }
 
     /// After a bug in a callback: loses precision, but neither a commit nor the ticket.
     pub fn recover(&mut self, db: &Db) {
-        self.runs.clear();
-        (self.last_table, self.idle) = (None, None);
+        self.running = Running::default();
         self.catalog.clear();
         self.transaction.pending.blur(Mark::default());
         self.invalidate_everything(None);
@@ -241,7 +203,7 @@ impl Recorder {
 
     fn enter_table(&mut self, db: &Db, database: &[u8], table: &[u8]) -> Option<Slot> {
         self.resume_restarted(db);
-        let Some(run) = self.runs.last_mut() else {
+        let Some(run) = self.running.innermost() else {
             // The program has replaced the trace callback. Rows cannot be followed any more.
             if self.transaction.is_committing() {
                 log::error!("a watched connection's trace callback was replaced: commits are late");
@@ -272,13 +234,13 @@ impl Recorder {
             Action::Define(plan) => {
                 run.finish_definition(cx, plan);
                 self.planner.note_definition(db);
-                self.forget_schema();
+                self.catalog.note_definition();
             }
             Action::Unknown => {
                 if cx.committed || db.is_writing(None) {
                     self.invalidate_everything(None);
                 }
-                self.forget_schema();
+                self.catalog.note_definition();
             }
             Action::Savepoint(name) if run.completed_savepoint(statement) => {
                 self.transaction.open_savepoint(name.clone());
@@ -299,12 +261,8 @@ impl Recorder {
 
     fn roll_back_to(&mut self, db: &Db, savepoint: &Name) {
         self.transaction.roll_back_to(db, savepoint);
-        for run in &mut self.runs {
-            run.mark = run.mark.min(self.transaction.pending.mark());
-        }
-        if self.defined_in_transaction {
-            self.catalog.clear();
-        }
+        self.running.roll_back_to(self.transaction.pending.mark());
+        self.catalog.note_rollback();
     }
 
     fn finish_vacuum(&mut self, db: &Db, database: &Name) {
@@ -322,11 +280,6 @@ impl Recorder {
         }
     }
 
-    fn forget_schema(&mut self) {
-        self.catalog.clear();
-        self.defined_in_transaction = true;
-    }
-
     fn invalidate_everything(&mut self, database: Option<&str>) {
         let everything = TableName {
             database: database.map(Name::from),
@@ -339,49 +292,32 @@ impl Recorder {
 
     /// A write with RETURNING that is reset before its last row commits after this callback.
     fn will_commit_on_reset(&self, db: &Db, statement: Statement<'_>) -> bool {
-        matches!(
-            self.runs[..],
-            [Execution {
-                action: Action::Write(_) | Action::Unknown,
-                ..
-            }]
-        ) && statement.is_paused_on_a_row()
+        let is_this_write = |it: &Execution| {
+            it.statement == statement.id()
+                && matches!(it.action, Action::Write(_) | Action::Unknown)
+        };
+        statement.is_paused_on_a_row()
+            && self.running.sole().is_some_and(is_this_write)
             && db.is_autocommit()
             && db.is_writing(None)
     }
 
-    fn restarted<'a>(&self, db: &'a Db) -> Option<Statement<'a>> {
-        let idle = self.idle.as_ref()?;
-        let statement = db.statements().find(|it| it.id() == idle.retry.statement)?;
-        // A query may have taken over the address, since its start is not recorded.
-        (statement.recompiles() > idle.recompiles && !statement.is_query()).then_some(statement)
-    }
-
-    /// Opens the run that the trace callback did not announce, at its first sign of life.
-    #[inline]
+    /// Opens the execution that the trace callback did not announce, at its first sign of life.
     fn resume_restarted(&mut self, db: &Db) {
-        if self.idle.is_some() {
-            self.resume_idle(db);
-        }
-    }
-
-    fn resume_idle(&mut self, db: &Db) {
-        let restarted = self.restarted(db);
-        let (Some(idle), Some(statement)) = (self.idle.take(), restarted) else {
+        let Some((statement, mut run)) = self.running.take_restart(db) else {
             return;
         };
-        let mut run = idle.retry;
         run.action = self.planner.action_after_restart(db, statement);
         run.mark = self.transaction.pending.mark();
         self.catalog.doubt();
         // Triggers are not announced either.
         run.trigger_ran = matches!(&run.action, Action::Write(plan) if plan.reaches_further());
-        self.runs.push(run);
+        self.running.push(run);
     }
 
     /// Publishes if the transaction is over.
     fn settle(&mut self, db: &Db) {
-        if !self.runs.is_empty() {
+        if !self.running.is_empty() {
             return;
         }
         if db.is_writing(None) {
@@ -396,8 +332,8 @@ impl Recorder {
 
     fn end_transaction(&mut self) {
         self.transaction.end();
-        self.shortcuts.clear();
-        self.defined_in_transaction = false;
+        self.repeats.clear();
+        self.catalog.note_end_of_transaction();
     }
 }
 
