@@ -5,6 +5,8 @@
 
 use rusqlite::{Connection, Result};
 
+use crate::sqlite::explain;
+
 #[derive(Default)]
 pub(super) struct Program {
     pub trees: Vec<OpenTree>,
@@ -22,20 +24,16 @@ pub(super) struct OpenTree {
 
 impl Program {
     pub fn of(conn: &Connection, sql: &str) -> Result<Self> {
-        let sql = sql.trim_start_matches(|c: char| c == ';' || c.is_ascii_whitespace());
-        let mut explain = conn.prepare(&format!("EXPLAIN {sql}"))?;
-        let mut instructions = explain.raw_query();
         let mut program = Self::default();
-        while let Some(instruction) = instructions.next()? {
-            let operand = |number: usize| instruction.get::<_, i64>(1 + number);
-            match instruction.get_ref(1)?.as_str()? {
+        for it in explain(conn, sql)? {
+            match &*it.opcode {
                 "OpenRead" | "ReopenIdx" => program.trees.push(OpenTree {
-                    cursor: operand(1)?,
-                    root_page: operand(2)?,
-                    database: operand(3)? as usize,
+                    cursor: it.p1,
+                    root_page: it.p2,
+                    database: it.p3 as usize,
                 }),
-                "Column" => program.fields.push((operand(1)?, operand(2)? as usize)),
-                "VOpen" => program.virtual_tables.push(instruction.get(5)?),
+                "Column" => program.fields.push((it.p1, it.p2 as usize)),
+                "VOpen" => program.virtual_tables.push(it.p4),
                 _ => {}
             }
         }

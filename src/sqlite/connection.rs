@@ -3,24 +3,21 @@
 use std::ffi::{CStr, CString};
 use std::{iter, ptr};
 
-use rusqlite::{Connection, ffi};
+use rusqlite::ffi;
 
 use super::{Statement, StatementId, Text};
 
-/// The watched connection, seen from inside its callbacks.
+/// A connection, seen from inside its callbacks. It has no way to run SQL, which SQLite forbids in
+/// the update, commit and rollback hooks.
 pub(crate) struct Db {
     raw: *mut ffi::sqlite3,
-    /// Borrows the same handle, for the few queries that capture makes itself.
-    pub conn: Connection,
 }
 
 impl Db {
     /// # Safety
     /// `raw` stays open while the result lives, and only the thread that has it uses the result.
-    pub unsafe fn new(raw: *mut ffi::sqlite3) -> rusqlite::Result<Self> {
-        // SAFETY: the handle is open, and a borrowing `Connection` never closes it.
-        let conn = unsafe { Connection::from_handle(raw) }?;
-        Ok(Self { raw, conn })
+    pub unsafe fn new(raw: *mut ffi::sqlite3) -> Self {
+        Self { raw }
     }
 
     pub fn raw(&self) -> *mut ffi::sqlite3 {
@@ -33,7 +30,13 @@ impl Db {
     }
 
     pub fn is_interrupted(&self) -> bool {
-        self.conn.is_interrupted()
+        // SAFETY: the connection is open.
+        unsafe { ffi::sqlite3_is_interrupted(self.raw) != 0 }
+    }
+
+    pub fn interrupt(&self) {
+        // SAFETY: the connection is open.
+        unsafe { ffi::sqlite3_interrupt(self.raw) }
     }
 
     pub fn last_call_failed(&self) -> bool {
@@ -77,7 +80,11 @@ impl Db {
 
     /// The names of `main`, `temp` and the attached databases.
     pub fn databases(&self) -> impl Iterator<Item = String> {
-        (0..).map_while(|index| self.conn.db_name(index).ok())
+        (0..).map_while(|index| {
+            // SAFETY: the connection is open, and the name is copied before any statement runs.
+            let name = unsafe { Text::new(ffi::sqlite3_db_name(self.raw, index)) };
+            (!name.is_null()).then(|| name.lossy().into_owned())
+        })
     }
 
     /// False for `temp` until something has used it.
@@ -93,23 +100,6 @@ impl Db {
         // SAFETY: the connection is open, and this control writes one `unsigned int` to `out`.
         let code = unsafe { ffi::sqlite3_file_control(self.raw, database.as_ptr(), control, out) };
         (code == ffi::SQLITE_OK).then_some(version)
-    }
-
-    /// Compiles `sql` for the sake of the authorizer, and tells whether that worked.
-    pub fn compile(&self, sql: Text<'_>) -> bool {
-        let mut statement = ptr::null_mut();
-        // SAFETY: the connection is open and `sql` is a C string. Finalizing null does nothing.
-        unsafe {
-            let code = ffi::sqlite3_prepare_v2(
-                self.raw,
-                sql.as_ptr(),
-                -1,
-                &raw mut statement,
-                ptr::null_mut(),
-            );
-            ffi::sqlite3_finalize(statement);
-            code == ffi::SQLITE_OK
-        }
     }
 
     /// The connection's statements, newest first. Callers run no SQL while they iterate.

@@ -4,6 +4,9 @@
 #[allow(unsafe_code)]
 mod connection;
 #[allow(unsafe_code)]
+mod own_sql;
+mod program;
+#[allow(unsafe_code)]
 mod sentinel;
 #[allow(unsafe_code)]
 mod statement;
@@ -12,9 +15,11 @@ mod text;
 mod tokens;
 
 pub(crate) use connection::Db;
+pub(crate) use own_sql::OwnSql;
+pub(crate) use program::{Instruction, explain};
 pub(crate) use sentinel::{Listener, Sentinel, Stage};
 pub(crate) use statement::{Statement, StatementId};
 pub(crate) use text::Text;
 #[cfg(feature = "store")]
 pub(crate) use tokens::index_parts;
-pub(crate) use tokens::{Token, Tokens, has_phrase, has_word, quote, starts_with_word};
+pub(crate) use tokens::{Token, Tokens, has_phrase, has_word, module_of, quote, starts_with_word};

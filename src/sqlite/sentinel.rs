@@ -8,9 +8,9 @@ use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::{mem, ptr};
 
-use rusqlite::ffi;
+use rusqlite::{ErrorCode, ffi};
 
-use super::Db;
+use super::{Db, OwnSql};
 
 const NAME: &CStr = c"rowwatch_sentinel";
 
@@ -48,19 +48,18 @@ impl Sentinel {
     ///
     /// If the lock is busy, SQLite does not call the busy handler again for the statement that is
     /// starting, so the program waits only once.
-    pub fn enlist(&self, db: &Db) -> bool {
+    pub fn enlist(&self, db: &OwnSql) -> bool {
         if self.is_enlisted() {
             return true;
         }
-        let prepare = || db.conn.prepare(ENLIST).ok();
         // The program may have dropped its modules since.
-        let statement = self.registered.replace(true).then(prepare).flatten();
-        let statement = statement.or_else(|| {
+        let is_missing = || {
+            let error = db.write_if_current(ENLIST).err();
+            error.is_some_and(|it| it.sqlite_error_code() == Some(ErrorCode::Unknown))
+        };
+        if !self.registered.replace(true) || is_missing() {
             register(db, &raw const MODULE, self.listener);
-            prepare()
-        });
-        if let Some(mut statement) = statement {
-            let _ = statement.raw_execute();
+            let _ = db.write_if_current(ENLIST);
         }
         self.is_enlisted()
     }

@@ -114,6 +114,11 @@ pub(crate) fn has_phrase(sql: &[u8], first: &str, second: &str) -> bool {
         .any(|(a, b)| a.is(first) && b.is(second))
 }
 
+/// The module that a CREATE VIRTUAL TABLE names.
+pub(crate) fn module_of(sql: &[u8]) -> Option<Name> {
+    Tokens(sql).pairs().find(|(a, _)| a.is("USING"))?.1.name()
+}
+
 /// The terms of a CREATE INDEX without their ASC or DESC, and its WHERE, free of comments.
 #[cfg(feature = "store")]
 pub(crate) fn index_parts(sql: &str) -> (Vec<String>, Option<String>) {

@@ -10,14 +10,14 @@ use crate::capture::transaction::{Next, Recorder};
 use crate::change::Op;
 use crate::dispatch::Inbox;
 use crate::error::contain;
-use crate::sqlite::{Db, Sentinel, Statement, Text};
+use crate::sqlite::{Db, OwnSql, Sentinel, Statement, Text};
 
 /// Everything that watching keeps for one connection.
 ///
 /// It moves between threads with the connection, as one piece: no `Rc` in it is shared outside,
 /// and SQLite lets one thread at a time into a connection.
 pub(super) struct Capture {
-    pub db: Db,
+    pub db: OwnSql,
     pub inbox: Arc<Inbox>,
     /// Borrowed while a callback runs. SQL that the recorder runs itself causes further
     /// callbacks, which know it by that and stay out.
@@ -36,7 +36,7 @@ impl Capture {
 
     /// Gives `None` if the callback came from the recorder's own SQL, or panicked.
     #[inline]
-    pub fn record<T>(&self, event: impl FnOnce(&mut Recorder, &Db) -> T) -> Option<T> {
+    pub fn record<T>(&self, event: impl FnOnce(&mut Recorder, &OwnSql) -> T) -> Option<T> {
         let mut recorder = self.recorder.try_borrow_mut().ok()?;
         let outcome = contain(|| {
             recorder.leave_shortcut();

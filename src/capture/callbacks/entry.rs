@@ -6,7 +6,6 @@ use rusqlite::ffi;
 
 use super::capture::Capture;
 use crate::capture::statement::Request;
-use crate::capture::transaction::Recorder;
 use crate::change::Op;
 use crate::error::contain;
 use crate::sqlite::{Stage, Statement, Text};
@@ -56,7 +55,7 @@ pub(super) unsafe extern "C" fn on_row(
 
 pub(super) unsafe extern "C" fn on_commit(data: *mut c_void) -> c_int {
     // SAFETY: SQLite passes our data.
-    unsafe { Capture::from_callback(data) }.record(Recorder::on_commit);
+    unsafe { Capture::from_callback(data) }.record(|recorder, db| recorder.on_commit(db));
     0
 }
 
@@ -90,6 +89,7 @@ pub(super) unsafe extern "C" fn on_trace(
             capture.on_statement_start(statement, text);
         }
         capture.chain.started(text);
+        capture.db.pass_on_interrupt();
     } else if capture.takes_shortcut(|it, db| it.try_end(db, statement))
         || capture.on_statement_end(statement)
     {
@@ -122,7 +122,8 @@ pub(super) unsafe extern "C" fn on_authorize(
     let answer = contain(|| {
         capture.draft.borrow_mut().add(&capture.db, request);
         match capture.is_running_own_sql() {
-            true => ffi::SQLITE_OK,
+            true if capture.db.may_compile() => ffi::SQLITE_OK,
+            true => ffi::SQLITE_DENY,
             false => capture.chain.authorize(request),
         }
     });

@@ -16,7 +16,7 @@ use super::entry::{
 use crate::capture::transaction::Recorder;
 use crate::dispatch::Inbox;
 use crate::error::{Error, Hook, Result, contain};
-use crate::sqlite::{Db, Listener, Sentinel};
+use crate::sqlite::{Db, Listener, OwnSql, Sentinel};
 
 /// The client data under which rusqlite keeps the program's own callback for each slot.
 const SLOTS: [(Hook, &CStr); 5] = [
@@ -36,7 +36,7 @@ pub(crate) fn watch(
         return Err(Error::Closed);
     }
     // SAFETY: the handle is used only while `conn` is borrowed, and by a capture that it owns.
-    let db = unsafe { Db::new(conn.handle()) }?;
+    let db = unsafe { Db::new(conn.handle()) };
     if let Some((hook, _)) = SLOTS
         .iter()
         .find(|(_, key)| !client_data(&db, key).is_null())
@@ -59,9 +59,7 @@ pub(crate) fn watch(
 /// Tells whether the connection was watched through this inbox.
 pub(crate) fn unwatch(conn: &mut Connection, inbox: &Arc<Inbox>) -> bool {
     // SAFETY: the handle is used only while `conn` is borrowed.
-    let Ok(db) = (unsafe { Db::new(conn.handle()) }) else {
-        return false;
-    };
+    let db = unsafe { Db::new(conn.handle()) };
     let is_ours = capture_of(&db).is_some_and(|capture| Arc::ptr_eq(&capture.inbox, inbox));
     if is_ours {
         Sentinel::unregister(&db);
@@ -81,7 +79,7 @@ fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Capture> {
     let recorder = Recorder::new(Arc::clone(inbox), Rc::clone(&draft), Rc::clone(&sentinel));
     let capture = Box::into_raw(Box::new(Capture {
         // SAFETY: SQLite destroys client data before it closes the connection.
-        db: unsafe { Db::new(db.raw()) }?,
+        db: unsafe { OwnSql::new(db.raw()) }?,
         inbox: Arc::clone(inbox),
         recorder: RefCell::new(recorder),
         draft,

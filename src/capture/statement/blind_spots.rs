@@ -4,16 +4,17 @@ use std::cell::Ref;
 
 use rusqlite::Result;
 
-use super::catalog::{Catalog, Kind, TableFacts};
+use super::catalog::Catalog;
+use super::facts::{Kind, TableFacts};
 use super::plan::{BlindSpots, Write, WritePlan};
 use super::verb::Conflict;
 use crate::change::{Columns, Name};
-use crate::sqlite::Db;
+use crate::sqlite::OwnSql;
 
 impl WritePlan {
-    /// May query the schema, so the caller is sure that the statement has its locks.
+    /// May read the schema, so the caller is sure that the statement has run.
     #[inline]
-    pub fn effects(&self, db: &Db, catalog: &mut Catalog) -> Ref<'_, [BlindSpots]> {
+    pub fn effects(&self, db: &OwnSql, catalog: &mut Catalog) -> Ref<'_, [BlindSpots]> {
         if self.effects.borrow().epoch != Some(catalog.epoch()) {
             self.derive_effects(db, catalog);
         }
@@ -31,7 +32,7 @@ impl WritePlan {
             && matches!(&effects.by_write[..], [it] if is_plain(it))
     }
 
-    fn derive_effects(&self, db: &Db, catalog: &mut Catalog) {
+    fn derive_effects(&self, db: &OwnSql, catalog: &mut Catalog) {
         let is_confirmed = (self.writes.iter()).all(|it| catalog.confirm(db, it.table.database()));
         let mut effects = self.effects.borrow_mut();
         let were_known = effects.epoch.replace(catalog.epoch()).is_some();
@@ -53,7 +54,7 @@ impl WritePlan {
         effects.generation = catalog.generation();
     }
 
-    fn effect(&self, write: &Write, db: &Db, catalog: &mut Catalog) -> Result<BlindSpots> {
+    fn effect(&self, write: &Write, db: &OwnSql, catalog: &mut Catalog) -> Result<BlindSpots> {
         if write.table.is_internal() {
             return Ok(BlindSpots {
                 unreported: true,
@@ -82,8 +83,8 @@ impl WritePlan {
             owner: facts.owner.clone(),
             evicts,
             moves,
-            columns: match keeps_rows && !write.inserts && !write.deletes {
-                true => Columns::Only(write.updates.as_slice().into()),
+            columns: match keeps_rows {
+                true => write.columns.clone(),
                 false => Columns::Any,
             },
         })
@@ -95,7 +96,7 @@ impl WritePlan {
         &self,
         write: &Write,
         facts: &TableFacts,
-        db: &Db,
+        db: &OwnSql,
         catalog: &mut Catalog,
     ) -> Result<bool> {
         match self.conflict {

@@ -1,7 +1,8 @@
-//! What the schema says about each table, cached until the schema may have changed.
+//! What the schema says about each table, kept until the connection loads another schema.
 //!
-//! Facts are read when a statement first writes a row. The connection then holds the write lock,
-//! so the read cannot wait, and sees the schema that the statement was compiled against.
+//! It is read when a statement has ended. At the start, a read would turn the write into a lock
+//! upgrade, which fails without waiting; in between come only hooks, which may run no SQL. What
+//! is read here compiles no view and touches only databases that the statement has written.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::CString;
@@ -11,43 +12,12 @@ use std::sync::Arc;
 use rusqlite::{Error, Result, Row};
 
 use super::definition;
+use super::facts::{Kind, Owner, TableFacts, name_at};
 use crate::change::{Name, TableName};
-use crate::sqlite::{Db, has_phrase, quote};
+use crate::sqlite::{Db, OwnSql, has_phrase, quote};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Kind {
-    Rowid,
-    WithoutRowid,
-    Virtual,
-    View,
-}
-
-pub(crate) struct TableFacts {
-    pub kind: Kind,
-    /// The virtual table whose storage this is.
-    pub owner: Option<Arc<TableName>>,
-    pub declares_replace: bool,
-    pub rowid_alias: Option<Name>,
-    /// The columns of each unique index; `None` where it may depend on any.
-    pub unique_keys: Vec<Option<Vec<Name>>>,
-}
-
-struct Listed {
-    kind: Kind,
-    declares_replace: bool,
-    facts: Option<Rc<TableFacts>>,
-}
-
-struct Schema {
-    database: Name,
-    c_name: CString,
-    tables: HashMap<Name, Listed>,
-    replacing_triggers: HashSet<Name>,
-    cookie: i64,
-    /// The file's data version when `cookie` was last known to hold.
-    data_version: Option<u32>,
-    checked_at: u64,
-}
+/// Stands for anything that the catalog cannot tell.
+const UNKNOWN: Error = Error::QueryReturnedNoRows;
 
 #[derive(Default)]
 pub(crate) struct Catalog {
@@ -56,6 +26,31 @@ pub(crate) struct Catalog {
     generation: u64,
     /// The open transaction has changed a schema, so a rollback changes it back.
     has_uncommitted_definition: bool,
+}
+
+struct Schema {
+    database: Name,
+    c_name: CString,
+    tables: HashMap<Name, Listed>,
+    replacing_triggers: HashSet<Name>,
+    stamp: Stamp,
+    /// The file's data version when it was last known to hold this schema.
+    data_version: Option<u32>,
+    checked_at: u64,
+}
+
+struct Listed {
+    kind: Kind,
+    declares_replace: bool,
+    shadow_suffixes: Option<&'static [&'static str]>,
+    facts: Option<Rc<TableFacts>>,
+}
+
+/// Tells apart the schemas that a connection loads, one after another, for one database.
+#[derive(PartialEq)]
+struct Stamp {
+    cookie: i64,
+    loads: String,
 }
 
 impl Catalog {
@@ -70,13 +65,21 @@ impl Catalog {
     }
 
     /// Settles any doubt about a schema, and tells whether that worked.
-    pub fn confirm(&mut self, db: &Db, database: &str) -> bool {
+    pub fn confirm(&mut self, db: &OwnSql, database: &str) -> bool {
         self.schema(db, database).is_ok()
     }
 
     /// Another connection may have changed a schema: check before the next use.
     pub fn doubt(&mut self) {
         self.epoch += 1;
+    }
+
+    /// A pragma can make the connection load a schema again, although the file is unchanged.
+    pub fn note_pragma(&mut self) {
+        self.schemas
+            .iter_mut()
+            .for_each(|it| it.data_version = None);
+        self.doubt();
     }
 
     pub fn clear(&mut self) {
@@ -103,8 +106,7 @@ impl Catalog {
     /// next check a query.
     pub fn expect_commit(&mut self, db: &Db) {
         for schema in &mut self.schemas {
-            if schema.checked_at == self.epoch
-                && db.is_writing(Some(&schema.c_name))
+            if db.is_writing(Some(&schema.c_name))
                 && db.data_version(&schema.c_name) == schema.data_version
             {
                 schema.data_version = schema.data_version.map(|it| it.wrapping_add(1));
@@ -112,13 +114,18 @@ impl Catalog {
         }
     }
 
-    pub fn table(&mut self, db: &Db, table: &TableName) -> Result<Rc<TableFacts>> {
-        let name = table.table.as_ref().ok_or(Error::QueryReturnedNoRows)?;
+    pub fn table(&mut self, db: &OwnSql, table: &TableName) -> Result<Rc<TableFacts>> {
+        let name = table.table.as_ref().ok_or(UNKNOWN)?;
         self.schema(db, table.database())?.facts(db, name)
     }
 
     /// Whether this trigger, in `database` or in `temp`, has a step that says REPLACE.
-    pub fn trigger_replaces(&mut self, db: &Db, database: &str, trigger: &Name) -> Result<bool> {
+    pub fn trigger_replaces(
+        &mut self,
+        db: &OwnSql,
+        database: &str,
+        trigger: &Name,
+    ) -> Result<bool> {
         let mut replaces_in = |database| {
             let schema = self.schema(db, database)?;
             Ok::<_, Error>(schema.replacing_triggers.contains(trigger))
@@ -127,178 +134,142 @@ impl Catalog {
     }
 
     /// The tables that users see: no views, no shadow tables and none of SQLite's own.
-    pub fn user_tables(&mut self, db: &Db, database: &str) -> Result<Vec<Arc<TableName>>> {
+    pub fn user_tables(&mut self, db: &OwnSql, database: &str) -> Result<Vec<Arc<TableName>>> {
         let schema = self.schema(db, database)?;
-        let mut tables = Vec::new();
-        for (name, listed) in &schema.tables {
-            let table = TableName::new(database, name);
-            if listed.kind != Kind::View
-                && !table.is_internal()
-                && schema.owner(db, name)?.is_none()
-            {
-                tables.push(Arc::new(table));
-            }
-        }
+        let is_shadow = |name| schema.owner(name).is_some_and(|owner| owner.is_certain);
+        let listed = schema.tables.iter();
+        let listed = listed.filter(|(name, it)| it.kind != Kind::View && !is_shadow(name));
+        let tables = listed.map(|(name, _)| Arc::new(TableName::new(database, name)));
+        let mut tables: Vec<_> = tables.filter(|it| !it.is_internal()).collect();
         tables.sort_by(|a, b| a.table().cmp(b.table()));
         Ok(tables)
     }
 
-    fn schema(&mut self, db: &Db, database: &str) -> Result<&mut Schema> {
+    /// Asked only after a statement that has found the loaded schema to be the file's.
+    fn schema(&mut self, db: &OwnSql, database: &str) -> Result<&mut Schema> {
         let position = self.schemas.iter().position(|it| it.database.is(database));
-        let Some(position) = position else {
-            self.generation += 1;
-            return Ok(self
-                .schemas
-                .push_mut(Schema::read(db, database, self.epoch)?));
-        };
-        let schema = &mut self.schemas[position];
-        if schema.checked_at != self.epoch {
-            if db.data_version(&schema.c_name) != schema.data_version {
-                if read_cookie(db, database)? != schema.cookie {
-                    self.generation += 1;
-                    *schema = Schema::read(db, database, self.epoch)?;
-                }
-                schema.data_version = db.data_version(&schema.c_name);
+        if let Some(position) = position {
+            let schema = &mut self.schemas[position];
+            if schema.checked_at == self.epoch {
+                return Ok(&mut self.schemas[position]);
             }
-            schema.checked_at = self.epoch;
+            if schema.is_current(db) {
+                schema.data_version = db.data_version(&schema.c_name);
+                schema.checked_at = self.epoch;
+                return Ok(&mut self.schemas[position]);
+            }
+            self.schemas.swap_remove(position);
         }
-        Ok(schema)
+        self.generation += 1;
+        let schema = Schema::read(db, database, self.epoch)?;
+        Ok(self.schemas.push_mut(schema))
     }
 }
 
 impl Schema {
-    fn read(db: &Db, database: &str, epoch: u64) -> Result<Self> {
-        let c_name = CString::new(database)?;
+    fn read(db: &OwnSql, database: &str, epoch: u64) -> Result<Self> {
         let mut schema = Self {
             database: database.into(),
-            cookie: read_cookie(db, database)?,
-            data_version: db.data_version(&c_name),
-            c_name,
+            c_name: CString::new(database)?,
             tables: HashMap::new(),
             replacing_triggers: HashSet::new(),
+            stamp: Stamp::of(db, database)?,
+            data_version: None,
             checked_at: epoch,
         };
         let from = quote(database);
         let sql = format!("SELECT type, name, rootpage, sql FROM {from}.sqlite_master");
-        query(db, &sql, |row| schema.list(row))?;
+        for (name, entry) in schema.read_unchanged(db, || db.rows(&sql, Entry::read))? {
+            match entry {
+                Entry::Table(listed) => drop(schema.tables.insert(name, listed)),
+                Entry::ReplacingTrigger => drop(schema.replacing_triggers.insert(name)),
+                Entry::Other => {}
+            }
+        }
+        schema.data_version = db.data_version(&schema.c_name);
         Ok(schema)
     }
 
-    fn list(&mut self, row: &Row<'_>) -> Result<()> {
-        let (name, sql) = (
-            name_at(row, 1)?,
-            row.get_ref(3)?.as_bytes().unwrap_or_default(),
-        );
-        let kind = match &*name_at(row, 0)? {
-            "table" if row.get::<_, Option<i64>>(2)?.unwrap_or(0) == 0 => Kind::Virtual,
-            "table" if has_phrase(sql, "WITHOUT", "ROWID") => Kind::WithoutRowid,
-            "table" => Kind::Rowid,
-            "view" => Kind::View,
-            "trigger" if definition::trigger_replaces(sql) => {
-                self.replacing_triggers.insert(name);
-                return Ok(());
-            }
-            _ => return Ok(()),
-        };
-        let listed = Listed {
-            kind,
-            declares_replace: definition::table_replaces(sql),
-            facts: None,
-        };
-        self.tables.insert(name, listed);
-        Ok(())
+    fn is_current(&self, db: &OwnSql) -> bool {
+        db.data_version(&self.c_name) == self.data_version
+            || Stamp::of(db, &self.database).is_ok_and(|stamp| stamp == self.stamp)
     }
 
-    fn facts(&mut self, db: &Db, table: &Name) -> Result<Rc<TableFacts>> {
-        let listed = self.tables.get(table).ok_or(Error::QueryReturnedNoRows)?;
+    /// After a commit the lock is gone, and another connection may have changed the schema.
+    fn read_unchanged<T>(&self, db: &OwnSql, read: impl FnOnce() -> Result<T>) -> Result<T> {
+        let value = db.without_waiting(read)?;
+        let is_unchanged = Stamp::of(db, &self.database)? == self.stamp;
+        is_unchanged.then_some(value).ok_or(UNKNOWN)
+    }
+
+    fn facts(&mut self, db: &OwnSql, table: &Name) -> Result<Rc<TableFacts>> {
+        let listed = self.tables.get(table).ok_or(UNKNOWN)?;
         if let Some(facts) = &listed.facts {
             return Ok(Rc::clone(facts));
         }
         let mut facts = TableFacts {
             kind: listed.kind,
-            owner: self.owner(db, table)?,
+            owner: self.owner(table),
             declares_replace: listed.declares_replace,
             rowid_alias: None,
             unique_keys: Vec::new(),
         };
         if matches!(facts.kind, Kind::Rowid | Kind::WithoutRowid) {
-            self.read_keys(db, table, &mut facts)?;
+            self.read_unchanged(db, || facts.read_keys(db, &self.database, table))?;
         }
-        let facts = Rc::new(facts);
-        let cached = Some(Rc::clone(&facts));
-        self.tables
-            .entry(table.clone())
-            .and_modify(|it| it.facts = cached);
-        Ok(facts)
+        let listed = self.tables.get_mut(table).ok_or(UNKNOWN)?;
+        Ok(Rc::clone(listed.facts.insert(Rc::new(facts))))
     }
 
-    fn read_keys(&self, db: &Db, table: &str, facts: &mut TableFacts) -> Result<()> {
-        let mut generated = Vec::new();
-        self.pragma(db, "table_xinfo", table, |column| {
-            if column.get::<_, i64>("pk")? > 0 {
-                facts.rowid_alias = Some(name_at(column, 1)?);
-            }
-            if column.get::<_, i64>("hidden")? > 0 {
-                generated.push(name_at(column, 1)?);
-            }
-            Ok(())
-        })?;
-        self.pragma(db, "index_list", table, |index| {
-            // A primary key has an index of its own unless it is the rowid.
-            if name_at(index, 3)?.is("pk") {
-                facts.rowid_alias = None;
-            }
-            if index.get("unique")? {
-                let key = self.pragma(db, "index_info", &name_at(index, 1)?, |part| {
-                    let is_column = part.get::<_, i64>("cid")? >= 0;
-                    Ok(Some(name_at(part, 2)?).filter(|it| is_column && !generated.contains(it)))
-                })?;
-                let is_partial: bool = index.get("partial")?;
-                let key: Option<Vec<Name>> = key.into_iter().collect();
-                facts
-                    .unique_keys
-                    .push(key.filter(|key| !is_partial && !key.is_empty()));
-            }
-            Ok(())
-        })?;
-        Ok(())
+    /// `PRAGMA table_list` would know for any module, but it compiles every view.
+    fn owner(&self, table: &str) -> Option<Owner> {
+        let (prefix, suffix) = table.rsplit_once('_')?;
+        let (owner, listed) = self.tables.get_key_value(&Name::from(prefix))?;
+        let has_suffix = |known: &[&str]| known.iter().any(|it| it.eq_ignore_ascii_case(suffix));
+        let may_own = listed.kind == Kind::Virtual && listed.shadow_suffixes.is_none_or(has_suffix);
+        may_own.then(|| Owner {
+            table: Arc::new(TableName::new(&self.database, owner)),
+            is_certain: listed.shadow_suffixes.is_some(),
+        })
     }
+}
 
-    /// A shadow table is named after its owner, but only the owner's module knows the suffixes.
-    fn owner(&self, db: &Db, table: &str) -> Result<Option<Arc<TableName>>> {
-        let prefix = table.rsplit_once('_').map(|(prefix, _)| Name::from(prefix));
-        let candidate = prefix.and_then(|prefix| self.tables.get_key_value(&prefix));
-        let Some((owner, _)) = candidate.filter(|(_, listed)| listed.kind == Kind::Virtual) else {
-            return Ok(None);
+impl Stamp {
+    /// A program begins by checking both numbers against the file, so its listing shows them.
+    fn of(db: &OwnSql, database: &str) -> Result<Self> {
+        let program = db.explain(&format!("SELECT 1 FROM {}.sqlite_master", quote(database)))?;
+        let check = program.into_iter().find(|it| it.opcode == "Transaction");
+        let (cookie, loads) = check.map(|it| (it.p3, it.p4)).ok_or(UNKNOWN)?;
+        Ok(Self { cookie, loads })
+    }
+}
+
+/// A row of `sqlite_master`.
+enum Entry {
+    Table(Listed),
+    ReplacingTrigger,
+    Other,
+}
+
+impl Entry {
+    fn read(row: &Row<'_>) -> Result<(Name, Self)> {
+        let sql = row.get_ref(3)?.as_bytes().unwrap_or_default();
+        let table = |kind| {
+            Self::Table(Listed {
+                kind,
+                declares_replace: definition::table_replaces(sql),
+                shadow_suffixes: definition::shadow_suffixes(sql),
+                facts: None,
+            })
         };
-        let types = self.pragma(db, "table_list", table, |row| name_at(row, 2))?;
-        let is_shadow = types.iter().any(|it| it.is("shadow"));
-        Ok(is_shadow.then(|| Arc::new(TableName::new(&self.database, owner))))
+        let entry = match &*name_at(row, 0)? {
+            "table" if row.get::<_, Option<i64>>(2)?.unwrap_or(0) == 0 => table(Kind::Virtual),
+            "table" if has_phrase(sql, "WITHOUT", "ROWID") => table(Kind::WithoutRowid),
+            "table" => table(Kind::Rowid),
+            "view" => table(Kind::View),
+            "trigger" if definition::trigger_replaces(sql) => Self::ReplacingTrigger,
+            _ => Self::Other,
+        };
+        Ok((name_at(row, 1)?, entry))
     }
-
-    fn pragma<T>(
-        &self,
-        db: &Db,
-        pragma: &str,
-        argument: &str,
-        read: impl FnMut(&Row<'_>) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        let (database, argument) = (quote(&self.database), quote(argument));
-        query(db, &format!("PRAGMA {database}.{pragma}({argument})"), read)
-    }
-}
-
-fn read_cookie(db: &Db, database: &str) -> Result<i64> {
-    let sql = format!("PRAGMA {}.schema_version", quote(database));
-    db.conn.query_row(&sql, [], |row| row.get(0))
-}
-
-fn query<T>(db: &Db, sql: &str, read: impl FnMut(&Row<'_>) -> Result<T>) -> Result<Vec<T>> {
-    db.conn.prepare(sql)?.query_map([], read)?.collect()
-}
-
-/// Tolerates names that are not UTF-8, and reads NULL as empty.
-fn name_at(row: &Row<'_>, column: usize) -> Result<Name> {
-    let bytes = row.get_ref(column)?.as_bytes().unwrap_or_default();
-    Ok(Name::from(&*String::from_utf8_lossy(bytes)))
 }

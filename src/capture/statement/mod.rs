@@ -6,6 +6,7 @@
 mod blind_spots;
 mod catalog;
 mod definition;
+mod facts;
 pub(super) mod failure;
 mod plan;
 mod planner;
@@ -13,6 +14,6 @@ mod reports;
 mod verb;
 
 pub(super) use catalog::Catalog;
-pub(super) use plan::{BlindSpots, SchemaPlan, Write, WritePlan};
+pub(super) use plan::{SchemaPlan, Write, WritePlan};
 pub(super) use planner::{Action, Compiled, Planner};
 pub(super) use reports::{Reports, Request};

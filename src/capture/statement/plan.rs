@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
+use super::facts::Owner;
 use super::reports::{Access, Reports};
 use super::verb::Conflict;
 use crate::change::{Columns, Name, TableName};
@@ -23,6 +24,8 @@ pub(crate) struct Write {
     pub inserts: bool,
     pub deletes: bool,
     pub updates: Vec<Name>,
+    /// What may change in a row that the hook names.
+    pub columns: Columns,
     /// A trigger or a foreign-key action may be the writer.
     pub indirect: bool,
 }
@@ -42,8 +45,7 @@ pub(crate) struct BlindSpots {
     pub blind: bool,
     /// Holds no rows of its own, or is one of SQLite's tables.
     pub unreported: bool,
-    /// The virtual table whose storage this is.
-    pub owner: Option<Arc<TableName>>,
+    pub owner: Option<Owner>,
     /// REPLACE may delete other rows, unseen.
     pub evicts: bool,
     /// A row may get a new rowid, and the hook gives only the new one.
@@ -74,6 +76,9 @@ impl WritePlan {
             }
             let trigger = report.trigger.as_deref().map(Name::from);
             triggers.extend(trigger.filter(|trigger| !triggers.contains(trigger)));
+        }
+        for write in writes.iter_mut().filter(|it| !it.inserts && !it.deletes) {
+            write.columns = Columns::Only(write.updates.as_slice().into());
         }
         Self {
             writes,
@@ -106,6 +111,7 @@ impl Write {
             inserts: false,
             deletes: false,
             updates: Vec::new(),
+            columns: Columns::Any,
             indirect: false,
         }
     }

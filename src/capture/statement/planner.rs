@@ -10,7 +10,7 @@ use super::plan::{SchemaPlan, WritePlan};
 use super::reports::Reports;
 use super::verb::{Conflict, Verb, verb};
 use crate::change::Name;
-use crate::sqlite::{Db, Statement, StatementId};
+use crate::sqlite::{Db, OwnSql, Statement, StatementId};
 
 const MAX_SHARED_PLANS: usize = 512;
 
@@ -18,6 +18,8 @@ const MAX_SHARED_PLANS: usize = 512;
 #[derive(Clone)]
 pub(crate) enum Action {
     Write(Rc<WritePlan>),
+    /// A write that SQLite has restarted. It is planned at its end, when SQL may run again.
+    Unplanned,
     Define(Rc<SchemaPlan>),
     /// A write or a definition whose plan could not be had.
     Unknown,
@@ -25,8 +27,26 @@ pub(crate) enum Action {
     Release(Name),
     RollbackTo(Name),
     Vacuum(Name),
-    Configure,
+    Attach,
+    Pragma,
     Other,
+}
+
+impl From<Verb> for Action {
+    /// As much as the text alone tells.
+    fn from(verb: Verb) -> Self {
+        match verb {
+            Verb::Write(_) => Self::Unplanned,
+            Verb::Define { .. } => Self::Unknown,
+            Verb::Savepoint(name) => Self::Savepoint(name),
+            Verb::Release(name) => Self::Release(name),
+            Verb::RollbackTo(name) => Self::RollbackTo(name),
+            Verb::Vacuum(database) => Self::Vacuum(database),
+            Verb::Attach => Self::Attach,
+            Verb::Pragma => Self::Pragma,
+            Verb::Other => Self::Other,
+        }
+    }
 }
 
 /// Whether a statement was compiled since it last ran, and so perhaps against a newer schema.
@@ -68,7 +88,7 @@ impl Planner {
         }
     }
 
-    pub fn action(&mut self, db: &Db, statement: Statement<'_>) -> (Action, Compiled) {
+    pub fn action(&mut self, db: &OwnSql, statement: Statement<'_>) -> (Action, Compiled) {
         let recompiles = statement.recompiles();
         // A new statement at the address of a finalized one has not run yet.
         let known = self
@@ -86,12 +106,7 @@ impl Planner {
         let action = match verb(statement.sql().bytes()) {
             Verb::Write(conflict) => self.plan_write(db, statement, conflict, was_recompiled),
             Verb::Define { renames_to } => self.plan_definition(db, statement, renames_to.as_ref()),
-            Verb::Savepoint(name) => Action::Savepoint(name),
-            Verb::Release(name) => Action::Release(name),
-            Verb::RollbackTo(name) => Action::RollbackTo(name),
-            Verb::Vacuum(database) => Action::Vacuum(database),
-            Verb::Configure => Action::Configure,
-            Verb::Other => Action::Other,
+            other => other.into(),
         };
         self.forget_reports();
         self.remember(db, statement, &action);
@@ -100,14 +115,17 @@ impl Planner {
 
     /// The action of a statement that SQLite recompiled and restarted, and which has already
     /// begun to act: a definition would not compile again now.
-    pub fn action_after_restart(&mut self, db: &Db, statement: Statement<'_>) -> Action {
-        let Verb::Define { renames_to } = verb(statement.sql().bytes()) else {
-            return self.action(db, statement).0;
+    pub fn action_after_restart(&mut self, statement: Statement<'_>) -> Action {
+        let action = match verb(statement.sql().bytes()) {
+            Verb::Define { renames_to } => {
+                let plan = SchemaPlan::new(&self.draft.borrow(), renames_to.as_ref());
+                Action::Define(Rc::new(plan))
+            }
+            other => other.into(),
         };
-        let plan = SchemaPlan::new(&self.draft.borrow(), renames_to.as_ref());
         self.forget_reports();
         self.known.remove(&statement.id());
-        Action::Define(Rc::new(plan))
+        action
     }
 
     pub fn note_definition(&mut self, db: &Db) {
@@ -122,7 +140,7 @@ impl Planner {
 
     fn plan_write(
         &mut self,
-        db: &Db,
+        db: &OwnSql,
         statement: Statement<'_>,
         conflict: Conflict,
         was_recompiled: bool,
@@ -172,10 +190,15 @@ impl Planner {
 
     /// A new table can take over a name from another database. SQLite lets older statements keep
     /// their target then, so compiling the text again would find the wrong one.
-    fn may_have_other_target(&self, db: &Db, statement: Statement<'_>, plan: &WritePlan) -> bool {
+    fn may_have_other_target(
+        &self,
+        db: &OwnSql,
+        statement: Statement<'_>,
+        plan: &WritePlan,
+    ) -> bool {
         let target = &plan.writes[0].table;
         let has_namesake = |database: String| {
-            let exists = || db.conn.table_exists(Some(&*database), target.table());
+            let exists = || db.has_table(&database, target.table());
             database != target.database() && exists().unwrap_or(true)
         };
         self.predate_definition.contains(&statement.id())
@@ -183,7 +206,12 @@ impl Planner {
             && db.databases().any(has_namesake)
     }
 
-    fn plan_definition(&mut self, db: &Db, statement: Statement<'_>, to: Option<&Name>) -> Action {
+    fn plan_definition(
+        &mut self,
+        db: &OwnSql,
+        statement: Statement<'_>,
+        to: Option<&Name>,
+    ) -> Action {
         if !self.redraft(db, statement) {
             return Action::Unknown;
         }
@@ -191,7 +219,7 @@ impl Planner {
     }
 
     /// Compiles the statement's text, so that the draft holds its reports and no others.
-    fn redraft(&mut self, db: &Db, statement: Statement<'_>) -> bool {
+    fn redraft(&mut self, db: &OwnSql, statement: Statement<'_>) -> bool {
         self.forget_reports();
         self.draft.borrow_mut().was_called = false;
         self.draft.borrow_mut().is_exact = true;
@@ -212,7 +240,7 @@ impl Planner {
         is_ours
     }
 
-    fn remember(&mut self, db: &Db, statement: Statement<'_>, action: &Action) {
+    fn remember(&mut self, db: &OwnSql, statement: Statement<'_>, action: &Action) {
         if matches!(action, Action::Unknown) {
             self.known.remove(&statement.id());
             return;

@@ -24,8 +24,9 @@ pub(crate) enum Verb {
     Release(Name),
     RollbackTo(Name),
     Vacuum(Name),
-    /// Changes no table, but may change what the connection knows of schemas.
-    Configure,
+    /// ATTACH or DETACH.
+    Attach,
+    Pragma,
     Other,
 }
 
@@ -57,8 +58,10 @@ pub(crate) fn verb(sql: &[u8]) -> Verb {
     } else if first.is("VACUUM") && !has("INTO") {
         let database = tokens.clone().nth(1).and_then(Token::name);
         Verb::Vacuum(database.unwrap_or_else(|| "main".into()))
-    } else if is_any(&["ATTACH", "DETACH", "PRAGMA"]) {
-        Verb::Configure
+    } else if is_any(&["ATTACH", "DETACH"]) {
+        Verb::Attach
+    } else if first.is("PRAGMA") {
+        Verb::Pragma
     } else {
         Verb::Other
     }

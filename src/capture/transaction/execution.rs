@@ -1,14 +1,13 @@
 //! One execution of a statement, and what must be added or taken back when it ends.
 
 use std::ffi::{CString, c_int};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use super::pending::{Mark, Pending, Slot};
-use crate::capture::statement::{
-    Action, BlindSpots, Catalog, SchemaPlan, Write, WritePlan, failure,
-};
+use crate::capture::statement::{Action, Catalog, SchemaPlan, Write, WritePlan, failure};
 use crate::change::{Columns, TableName};
-use crate::sqlite::{Db, Statement, StatementId};
+use crate::sqlite::{Db, OwnSql, Statement, StatementId};
 
 /// A savepoint's program is Init, Goto, Savepoint, Halt. One that fails never reaches the Halt.
 const SAVEPOINT_INSTRUCTIONS: c_int = 4;
@@ -31,11 +30,13 @@ pub(crate) struct Execution {
     hooked: u64,
     /// The statement itself wrote a row, so `changes()` is zero only if it failed.
     wrote_directly: bool,
+    /// The tables that the hook reported before the statement had a plan.
+    unplanned_tables: Vec<Arc<TableName>>,
 }
 
 /// What a run needs from the recorder.
 pub(crate) struct Context<'a> {
-    pub db: &'a Db,
+    pub db: &'a OwnSql,
     pub catalog: &'a mut Catalog,
     pub pending: &'a mut Pending,
     /// The statement has ended in a commit, so nothing that it wrote was undone.
@@ -79,6 +80,7 @@ impl Execution {
             rolled_back: false,
             hooked: 0,
             wrote_directly: false,
+            unplanned_tables: Vec::new(),
         }
     }
 
@@ -107,24 +109,42 @@ impl Execution {
 
     /// Notes that the hook has reported a table, and gives the slot for its rows, if they are to
     /// be named.
-    pub fn enter_table(&mut self, cx: Context<'_>, database: &[u8], table: &[u8]) -> Option<Slot> {
-        let Action::Write(plan) = &self.action else {
+    pub fn enter_table(
+        &mut self,
+        pending: &mut Pending,
+        database: &[u8],
+        table: &[u8],
+    ) -> Option<Slot> {
+        let plan = match &self.action {
+            Action::Write(plan) => Rc::clone(plan),
+            Action::Unplanned => return self.enter_unplanned(pending, database, table),
             // What a definition or a VACUUM writes is invalidated when it ends.
-            self.hooked |= 1;
-            return None;
+            _ => {
+                self.hooked |= 1;
+                return None;
+            }
         };
         let Some(index) = plan.position(database, table) else {
             // A name that is not UTF-8, whose schema cannot be looked up.
-            cx.pending
-                .invalidate(&lossy_name(database, table), &Columns::Any);
+            pending.invalidate(&lossy_name(database, table), &Columns::Any);
             return None;
         };
+        self.note_hooked(&plan, index);
         let write = &plan.writes[index];
-        self.hooked |= bit(index);
-        self.wrote_directly |= index == 0 && !(write.indirect && self.trigger_ran);
-        let effect = &plan.effects(cx.db, cx.catalog)[index];
-        let is_reported = self.report_owner(cx.db, cx.pending, effect);
-        is_reported.then(|| cx.pending.touch(&write.table, &effect.columns))
+        (!write.table.is_internal()).then(|| pending.touch(&write.table, &write.columns))
+    }
+
+    /// Gives a restarted write the action that it turns out to have.
+    pub fn adopt(&mut self, action: Action) {
+        if let Action::Write(plan) = &action {
+            // After a restart, triggers are not announced either.
+            self.trigger_ran = plan.reaches_further();
+            for table in std::mem::take(&mut self.unplanned_tables) {
+                let index = plan.writes.iter().position(|it| it.table == table);
+                index.into_iter().for_each(|it| self.note_hooked(plan, it));
+            }
+        }
+        self.action = action;
     }
 
     pub fn finish_write(&self, cx: Context<'_>, statement: Statement<'_>, plan: &WritePlan) {
@@ -150,7 +170,8 @@ impl Execution {
             // at a time when the locks may be gone.
             return pending.invalidate(&target.table, &Columns::Any);
         }
-        let may_hide_failure = may_have_failed && !failure::journals_all_errors();
+        let may_hide_failure =
+            may_have_failed && db.changes() == 0 && !failure::journals_all_errors();
         if !(acted || may_hide_failure) || !(acted && cx.committed || has_lock(db, target, self)) {
             return;
         }
@@ -172,8 +193,14 @@ impl Execution {
                 || may_have_moved
                 || may_be_written_blindly
                 || (index == 0 && !hooked && unseen_as_target());
-            if unseen && self.report_owner(db, pending, effect) {
+            if unseen && !effect.unreported {
                 pending.invalidate(&write.table, &effect.columns);
+            }
+            if let Some(owner) = effect.owner.as_ref().filter(|_| hooked || unseen) {
+                if owner.is_certain && self.is_by_module(db) {
+                    pending.forget(self.mark, &write.table);
+                }
+                pending.invalidate(&owner.table, &Columns::Any);
             }
         }
     }
@@ -193,20 +220,32 @@ impl Execution {
         }
     }
 
+    fn enter_unplanned(
+        &mut self,
+        pending: &mut Pending,
+        database: &[u8],
+        table: &[u8],
+    ) -> Option<Slot> {
+        let name = lossy_name(database, table);
+        if !self.unplanned_tables.contains(&name) {
+            self.unplanned_tables.push(Arc::clone(&name));
+        }
+        if name.table().as_bytes() != table {
+            pending.invalidate(&name, &Columns::Any);
+            return None;
+        }
+        (!name.is_internal()).then(|| pending.touch(&name, &Columns::Any))
+    }
+
+    fn note_hooked(&mut self, plan: &WritePlan, write: usize) {
+        self.hooked |= bit(write);
+        self.wrote_directly |= write == 0 && !(plan.writes[0].indirect && self.trigger_ran);
+    }
+
     /// Whether invalidating the target takes more than its name.
     fn needs_schema(&self, db: &Db, target: &Write) -> bool {
         let only_updates = !target.inserts && !target.deletes;
         only_updates || target.table.is_internal() || self.is_by_module(db)
-    }
-
-    /// Reports a write to a shadow table as a change of its virtual table, and tells whether
-    /// the table should be reported under its own name too.
-    fn report_owner(&self, db: &Db, pending: &mut Pending, effect: &BlindSpots) -> bool {
-        let Some(owner) = &effect.owner else {
-            return !effect.unreported;
-        };
-        pending.invalidate(owner, &Columns::Any);
-        !self.is_by_module(db)
     }
 
     /// A module also writes while another statement is being reset, which is not nesting to SQLite.

@@ -111,6 +111,21 @@ impl Pending {
         }
     }
 
+    /// Forgets what was recorded of one table since `mark`.
+    pub fn forget(&mut self, mark: Mark, name: &Arc<TableName>) {
+        let Slot(forgotten) = self.touch(name, &Columns::Any);
+        let since = self.entries.get(mark.0..).unwrap_or_default().iter();
+        let others: Vec<Entry> = since.filter(|it| it.table != forgotten).copied().collect();
+        self.undo(mark);
+        self.needs_tidying = true;
+        for entry in others {
+            match entry.op {
+                Op::Invalidate => self.invalidate_slot(entry.table),
+                op => self.push_row(Slot(entry.table), op, entry.rowid),
+            }
+        }
+    }
+
     /// For rows that may or may not have been undone: invalidates their tables instead.
     pub fn blur(&mut self, mark: Mark) {
         self.blur_except(mark, |_| false);

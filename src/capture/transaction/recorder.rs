@@ -12,7 +12,7 @@ use super::running::Running;
 use crate::capture::statement::{Action, Catalog, Compiled, Planner, Reports};
 use crate::change::{Columns, Name, Op, TableName};
 use crate::dispatch::Inbox;
-use crate::sqlite::{Db, Sentinel, Statement, Text, has_word};
+use crate::sqlite::{Db, OwnSql, Sentinel, Statement, Text, has_word};
 
 /// Holds no state of its own. Each part owns one, and the recorder tells them what has happened.
 pub(crate) struct Recorder {
@@ -74,7 +74,7 @@ impl Recorder {
     /// Gives the action to open a run with, unless the statement has one.
     pub fn on_statement_start(
         &mut self,
-        db: &Db,
+        db: &OwnSql,
         statement: Statement<'_>,
         is_nested: bool,
     ) -> Option<Action> {
@@ -101,8 +101,7 @@ impl Recorder {
                 self.catalog.doubt();
             }
             if self.running.is_empty() && !is_nested && needs_sentinel(db, statement, &action) {
-                self.sentinel.enlist(db);
-                self.planner.forget_reports();
+                self.enlist(db, &action);
             }
         }
         Some(action)
@@ -126,7 +125,7 @@ impl Recorder {
         }
     }
 
-    pub fn on_statement_end(&mut self, db: &Db, statement: Statement<'_>) -> Next {
+    pub fn on_statement_end(&mut self, db: &OwnSql, statement: Statement<'_>) -> Next {
         self.resume_restarted(db);
         // Any more SQL would let a pending interrupt undo a write that has returned its row.
         if self.will_commit_on_reset(db, statement) && !db.is_interrupted() {
@@ -136,11 +135,14 @@ impl Recorder {
             }
         }
 
-        let Some((run, last_slot)) = self.running.remove(db, statement.id()) else {
+        let Some((mut run, last_slot)) = self.running.remove(db, statement.id()) else {
             self.publish_if_committed();
             return Next::Continue;
         };
         if !run.rolled_back {
+            if matches!(run.action, Action::Unplanned) {
+                run.adopt(self.planner.action(db, statement).0);
+            }
             self.finish(db, statement, &run);
         }
         if let (Some(slot), Action::Write(plan)) = (last_slot, &run.action)
@@ -213,16 +215,10 @@ impl Recorder {
             self.transaction.pending.invalidate(&name, &Columns::Any);
             return None;
         };
-        let cx = Context {
-            db,
-            catalog: &mut self.catalog,
-            pending: &mut self.transaction.pending,
-            committed: false,
-        };
-        run.enter_table(cx, database, table)
+        run.enter_table(&mut self.transaction.pending, database, table)
     }
 
-    fn finish(&mut self, db: &Db, statement: Statement<'_>, run: &Execution) {
+    fn finish(&mut self, db: &OwnSql, statement: Statement<'_>, run: &Execution) {
         let cx = Context {
             db,
             catalog: &mut self.catalog,
@@ -254,7 +250,8 @@ impl Recorder {
             Action::Vacuum(database) if run.completed_vacuum(db, statement) => {
                 self.finish_vacuum(db, database);
             }
-            Action::Configure => self.catalog.clear(),
+            Action::Attach => self.catalog.clear(),
+            Action::Pragma => self.catalog.note_pragma(),
             _ => {}
         }
     }
@@ -265,7 +262,7 @@ impl Recorder {
         self.catalog.note_rollback();
     }
 
-    fn finish_vacuum(&mut self, db: &Db, database: &Name) {
+    fn finish_vacuum(&mut self, db: &OwnSql, database: &Name) {
         self.catalog.clear();
         // The catalog spells the name as the program did just now, and updates as ATTACH did.
         let attached = db.databases().find(|name| database.is(name));
@@ -290,11 +287,25 @@ impl Recorder {
             .invalidate(&Arc::new(everything), &Columns::Any);
     }
 
+    fn enlist(&mut self, db: &OwnSql, action: &Action) {
+        // With the lock in hand the schema can be read now, before any interrupt is pending.
+        if self.sentinel.enlist(db)
+            && let Action::Write(plan) = action
+            && plan.writes.iter().all(|it| it.table.database() == "main")
+        {
+            plan.effects(db, &mut self.catalog);
+        }
+        self.planner.forget_reports();
+    }
+
     /// A write with RETURNING that is reset before its last row commits after this callback.
     fn will_commit_on_reset(&self, db: &Db, statement: Statement<'_>) -> bool {
         let is_this_write = |it: &Execution| {
             it.statement == statement.id()
-                && matches!(it.action, Action::Write(_) | Action::Unknown)
+                && matches!(
+                    it.action,
+                    Action::Write(_) | Action::Unplanned | Action::Unknown
+                )
         };
         statement.is_paused_on_a_row()
             && self.running.sole().is_some_and(is_this_write)
@@ -307,11 +318,9 @@ impl Recorder {
         let Some((statement, mut run)) = self.running.take_restart(db) else {
             return;
         };
-        run.action = self.planner.action_after_restart(db, statement);
+        run.action = self.planner.action_after_restart(statement);
         run.mark = self.transaction.pending.mark();
         self.catalog.doubt();
-        // Triggers are not announced either.
-        run.trigger_ran = matches!(&run.action, Action::Write(plan) if plan.reaches_further());
         self.running.push(run);
     }
 

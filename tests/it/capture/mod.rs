@@ -5,4 +5,5 @@ mod faults;
 mod hooks;
 mod model;
 mod scenarios;
+mod side_effects;
 mod stress;
