@@ -68,10 +68,12 @@ impl WritePlan {
             None => !write.updates.is_empty(),
         });
         let may_clash = sets_key || (write.inserts && !facts.unique_keys.is_empty());
-        let evicts = may_clash && self.may_replace(write, &facts, db, catalog)?;
         // The authorizer spells the nameless rowid in capitals.
         let moves = facts.rowid_alias.as_ref().is_some_and(sets)
             || write.updates.iter().any(|column| &**column == "ROWID");
+        let replaces = (may_clash || moves || write.inserts)
+            && self.may_replace(write, &facts, db, catalog)?;
+        let evicts = may_clash && replaces;
         let keeps_rows = match facts.kind {
             Kind::Rowid => !evicts && !moves,
             Kind::WithoutRowid => !sets_key,
@@ -81,6 +83,7 @@ impl WritePlan {
             blind: matches!(facts.kind, Kind::WithoutRowid | Kind::Virtual),
             unreported: facts.kind == Kind::View,
             owner: facts.owner.clone(),
+            replaces,
             evicts,
             moves,
             columns: match keeps_rows {
@@ -125,6 +128,7 @@ impl BlindSpots {
             blind: true,
             unreported: false,
             owner: None,
+            replaces: true,
             evicts: true,
             moves: true,
             columns: Columns::Any,

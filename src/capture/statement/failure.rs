@@ -3,13 +3,27 @@
 //! SQLite takes them back only if it opened a statement journal, and it opens one only for
 //! programs that it expects may abort. No interface tells, but the instructions do.
 
+use std::collections::HashSet;
+
 use crate::sqlite::{Instruction, OwnSql, Statement};
 
-/// From this version on, type checks, aggregates and virtual-table reads count as aborting too.
+/// From this version on, any failure takes back what the statement wrote. Type checks, aggregates
+/// and virtual-table reads count as aborting, and a value that is too big is handled like a full disk.
 const JOURNALS_ALL_ERRORS: i32 = 3_055_000;
 
 /// `OE_Abort`, the second operand of a halt that undoes the statement.
 const ABORT: i64 = 2;
+
+/// These write what is ready or move on. Any other may fail, or lead back to one that may.
+const CANNOT_FAIL: [&str; 7] = [
+    "Close",
+    "Delete",
+    "FinishSeek",
+    "IdxDelete",
+    "IdxInsert",
+    "Insert",
+    "Noop",
+];
 
 /// Where the program is not understood, both answers lead to an Invalidate.
 #[derive(Clone, Copy)]
@@ -53,6 +67,19 @@ pub(crate) fn on_failure(db: &OwnSql, statement: Statement<'_>) -> OnFailure {
     let undoes_rows = aborts || (fails_otherwise && journals_all_errors());
     OnFailure {
         undoes_rows,
-        may_keep_rows: fails_otherwise && !undoes_rows,
+        may_keep_rows: !undoes_rows && may_fail_after_writing(&program),
     }
+}
+
+fn may_fail_after_writing(program: &[Instruction]) -> bool {
+    let opened = program.iter().filter(|it| it.opcode == "OpenWrite");
+    let cursors: HashSet<i64> = opened.map(|it| it.p1).collect();
+    let writes = |it: &Instruction| match &*it.opcode {
+        "Delete" | "IdxInsert" | "Insert" => cursors.contains(&it.p1),
+        opcode => opcode == "Program",
+    };
+    let is_the_end = |it: &Instruction| it.opcode == "Halt" && it.p1 == 0;
+    let rest = program.iter().skip_while(|it| !writes(it));
+    let mut rest = rest.take_while(|it| !is_the_end(it));
+    rest.any(|it| !CANNOT_FAIL.contains(&&*it.opcode))
 }

@@ -46,6 +46,8 @@ pub(crate) struct BlindSpots {
     /// Holds no rows of its own, or is one of SQLite's tables.
     pub unreported: bool,
     pub owner: Option<Owner>,
+    /// REPLACE may delete a row to make room, if only the one with the same rowid.
+    pub replaces: bool,
     /// REPLACE may delete other rows, unseen.
     pub evicts: bool,
     /// A row may get a new rowid, and the hook gives only the new one.

@@ -184,6 +184,7 @@ impl Execution {
                 counted
                     || (paused && (effect.blind || write.deletes))
                     || (effect.blind && may_have_failed && self.trigger_ran)
+                    || (effect.replaces && may_hide_failure)
                     || (effect.blind && may_hide_failure && kept_after_failure())
             };
             let may_have_evicted = effect.evicts && (hooked || self.trigger_ran);

@@ -6,4 +6,5 @@ mod hooks;
 mod model;
 mod scenarios;
 mod side_effects;
+mod size_limits;
 mod stress;

@@ -104,6 +104,7 @@ fn run(seed: u64, totals: &mut Totals) {
         oracle.follow(
             &step,
             ours.0.is_ok(),
+            twin.is_autocommit(),
             diff(&latest, &now),
             hooked.try_iter().collect(),
         );
@@ -152,7 +153,14 @@ fn run(seed: u64, totals: &mut Totals) {
 }
 
 impl Oracle {
-    fn follow(&mut self, step: &Step, succeeded: bool, changed: Vec<Row>, hooked: Vec<Row>) {
+    fn follow(
+        &mut self,
+        step: &Step,
+        succeeded: bool,
+        has_ended: bool,
+        changed: Vec<Row>,
+        hooked: Vec<Row>,
+    ) {
         let (verb, name) = step.sql.rsplit_once(' ').unwrap_or((&step.sql, ""));
         let savepoint = self.savepoints.iter().rposition(|it| it.0 == name);
         self.has_blind_spots |= !step.is_ordinary;
@@ -168,7 +176,7 @@ impl Oracle {
             _ if succeeded || step.may_fail_and_keep_rows => {
                 self.written.extend(hooked.into_iter().chain(changed));
             }
-            _ if step.sql.contains("OR ROLLBACK") && !changed.is_empty() => self.written.clear(),
+            _ if step.sql.contains("OR ROLLBACK") && has_ended => self.written.clear(),
             _ => self.written.extend(changed),
         }
     }
