@@ -77,6 +77,14 @@ impl<'a> Statement<'a> {
         }
     }
 
+    /// Ends a statement that is paused on a row, from inside its owner's own reset.
+    pub fn reset(self) {
+        if self.is_paused_on_a_row() {
+            // SAFETY: the statement is live and paused on a row, so it is not executing.
+            unsafe { ffi::sqlite3_reset(self.0) };
+        }
+    }
+
     pub(super) fn as_ptr(self) -> *mut ffi::sqlite3_stmt {
         self.0
     }

@@ -22,10 +22,11 @@ pub(super) struct Capture {
     /// Borrowed while a callback runs. SQL that the recorder runs itself causes further
     /// callbacks, which know it by that and stay out.
     pub recorder: RefCell<Recorder>,
-    pub draft: Rc<RefCell<Reports>>,
+    pub reports: Rc<RefCell<Reports>>,
     pub sentinel: Rc<Sentinel>,
     /// The recorder's own SQL failed badly enough to end the transaction.
     pub missed_rollback: Cell<bool>,
+    pub is_resetting: Cell<bool>,
     pub chain: Chain,
 }
 
@@ -72,14 +73,27 @@ impl Capture {
     #[inline(never)]
     pub fn on_statement_end(&self, statement: Statement<'_>) -> bool {
         if statement.is_query() {
-            self.record(|recorder, _| recorder.publish_if_committed());
-        } else if self.record(|it, db| it.on_statement_end(db, statement)) == Some(Next::StepToEnd)
-        {
-            // The last step calls this again, after the commit.
-            statement.step_to_end();
+            self.record(|recorder, _| recorder.on_query_end());
+            return true;
+        }
+        if self.is_resetting.get() {
             return false;
         }
-        true
+        match self.record(|recorder, db| recorder.on_statement_end(db, statement)) {
+            Some(Next::StepToEnd) => {
+                // The last step calls this again, after the commit.
+                statement.step_to_end();
+                false
+            }
+            Some(Next::Reset) => {
+                // The reset calls this again, but before the commit.
+                self.is_resetting.set(true);
+                statement.reset();
+                self.is_resetting.set(false);
+                self.on_statement_end(statement)
+            }
+            Some(Next::Continue) | None => true,
+        }
     }
 
     #[inline(never)]

@@ -120,7 +120,7 @@ pub(super) unsafe extern "C" fn on_authorize(
         (Capture::from_callback(data), request)
     };
     let answer = contain(|| {
-        capture.draft.borrow_mut().add(&capture.db, request);
+        capture.reports.borrow_mut().add(&capture.db, request);
         match capture.is_running_own_sql() {
             true if capture.db.may_compile() => ffi::SQLITE_OK,
             true => ffi::SQLITE_DENY,

@@ -72,19 +72,20 @@ pub(crate) fn unwatch(conn: &mut Connection, inbox: &Arc<Inbox>) -> bool {
 }
 
 fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Capture> {
-    let (draft, sentinel) = (
+    let (reports, sentinel) = (
         Rc::default(),
         Rc::new(Sentinel::new(&(on_sentinel as Listener))),
     );
-    let recorder = Recorder::new(Arc::clone(inbox), Rc::clone(&draft), Rc::clone(&sentinel));
+    let recorder = Recorder::new(Arc::clone(inbox), Rc::clone(&reports), Rc::clone(&sentinel));
     let capture = Box::into_raw(Box::new(Capture {
         // SAFETY: SQLite destroys client data before it closes the connection.
         db: unsafe { OwnSql::new(db.raw()) }?,
         inbox: Arc::clone(inbox),
         recorder: RefCell::new(recorder),
-        draft,
+        reports,
         sentinel,
         missed_rollback: Cell::new(false),
+        is_resetting: Cell::new(false),
         chain: Chain::default(),
     }));
     // SAFETY: the connection is open. It takes the box, and calls `detach` even if it fails.

@@ -6,7 +6,7 @@ use rusqlite::Result;
 
 use super::catalog::Catalog;
 use super::facts::{Kind, TableFacts};
-use super::plan::{BlindSpots, Write, WritePlan};
+use super::plan::{BlindSpots, Findings, Write, WritePlan};
 use super::verb::Conflict;
 use crate::change::{Columns, Name};
 use crate::sqlite::OwnSql;
@@ -19,6 +19,21 @@ impl WritePlan {
             self.derive_effects(db, catalog);
         }
         Ref::map(self.effects.borrow(), |effects| &*effects.by_write)
+    }
+
+    /// Whether [`effects`](Self::effects) would have nothing to read. It takes no lock.
+    #[inline]
+    pub fn has_effects(&self, db: &OwnSql, catalog: &Catalog) -> bool {
+        let Findings {
+            epoch, generation, ..
+        } = *self.effects.borrow();
+        epoch == Some(catalog.epoch())
+            || (epoch.is_some() && generation == catalog.generation() && self.is_in(db, catalog))
+    }
+
+    /// Whether the catalog has the present schema of each table that is written.
+    pub(super) fn is_in(&self, db: &OwnSql, catalog: &Catalog) -> bool {
+        (self.writes.iter()).all(|it| catalog.is_current(db, it.table.database()))
     }
 
     /// Whether the hook names every row that the statement writes, and all are of one table.

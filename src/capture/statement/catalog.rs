@@ -64,6 +64,12 @@ impl Catalog {
         self.generation
     }
 
+    /// Whether the catalog has the schema that the connection has loaded. It takes no lock.
+    pub fn is_current(&self, db: &OwnSql, database: &str) -> bool {
+        let schema = self.schemas.iter().find(|it| it.database.is(database));
+        schema.is_some_and(|schema| schema.is_current(db))
+    }
+
     /// Settles any doubt about a schema, and tells whether that worked.
     pub fn confirm(&mut self, db: &OwnSql, database: &str) -> bool {
         self.schema(db, database).is_ok()

@@ -9,7 +9,9 @@ mod definition;
 mod facts;
 pub(super) mod failure;
 mod plan;
+mod plan_cache;
 mod planner;
+mod reads_changes;
 mod reports;
 mod verb;
 

@@ -1,6 +1,6 @@
 //! What a statement may write, through its triggers and foreign keys too.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use super::facts::Owner;
@@ -16,6 +16,8 @@ pub(crate) struct WritePlan {
     pub conflict: Conflict,
     /// What the writes mean under the schema that was last looked at.
     pub effects: RefCell<Findings>,
+    /// Whether it may ask for `changes()`, and the catalog's generation for which that holds.
+    pub reads_changes: Cell<Option<(bool, u64)>>,
 }
 
 /// Everything that a statement may do to one table.
@@ -56,10 +58,10 @@ pub(crate) struct BlindSpots {
 }
 
 impl WritePlan {
-    pub fn new(draft: &Reports, conflict: Conflict) -> Self {
+    pub fn new(reports: &Reports, conflict: Conflict) -> Self {
         let mut writes: Vec<Write> = Vec::new();
         let mut triggers = Vec::new();
-        for report in draft.reports() {
+        for report in reports.iter() {
             let table = TableName::new(&report.database, &report.table);
             let position = writes.iter().position(|write| *write.table == table);
             let position = position.unwrap_or_else(|| {
@@ -87,6 +89,7 @@ impl WritePlan {
             triggers,
             conflict,
             effects: RefCell::default(),
+            reads_changes: Cell::new(None),
         }
     }
 
@@ -97,6 +100,10 @@ impl WritePlan {
 
     pub fn writes_main(&self) -> bool {
         self.writes.iter().any(|it| it.table.database() == "main")
+    }
+
+    pub fn writes_only_main(&self) -> bool {
+        self.writes.iter().all(|it| it.table.database() == "main")
     }
 
     pub fn position(&self, database: &[u8], table: &[u8]) -> Option<usize> {
@@ -131,10 +138,10 @@ pub(crate) struct SchemaPlan {
 }
 
 impl SchemaPlan {
-    pub fn new(draft: &Reports, renames_to: Option<&Name>) -> Self {
+    pub fn new(reports: &Reports, renames_to: Option<&Name>) -> Self {
         let mut plan = Self::default();
         let (mut asked_to_insert, mut edits_schema) = (false, false);
-        for report in draft.reports() {
+        for report in reports.iter() {
             let table = Arc::new(TableName::new(&report.database, &report.table));
             if table.is_schema() {
                 // An IF NOT EXISTS that has nothing to do asks leave to insert once, and no more.
@@ -144,7 +151,7 @@ impl SchemaPlan {
                 continue;
             }
             match report.access {
-                // After a restart, the draft also holds the module's first statement.
+                // After a restart, the reports also hold the module's first statement.
                 _ if table.is_internal() || plan.has_shadow(&table) => {}
                 Access::Insert | Access::Update | Access::Delete => plan.cascades.push(table),
                 Access::CreateTable | Access::DropTable => plan.defined.push(table),

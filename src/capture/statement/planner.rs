@@ -7,12 +7,11 @@ use std::hash::{BuildHasherDefault, Hasher};
 use std::rc::Rc;
 
 use super::plan::{SchemaPlan, WritePlan};
+use super::plan_cache::PlanCache;
 use super::reports::Reports;
 use super::verb::{Conflict, Verb, verb};
 use crate::change::Name;
 use crate::sqlite::{Db, OwnSql, Statement, StatementId};
-
-const MAX_SHARED_PLANS: usize = 512;
 
 /// What running a statement can do.
 #[derive(Clone)]
@@ -62,27 +61,23 @@ struct Known {
 }
 
 pub(crate) struct Planner {
-    draft: Rc<RefCell<Reports>>,
+    reports: Rc<RefCell<Reports>>,
     /// Cached statements are not authorized again, so their plans are kept.
     known: HashMap<StatementId, Known, BuildHasherDefault<AddressHasher>>,
     prune_at: usize,
-    /// By the bytes of the draft; one map for each [`Conflict`].
-    shared: [HashMap<Box<[u8]>, Rc<WritePlan>>; 3],
-    /// The entry of `shared` that was found last, which spares a loop the hashing.
-    recent: Option<(Box<[u8]>, Rc<WritePlan>)>,
+    shared: PlanCache,
     /// Writes that were compiled before the last definition, and had not run by then.
     predate_definition: HashSet<StatementId>,
     warned: bool,
 }
 
 impl Planner {
-    pub fn new(draft: Rc<RefCell<Reports>>) -> Self {
+    pub fn new(reports: Rc<RefCell<Reports>>) -> Self {
         Self {
-            draft,
+            reports,
             known: HashMap::default(),
             prune_at: 0,
-            shared: Default::default(),
-            recent: None,
+            shared: PlanCache::default(),
             predate_definition: HashSet::new(),
             warned: false,
         }
@@ -118,7 +113,7 @@ impl Planner {
     pub fn action_after_restart(&mut self, statement: Statement<'_>) -> Action {
         let action = match verb(statement.sql().bytes()) {
             Verb::Define { renames_to } => {
-                let plan = SchemaPlan::new(&self.draft.borrow(), renames_to.as_ref());
+                let plan = SchemaPlan::new(&self.reports.borrow(), renames_to.as_ref());
                 Action::Define(Rc::new(plan))
             }
             other => other.into(),
@@ -134,8 +129,19 @@ impl Planner {
         self.predate_definition = unplanned.map(Statement::id).collect();
     }
 
+    /// The functions that a statement calls in its text, its triggers and its views.
+    pub fn functions(&mut self, db: &OwnSql, statement: Statement<'_>) -> Option<Vec<String>> {
+        let is_known = self.compile_again(db, statement);
+        is_known.then(|| std::mem::take(&mut self.reports.borrow_mut().functions))
+    }
+
+    #[inline]
+    pub fn note_query(&self) {
+        self.reports.borrow_mut().forget_query();
+    }
+
     pub fn forget_reports(&self) {
-        self.draft.borrow_mut().clear();
+        self.reports.borrow_mut().clear();
     }
 
     fn plan_write(
@@ -146,46 +152,25 @@ impl Planner {
         was_recompiled: bool,
     ) -> Action {
         {
-            let draft = self.draft.borrow();
-            let is_ours = || !statement.has_run() && draft.follows(db.predecessor(statement));
-            if draft.is_of_one_statement() && (was_recompiled || is_ours()) {
-                // The draft may also hold the reports of a statement that was dropped unrun, so
-                // it only serves to recognise a plan.
-                if let Some((key, plan)) = &self.recent
-                    && plan.conflict == conflict
-                    && **key == *draft.key()
-                {
-                    return Action::Write(Rc::clone(plan));
-                }
-                if let Some(plan) = self.shared[conflict as usize].get(draft.key()) {
-                    self.recent = Some((draft.key().into(), Rc::clone(plan)));
-                    return Action::Write(Rc::clone(plan));
+            let reports = self.reports.borrow();
+            let is_ours = || !statement.has_run() && reports.follows(db.predecessor(statement));
+            if reports.is_of_one_statement() && (was_recompiled || is_ours()) {
+                // The reports may also be those of a statement that was dropped unrun, so
+                // they only serve to recognise a plan.
+                if let Some(plan) = self.shared.find(&reports, conflict) {
+                    return Action::Write(plan);
                 }
                 self.predate_definition.remove(&statement.id());
             }
         }
-        if !self.redraft(db, statement) {
+        if !self.compile_again(db, statement) {
             return Action::Unknown;
         }
-        match self.share_plan(conflict) {
+        let plan = self.shared.find_or_add(&self.reports.borrow(), conflict);
+        match plan {
             Some(plan) if !self.may_have_other_target(db, statement, &plan) => Action::Write(plan),
             _ => Action::Unknown,
         }
-    }
-
-    fn share_plan(&mut self, conflict: Conflict) -> Option<Rc<WritePlan>> {
-        let draft = self.draft.borrow();
-        let shared = &mut self.shared[conflict as usize];
-        if let Some(plan) = shared.get(draft.key()) {
-            return Some(Rc::clone(plan));
-        }
-        let plan = Some(WritePlan::new(&draft, conflict)).filter(|it| !it.writes.is_empty());
-        let plan = Rc::new(plan?);
-        if shared.len() >= MAX_SHARED_PLANS {
-            shared.clear();
-        }
-        shared.insert(draft.key().into(), Rc::clone(&plan));
-        Some(plan)
     }
 
     /// A new table can take over a name from another database. SQLite lets older statements keep
@@ -212,24 +197,24 @@ impl Planner {
         statement: Statement<'_>,
         to: Option<&Name>,
     ) -> Action {
-        if !self.redraft(db, statement) {
+        if !self.compile_again(db, statement) {
             return Action::Unknown;
         }
-        Action::Define(Rc::new(SchemaPlan::new(&self.draft.borrow(), to)))
+        Action::Define(Rc::new(SchemaPlan::new(&self.reports.borrow(), to)))
     }
 
-    /// Compiles the statement's text, so that the draft holds its reports and no others.
-    fn redraft(&mut self, db: &OwnSql, statement: Statement<'_>) -> bool {
+    /// Compiles the statement's text, so that the reports are its own and no others.
+    fn compile_again(&mut self, db: &OwnSql, statement: Statement<'_>) -> bool {
         self.forget_reports();
-        self.draft.borrow_mut().was_called = false;
-        self.draft.borrow_mut().is_exact = true;
+        self.reports.borrow_mut().was_called = false;
+        self.reports.borrow_mut().is_exact = true;
         let compiled = db.compile(statement.sql());
-        self.draft.borrow_mut().is_exact = false;
+        self.reports.borrow_mut().is_exact = false;
         if !compiled {
             return false;
         }
         // Some statements need no authorization, but a SELECT always does.
-        let was_called = || self.draft.borrow().was_called;
+        let was_called = || self.reports.borrow().was_called;
         let is_ours = was_called() || (db.compile(c"SELECT 1".into()) && was_called());
         if !is_ours && !std::mem::replace(&mut self.warned, true) {
             log::warn!(

@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 use std::ffi::c_int;
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 use rusqlite::ffi;
 
@@ -56,6 +57,10 @@ pub(crate) struct Reports {
     predecessor: Option<StatementId>,
     /// The reports may come from several statements.
     mixed: bool,
+    /// A digest of the names of the functions that are called.
+    calls: u64,
+    /// Those names, kept only while the reports are exact.
+    pub functions: Vec<String>,
     /// The authorizer has been called at all.
     pub was_called: bool,
     /// The planner is compiling one statement, and needs every report.
@@ -80,6 +85,7 @@ impl Reports {
                 (Access::Reshape, it.database, it.first, nothing)
             }
             (ffi::SQLITE_ALTER_TABLE, it) => (Access::Reshape, it.first, it.second, nothing),
+            (ffi::SQLITE_FUNCTION, it) => return self.add_call(it.second),
             _ => return,
         };
         if self.bytes.len() > MAX_IDLE_BYTES && !self.is_exact {
@@ -117,11 +123,12 @@ impl Reports {
         self.predecessor == predecessor
     }
 
-    pub fn key(&self) -> &[u8] {
-        &self.bytes
+    /// Equal for statements that can share a plan.
+    pub fn key(&self) -> (&[u8], u64) {
+        (&self.bytes, self.calls)
     }
 
-    pub fn reports(&self) -> impl Iterator<Item = Report<'_>> {
+    pub fn iter(&self) -> impl Iterator<Item = Report<'_>> {
         let mut fields = self.bytes.split(|&byte| byte == 0);
         std::iter::from_fn(move || {
             let ([access, by_trigger], database) = fields.next()?.split_first_chunk()?;
@@ -138,7 +145,25 @@ impl Reports {
 
     pub fn clear(&mut self) {
         self.bytes.clear();
-        self.mixed = false;
+        self.functions.clear();
+        (self.mixed, self.calls) = (false, 0);
+    }
+
+    /// A query has ended, whose calls are not to be laid at the next write's door.
+    #[inline]
+    pub fn forget_query(&mut self) {
+        if self.bytes.is_empty() {
+            self.calls = 0;
+        }
+    }
+
+    fn add_call(&mut self, function: Text<'_>) {
+        let mut digest = DefaultHasher::new();
+        (self.calls, function.bytes()).hash(&mut digest);
+        self.calls = digest.finish();
+        if self.is_exact {
+            self.functions.push(function.lossy().into_owned());
+        }
     }
 
     fn push(&mut self, name: Text<'_>) {

@@ -4,7 +4,7 @@ use crate::change::Name;
 use crate::sqlite::{Token, Tokens, has_phrase};
 
 /// The `OR …` clause of an INSERT or UPDATE.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Conflict {
     /// The table's constraints decide.
     Unstated,

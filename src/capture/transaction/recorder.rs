@@ -29,15 +29,17 @@ pub(crate) enum Next {
     Continue,
     /// Nothing will announce this statement's commit, unless it is stepped to its end.
     StepToEnd,
+    /// The same, where a step would fail.
+    Reset,
 }
 
 impl Recorder {
-    pub fn new(inbox: Arc<Inbox>, draft: Rc<RefCell<Reports>>, sentinel: Rc<Sentinel>) -> Self {
+    pub fn new(inbox: Arc<Inbox>, reports: Rc<RefCell<Reports>>, sentinel: Rc<Sentinel>) -> Self {
         Self {
             transaction: Transaction::new(inbox),
             running: Running::default(),
             repeats: Repeats::default(),
-            planner: Planner::new(draft),
+            planner: Planner::new(reports),
             catalog: Catalog::default(),
             sentinel,
         }
@@ -100,8 +102,8 @@ impl Recorder {
             if compiled == Compiled::JustNow {
                 self.catalog.doubt();
             }
-            if self.running.is_empty() && !is_nested && needs_sentinel(db, statement, &action) {
-                self.enlist(db, &action);
+            if self.running.is_empty() && !is_nested && db.is_autocommit() && statement.writes() {
+                self.enlist_if_needed(db, statement, &action);
             }
         }
         Some(action)
@@ -127,8 +129,11 @@ impl Recorder {
 
     pub fn on_statement_end(&mut self, db: &OwnSql, statement: Statement<'_>) -> Next {
         self.resume_restarted(db);
-        // Any more SQL would let a pending interrupt undo a write that has returned its row.
-        if self.will_commit_on_reset(db, statement) && !db.is_interrupted() {
+        if self.will_commit_on_reset(db, statement) && !self.sentinel.is_enlisted() {
+            // Any more SQL would let a pending interrupt undo a write that has returned its row.
+            if db.is_interrupted() {
+                return Next::Reset;
+            }
             let has_main = db.is_writing(Some(c"main"));
             if !(has_main && self.sentinel.enlist(db)) {
                 return Next::StepToEnd;
@@ -170,6 +175,12 @@ impl Recorder {
             || self.running.restarted(db).is_some();
         self.transaction.begin_commit(end_will_be_announced);
         self.catalog.expect_commit(db);
+    }
+
+    #[inline]
+    pub fn on_query_end(&mut self) {
+        self.planner.note_query();
+        self.publish_if_committed();
     }
 
     /// For any callback that comes after a commit and outside a statement: the sentinel's, or
@@ -287,12 +298,26 @@ impl Recorder {
             .invalidate(&Arc::new(everything), &Columns::Any);
     }
 
-    fn enlist(&mut self, db: &OwnSql, action: &Action) {
-        // With the lock in hand the schema can be read now, before any interrupt is pending.
-        if self.sentinel.enlist(db)
-            && let Action::Write(plan) = action
-            && plan.writes.iter().all(|it| it.table.database() == "main")
-        {
+    /// The start is the one safe time to enlist the sentinel, since an interrupt then fails the
+    /// statement too. There are two reasons to. The statement may commit without a trace event, by
+    /// a reset before its last row or by the closing of a blob handle. Or the schema is still to be
+    /// read, which is best done under the write lock that enlisting takes.
+    fn enlist_if_needed(&mut self, db: &OwnSql, statement: Statement<'_>, action: &Action) {
+        let is_held_open = db.is_writing(Some(c"main"));
+        let Action::Write(plan) = action else {
+            if is_held_open && (db.changes() == 0 || !has_word(statement.sql().bytes(), "changes"))
+            {
+                self.sentinel.enlist(db);
+            }
+            return self.planner.forget_reports();
+        };
+        let needs_schema = !plan.has_effects(db, &self.catalog) && plan.writes_only_main();
+        if !(needs_schema || is_held_open || (statement.has_columns() && plan.writes_main())) {
+            return;
+        }
+        let is_harmless = db.changes() == 0
+            || !plan.may_read_changes(db, statement, &mut self.planner, &self.catalog);
+        if is_harmless && self.sentinel.enlist(db) && needs_schema {
             plan.effects(db, &mut self.catalog);
         }
         self.planner.forget_reports();
@@ -344,16 +369,4 @@ impl Recorder {
         self.repeats.clear();
         self.catalog.note_end_of_transaction();
     }
-}
-
-/// Whether the statement that is starting may be committed without a trace event: by a reset
-/// before its last row, or by the closing of a blob handle that holds the transaction.
-///
-/// The start is the one safe time to enlist, since an interrupt then fails the statement too.
-fn needs_sentinel(db: &Db, statement: Statement<'_>, action: &Action) -> bool {
-    let returns_from_main =
-        || statement.has_columns() && matches!(action, Action::Write(plan) if plan.writes_main());
-    // Enlisting sets `changes()` to zero.
-    let reads_changes = || db.changes() != 0 && has_word(statement.sql().bytes(), "changes");
-    db.is_autocommit() && (returns_from_main() || db.is_writing(Some(c"main"))) && !reads_changes()
 }
