@@ -47,7 +47,14 @@ impl Watcher {
     ///
     /// # Errors
     /// [`Error::InTransaction`], [`Error::AlreadyWatched`] if another watcher has the connection,
-    /// and [`Error::HookInUse`] if one of the five is set. The connection is then unchanged.
+    /// and [`Error::HookInUse`] if one of the five was set through rusqlite. The connection is then
+    /// unchanged.
+    ///
+    /// Other drivers set callbacks through SQLite's C interface, which has no way to ask about
+    /// them. An update, commit or rollback hook with an argument shows itself only by being
+    /// removed: the error is `HookInUse` too, and that one hook must be set again. **An authorizer
+    /// or a trace callback that was set that way cannot be seen, and is replaced without an
+    /// error.** Pass those to `watch_with`.
     pub fn watch(&self, conn: &mut Connection) -> Result<()> {
         capture::watch(conn, &self.dispatcher.inbox, None)
     }

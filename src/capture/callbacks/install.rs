@@ -37,17 +37,20 @@ pub(crate) fn watch(
     }
     // SAFETY: the handle is used only while `conn` is borrowed, and by a capture that it owns.
     let db = unsafe { Db::new(conn.handle()) };
-    if let Some((hook, _)) = SLOTS
-        .iter()
-        .find(|(_, key)| !client_data(&db, key).is_null())
-    {
-        return Err(Error::HookInUse(*hook));
+    if let Some(hook) = hook_set_by_rusqlite(conn) {
+        return Err(Error::HookInUse(hook));
     }
     let capture = match capture_of(&db) {
         Some(capture) if Arc::ptr_eq(&capture.inbox, inbox) => capture,
         Some(capture) if !capture.inbox.is_closed() => return Err(Error::AlreadyWatched),
         _ if !db.is_autocommit() || db.is_writing(None) => return Err(Error::InTransaction),
-        _ => attach(&db, inbox)?,
+        former => {
+            let former = former.map_or(ptr::null(), ptr::from_ref);
+            if let Some(hook) = take_foreign_hook(&db, former.cast()) {
+                return Err(Error::HookInUse(hook));
+            }
+            attach(&db, inbox)?
+        }
     };
     if let Some(chained) = chained {
         capture.chain.set(chained);
@@ -69,6 +72,32 @@ pub(crate) fn unwatch(conn: &mut Connection, inbox: &Arc<Inbox>) -> bool {
         };
     }
     is_ours
+}
+
+pub(crate) fn hook_set_by_rusqlite(conn: &Connection) -> Option<Hook> {
+    // SAFETY: the handle is used only while `conn` is borrowed.
+    let db = unsafe { Db::new(conn.handle()) };
+    let mut slots = SLOTS.into_iter();
+    slots.find_map(|(hook, key)| (!client_data(&db, key).is_null()).then_some(hook))
+}
+
+/// Finds a hook that was set through the C interface. SQLite tells of one only by giving back its
+/// argument as it is replaced, and never gives back the function, so the hook is gone afterwards.
+fn take_foreign_hook(db: &Db, ours: *const c_void) -> Option<Hook> {
+    let (raw, null) = (db.raw(), ptr::null_mut());
+    [Hook::Update, Hook::Rollback, Hook::Commit]
+        .into_iter()
+        .find(|hook| {
+            // SAFETY: the connection is open.
+            let argument = unsafe {
+                match hook {
+                    Hook::Update => ffi::sqlite3_update_hook(raw, None, null),
+                    Hook::Rollback => ffi::sqlite3_rollback_hook(raw, None, null),
+                    _ => ffi::sqlite3_commit_hook(raw, None, null),
+                }
+            };
+            !argument.is_null() && !ptr::eq(argument, ours)
+        })
 }
 
 fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Capture> {

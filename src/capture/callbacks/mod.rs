@@ -8,4 +8,4 @@ mod entry;
 mod install;
 
 pub use chained::{ChainedHooks, Trace};
-pub(crate) use install::{unwatch, watch};
+pub(crate) use install::{hook_set_by_rusqlite, unwatch, watch};

@@ -161,3 +161,35 @@ fn a_replaced_trace_is_logged_and_watching_again_mends_it() {
     rig.run("INSERT INTO t VALUES (2, 0)");
     assert_eq!(rig.heard(), ["t!", "u!", "t+2"]);
 }
+
+#[test]
+#[allow(unsafe_code)]
+fn a_hook_that_was_set_through_the_c_interface_is_not_displaced_in_silence() {
+    use rowwatch::rusqlite::ffi;
+    use std::ffi::{c_char, c_int, c_void};
+
+    extern "C" fn row(_: *mut c_void, _: c_int, _: *const c_char, _: *const c_char, _: i64) {}
+    extern "C" fn commit(_: *mut c_void) -> c_int {
+        0
+    }
+    extern "C" fn rollback(_: *mut c_void) {}
+
+    for hook in [Hook::Update, Hook::Commit, Hook::Rollback] {
+        let (watcher, mut conn) = (
+            Watcher::new().unwrap(),
+            Connection::open_in_memory().unwrap(),
+        );
+        // SAFETY: the connection is open, and the callbacks never look at their argument.
+        unsafe {
+            let (raw, argument) = (conn.handle(), std::ptr::dangling_mut());
+            match hook {
+                Hook::Update => ffi::sqlite3_update_hook(raw, Some(row), argument),
+                Hook::Commit => ffi::sqlite3_commit_hook(raw, Some(commit), argument),
+                _ => ffi::sqlite3_rollback_hook(raw, Some(rollback), argument),
+            };
+        }
+        let error = watcher.watch(&mut conn).unwrap_err();
+        assert!(matches!(error, Error::HookInUse(found) if found == hook));
+        assert!(!watcher.unwatch(&mut conn));
+    }
+}
