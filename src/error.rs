@@ -45,6 +45,13 @@ pub enum Error {
         call: &'static str,
     },
 
+    /// The transaction of a [`write`](crate::Database::write) ended inside its closure, which went
+    /// on regardless. `OR ROLLBACK`, an interrupt, a full disk and a `COMMIT` can all end it.
+    #[error(
+        "SQLite rolled the transaction back before the closure ended, so nothing was committed"
+    )]
+    RolledBack,
+
     /// A write to a database that was opened read-only.
     #[error("the database was opened read-only")]
     ReadOnly,

@@ -16,6 +16,7 @@ use super::reader::Reader;
 use super::settings::Settings;
 use super::transaction::{RollbackGuard, run};
 use super::upkeep::Keeper;
+use crate::capture::{Fate, in_custody};
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 
@@ -87,7 +88,12 @@ impl Connections {
         // the writer is never free.
         self.look_before_writing(&writer.conn)?;
         let kept = self.keeper.keep_up(&writer.conn, self.keeper.kept());
-        let value = work(&Transaction(&writer.conn))?;
+        let value = match in_custody(&writer.conn, || work(&Transaction(&writer.conn))) {
+            (outcome, Fate::Intact) => outcome?,
+            // The closure has passed on the cause.
+            (Err(error), Fate::RolledBack) => return Err(error),
+            _ => return Err(Error::RolledBack.into()),
+        };
         let kept = self.keeper.keep_up(&writer.conn, kept);
         let edits = self.outside.lock().edits(&writer.conn);
         run(&writer.conn, "COMMIT").map_err(Error::from)?;

@@ -107,7 +107,8 @@ impl Database {
     /// # Errors
     /// The closure's, or [`Error::WouldDeadlock`] inside another transaction of this database,
     /// [`Error::ReadOnly`], [`Error::Timeout`], [`Error::FileReplaced`], and [`Error::Sqlite`] if
-    /// the transaction cannot begin or commit.
+    /// the transaction cannot begin or commit. If SQLite rolls the transaction back and the
+    /// closure goes on, nothing more is committed and the error is [`Error::RolledBack`].
     pub fn write<T, E: From<Error>>(
         &self,
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,

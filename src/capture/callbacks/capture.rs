@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::chained::Chain;
+use super::custody::Custody;
 use crate::capture::statement::Reports;
 use crate::capture::transaction::{Next, Recorder};
 use crate::change::Op;
@@ -27,6 +28,7 @@ pub(super) struct Capture {
     /// The recorder's own SQL failed badly enough to end the transaction.
     pub missed_rollback: Cell<bool>,
     pub is_resetting: Cell<bool>,
+    pub custody: Custody,
     pub chain: Chain,
 }
 

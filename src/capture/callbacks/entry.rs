@@ -55,13 +55,18 @@ pub(super) unsafe extern "C" fn on_row(
 
 pub(super) unsafe extern "C" fn on_commit(data: *mut c_void) -> c_int {
     // SAFETY: SQLite passes our data.
-    unsafe { Capture::from_callback(data) }.record(|recorder, db| recorder.on_commit(db));
+    let capture = unsafe { Capture::from_callback(data) };
+    if capture.custody.refuses_commit() {
+        return 1;
+    }
+    capture.record(|recorder, db| recorder.on_commit(db));
     0
 }
 
 pub(super) unsafe extern "C" fn on_rollback(data: *mut c_void) {
     // SAFETY: SQLite passes our data.
     let capture = unsafe { Capture::from_callback(data) };
+    capture.custody.note_rollback();
     capture.missed_rollback.set(capture.is_running_own_sql());
     capture.record(|recorder, _| recorder.on_rollback());
 }

@@ -10,6 +10,7 @@ use rusqlite::{Connection, ffi};
 
 use super::capture::Capture;
 use super::chained::{Chain, ChainedHooks};
+use super::custody::{Custody, Fate};
 use super::entry::{
     CLIENT_DATA, on_authorize, on_commit, on_rollback, on_row, on_sentinel, on_trace,
 };
@@ -74,6 +75,16 @@ pub(crate) fn unwatch(conn: &mut Connection, inbox: &Arc<Inbox>) -> bool {
     is_ours
 }
 
+/// Runs `work` inside the open transaction of a watched connection, and lets it commit nothing.
+pub(crate) fn in_custody<T>(conn: &Connection, work: impl FnOnce() -> T) -> (T, Fate) {
+    // SAFETY: the handle is used only while `conn` is borrowed, which also rules out `unwatch`.
+    let db = unsafe { Db::new(conn.handle()) };
+    match capture_of(&db) {
+        Some(capture) => capture.custody.during(work),
+        None => (work(), Fate::Intact),
+    }
+}
+
 pub(crate) fn hook_set_by_rusqlite(conn: &Connection) -> Option<Hook> {
     // SAFETY: the handle is used only while `conn` is borrowed.
     let db = unsafe { Db::new(conn.handle()) };
@@ -115,6 +126,7 @@ fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Capture> {
         sentinel,
         missed_rollback: Cell::new(false),
         is_resetting: Cell::new(false),
+        custody: Custody::default(),
         chain: Chain::default(),
     }));
     // SAFETY: the connection is open. It takes the box, and calls `detach` even if it fails.

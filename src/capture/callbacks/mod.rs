@@ -2,10 +2,12 @@
 
 mod capture;
 mod chained;
+mod custody;
 #[allow(unsafe_code)]
 mod entry;
 #[allow(unsafe_code)]
 mod install;
 
 pub use chained::{ChainedHooks, Trace};
-pub(crate) use install::{hook_set_by_rusqlite, unwatch, watch};
+pub(crate) use custody::Fate;
+pub(crate) use install::{hook_set_by_rusqlite, in_custody, unwatch, watch};

@@ -45,6 +45,52 @@ fn write_commits_on_ok_and_rolls_back_on_err_or_panic() {
 }
 
 #[test]
+fn a_write_whose_transaction_ends_early_commits_nothing() {
+    let schema = format!(
+        "{SIMPLE} INSERT INTO t VALUES (1, 0); CREATE TABLE r(v);
+         CREATE TRIGGER g AFTER INSERT ON r BEGIN SELECT RAISE(ROLLBACK, 'no'); END"
+    );
+    let endings = [
+        "INSERT OR ROLLBACK INTO t VALUES (1, 0)",
+        "INSERT INTO r VALUES (1)",
+        "PRAGMA max_page_count = 9; INSERT INTO t VALUES (2, zeroblob(100000))",
+        "ROLLBACK",
+        "COMMIT",
+    ];
+    let sequels = [
+        "",
+        "INSERT INTO u VALUES (2, 0)",
+        "INSERT INTO u VALUES (2, 0) RETURNING id",
+        "BEGIN; INSERT INTO u VALUES (2, 0)",
+        "SAVEPOINT a; INSERT INTO u VALUES (2, 0); RELEASE a",
+        "CREATE TABLE more(v)",
+    ];
+    with_each_database(&schema, |db| {
+        let heard = subscribe(db.watcher(), [rowwatch::Table::all()]);
+        for (ending, sequel) in endings.iter().flat_map(|a| sequels.map(|b| (a, b))) {
+            let outcome = db.write(|tx| {
+                tx.execute("INSERT INTO u VALUES (1, 0)", [])?;
+                let _ = tx.execute_batch(ending);
+                Ok(tx.execute_batch(sequel)?)
+            });
+            assert!(
+                matches!(outcome, Err(Error::RolledBack)),
+                "{ending}; {sequel}"
+            );
+        }
+        let passed_on = db.write(|tx| tx.execute_batch(endings[1])).unwrap_err();
+        assert_eq!(passed_on.to_string(), "no");
+        write(&db, "INSERT INTO u VALUES (3, 0)");
+        db.flush().unwrap();
+        let heard: Vec<_> = heard.try_iter().map(|it| describe(&it)).collect();
+        assert_eq!(
+            (heard, read(&db, "SELECT id FROM u")),
+            (vec!["u+3".into()], "3".into())
+        );
+    });
+}
+
+#[test]
 fn a_commit_that_fails_is_rolled_back() {
     let schema = "CREATE TABLE p(id INTEGER PRIMARY KEY);
         CREATE TABLE c(p REFERENCES p DEFERRABLE INITIALLY DEFERRED)";

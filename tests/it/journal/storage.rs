@@ -53,3 +53,20 @@ fn the_store_keeps_to_its_own_names_and_a_read_only_database_gets_none() {
     assert_eq!(types(&all(&journal, Query::all())), "a");
     assert!(matches!(journal.append(event("b")), Err(Error::ReadOnly)));
 }
+
+#[test]
+fn no_event_or_job_is_committed_after_sqlite_has_rolled_the_write_back() {
+    let db = rowwatch::Database::open_in_memory().unwrap();
+    crate::support::write(&db, "CREATE TABLE t(k UNIQUE); INSERT INTO t VALUES (1)");
+    let journal = rowwatch::journal::Journal::open(&db).unwrap();
+    let queue = rowwatch::jobs::Jobs::open(&db).unwrap().queue("q").unwrap();
+    let outcome = db.write(|tx| {
+        let _ = tx.execute("INSERT OR ROLLBACK INTO t VALUES (1)", []);
+        let _ = queue.add_in(tx, crate::jobs::job("a"));
+        journal.append_in(tx, super::event("a"))
+    });
+    assert!(matches!(outcome, Err(rowwatch::Error::RolledBack)));
+    let counts =
+        "SELECT count(*) FROM rowwatch_events UNION ALL SELECT count(*) FROM rowwatch_jobs";
+    assert_eq!(crate::support::read(&db, counts), "0 0");
+}
