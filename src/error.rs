@@ -350,7 +350,9 @@ impl Hook {
     fn remedy(self) -> &'static str {
         match self {
             Self::Update | Self::Commit | Self::Rollback => "clear it first",
-            Self::Authorizer | Self::Trace => "clear it and pass it to `Watcher::watch_with`",
+            Self::Authorizer | Self::Trace => {
+                "clear it and pass it to `Watcher::watch_with`, or to the builder of a `Database`"
+            }
         }
     }
 }

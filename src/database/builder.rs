@@ -6,11 +6,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use rusqlite::Connection;
+use rusqlite::hooks::{AuthContext, Authorization};
 
 use super::connections::Connections;
 use super::monitor::Monitor;
 use super::settings::{Durability, Settings};
 use super::{Database, Parts};
+use crate::capture::Trace;
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 
@@ -94,12 +96,44 @@ impl DatabaseBuilder {
 
     /// Adds a step that runs first on each connection, the writer's before the readers': for
     /// functions, collations, pragmas and attachments. It must leave alone the
-    /// [hooks that watching takes](crate::Hook).
+    /// [hooks that watching takes](crate::Hook): see [`authorizer`](Self::authorizer) and
+    /// [`trace`](Self::trace).
     pub fn on_connect(
         mut self,
         set_up: impl Fn(&mut Connection) -> rusqlite::Result<()> + Send + Sync + 'static,
     ) -> Self {
         self.settings.set_up.push(Arc::new(set_up));
+        self
+    }
+
+    /// Decides what the statements in your closures may do, on the writer and on every reader. The
+    /// statements of the journal and of jobs are among them. A panic counts as a denial.
+    ///
+    /// ```
+    /// use rowwatch::rusqlite::hooks::{AuthAction, Authorization};
+    ///
+    /// let db = rowwatch::Database::builder()
+    ///     .authorizer(|request| match request.action {
+    ///         AuthAction::Read { column_name: "password", .. } => Authorization::Deny,
+    ///         _ => Authorization::Allow,
+    ///     })
+    ///     .open_in_memory()?;
+    /// db.write(|tx| tx.execute_batch("CREATE TABLE users (name, password)"))?;
+    /// assert!(db.read(|tx| tx.execute_batch("SELECT password FROM users")).is_err());
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn authorizer(
+        mut self,
+        authorizer: impl Fn(AuthContext<'_>) -> Authorization + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.authorizer = Some(Arc::new(authorizer));
+        self
+    }
+
+    /// Hears the statements in your closures start and finish, on the writer and on every reader.
+    /// A panic is logged.
+    pub fn trace(mut self, tracer: impl Fn(Trace<'_>) + Send + Sync + 'static) -> Self {
+        self.settings.tracer = Some(Arc::new(tracer));
         self
     }
 

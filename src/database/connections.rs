@@ -1,19 +1,23 @@
 //! Runs transactions on the writer and the readers.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rusqlite::Connection;
+use rusqlite::hooks::Authorization;
 
 use super::Transaction;
 use super::connector::Connector;
 use super::files::Files;
+use super::loan::Loan;
 use super::nesting::{self, Entered};
 use super::outside::{Look, Outside};
 use super::pool::{Lease, Pool};
 use super::reader::Reader;
 use super::settings::Settings;
+use super::tap::Tap;
 use super::transaction::{RollbackGuard, run};
 use super::upkeep::Keeper;
 use crate::capture::{Fate, in_custody};
@@ -24,6 +28,7 @@ pub(crate) struct Connections {
     /// Closed before the writer, which alone can fold the WAL into the file.
     readers: Pool<Reader>,
     writer: Mutex<Connection>,
+    loan: Loan,
     /// Only in memory, where a reader would get `SQLITE_LOCKED` beside the writer.
     turns: RwLock<()>,
     /// Taken after `writer`, except by those who only try for that.
@@ -49,13 +54,19 @@ pub(crate) struct Snapshot<'a> {
 impl Connections {
     pub(super) fn open(path: &Path, settings: Settings, watcher: &Watcher) -> Result<Self> {
         let (connector, mut writer) = Connector::new(path, settings)?;
+        // Refuses a connection that a set-up step has given to another watcher.
         watcher.watch(&mut writer)?;
+        let loan = Loan::default();
+        let hooks = loan.hooks(&mut writer, &connector.settings, |_| Authorization::Allow)?;
+        watcher.watch_with(&mut writer, hooks)?;
+        connector.prepare_to_write(&writer)?;
         let files = Files::of(&writer)?;
         let connections = Self {
             readers: Pool::new(connector.settings.max_readers, "a reader"),
             keeper: Keeper::new(),
             outside: Mutex::new(Outside::new(&writer, &files, watcher)),
             writer: Mutex::new(writer),
+            loan,
             turns: RwLock::new(()),
             files,
             connector,
@@ -88,7 +99,8 @@ impl Connections {
         // the writer is never free.
         self.look_before_writing(&writer.conn)?;
         let kept = self.keeper.keep_up(&writer.conn, self.keeper.kept());
-        let value = match in_custody(&writer.conn, || work(&Transaction(&writer.conn))) {
+        let work = || self.loan.during(|| work(&Transaction(&writer.conn)));
+        let value = match in_custody(&writer.conn, work) {
             (outcome, Fate::Intact) => outcome?,
             // The closure has passed on the cause.
             (Err(error), Fate::RolledBack) => return Err(error),
@@ -109,7 +121,7 @@ impl Connections {
         let writer = self.writer()?;
         let guard = RollbackGuard(&writer.conn);
         self.look_before_writing(&writer.conn)?;
-        let outcome = work(&writer.conn);
+        let outcome = self.loan.during(|| work(&writer.conn));
         let was_left_open = !writer.conn.is_autocommit();
         drop(guard);
         let mut outside = self.outside.lock();
@@ -139,7 +151,7 @@ impl Connections {
         let mut lease = self.readers.lease(deadline)?;
         let reader = match lease.held.take() {
             Some(reader) => reader,
-            None => Reader::new(self.connector.open_reader()?)?,
+            None => Reader::new(self.connector.open_reader()?, self.settings())?,
         };
         lease.held.insert(reader).begin()?;
         Ok(Snapshot {
@@ -230,8 +242,14 @@ impl Connections {
 }
 
 impl Snapshot<'_> {
-    pub fn transaction(&mut self) -> Transaction<'_> {
-        Transaction(self.conn())
+    /// Runs the program's code.
+    pub fn lend<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> T) -> T {
+        let Reader { conn, loan, .. } = self.reader();
+        loan.during(|| work(&Transaction(conn)))
+    }
+
+    pub fn tap(&mut self) -> Arc<Tap> {
+        Arc::clone(&self.reader().tap)
     }
 
     pub fn conn(&mut self) -> &mut Connection {

@@ -34,20 +34,12 @@ impl Connector {
             conn = open(&connector.path, false)?;
         }
         connector.set_up(&mut conn)?;
-        if connector.settings.read_only {
-            // It only looks for outside commits, and can always look again.
-            conn.busy_timeout(Duration::ZERO)?;
-        } else {
-            connector.prepare_to_write(&conn)?;
-        }
         Ok((connector, conn))
     }
 
     pub fn open_reader(&self) -> Result<Connection> {
         let mut conn = open(&self.path, true)?;
         self.set_up(&mut conn)?;
-        // The flag alone leaves `temp` and a shared cache writable.
-        conn.pragma_update(None, "query_only", true)?;
         Ok(conn)
     }
 
@@ -60,7 +52,11 @@ impl Connector {
         Ok(())
     }
 
-    fn prepare_to_write(&self, conn: &Connection) -> Result<()> {
+    pub fn prepare_to_write(&self, conn: &Connection) -> Result<()> {
+        if self.settings.read_only {
+            // It only looks for outside commits, and can always look again.
+            return Ok(conn.busy_timeout(Duration::ZERO)?);
+        }
         for database in Files::of(conn)?.databases() {
             if conn.is_readonly(database)? {
                 continue;

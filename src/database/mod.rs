@@ -6,6 +6,7 @@ mod connector;
 #[cfg(feature = "fs-events")]
 mod file_events;
 mod files;
+mod loan;
 mod monitor;
 mod nesting;
 mod outside;
@@ -13,6 +14,7 @@ mod pace;
 mod pool;
 mod reader;
 mod settings;
+mod tap;
 mod transaction;
 mod upkeep;
 
@@ -26,6 +28,7 @@ use rusqlite::Connection;
 pub use builder::DatabaseBuilder;
 pub(crate) use connections::{Connections, Snapshot};
 pub use settings::Durability;
+pub(crate) use tap::{Recording, Tap};
 pub use transaction::Transaction;
 #[cfg(feature = "store")]
 pub(crate) use {
@@ -135,7 +138,7 @@ impl Database {
         &self,
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        work(&self.parts.connections.snapshot()?.transaction())
+        self.parts.connections.snapshot()?.lend(work)
     }
 
     /// The watcher that hears this database's commits.

@@ -1,14 +1,18 @@
 //! A read-only connection, and the snapshot that it is lent with.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use rusqlite::Connection;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rusqlite::trace::{TraceEvent, TraceEventCodes};
 
+use super::loan::Loan;
 use super::pool::Pooled;
+use super::settings::Settings;
+use super::tap::Tap;
 use super::transaction::run;
-use crate::error::Result;
+use crate::capture::{ChainedHooks, Trace};
+use crate::error::{Result, contain};
 use crate::sqlite::quote;
 
 pub(super) struct Reader {
@@ -16,20 +20,17 @@ pub(super) struct Reader {
     /// For each database but `temp`: its quoted name, and the query of its schema version.
     databases: Vec<(String, String)>,
     pub schema_versions: Vec<i64>,
-    /// Set while the program's code has the connection.
-    is_lent: Arc<AtomicBool>,
+    pub loan: Loan,
+    pub tap: Arc<Tap>,
 }
 
 impl Reader {
-    pub fn new(mut conn: Connection) -> Result<Self> {
-        let is_lent = Arc::new(AtomicBool::new(false));
-        let lent = Arc::clone(&is_lent);
-        conn.authorizer(Some(move |request: AuthContext<'_>| {
-            match lent.load(Ordering::Relaxed) && escapes_snapshot(&request.action) {
-                true => Authorization::Deny,
-                false => Authorization::Allow,
-            }
-        }))?;
+    pub fn new(mut conn: Connection, settings: &Settings) -> Result<Self> {
+        let (loan, tap) = (Loan::default(), Arc::new(Tap::new(&conn)));
+        let hooks = loan.hooks(&mut conn, settings, keep_to_snapshot)?;
+        install(&mut conn, hooks, Arc::clone(&tap))?;
+        // The flag alone leaves `temp` and a shared cache writable.
+        conn.pragma_update(None, "query_only", true)?;
         let names = (0..).map_while(|index| conn.db_name(index).ok());
         let names = names.filter(|name| name != "temp").map(|name| quote(&name));
         let databases: Vec<_> = names
@@ -39,7 +40,8 @@ impl Reader {
             schema_versions: vec![-1; databases.len()],
             databases,
             conn,
-            is_lent,
+            loan,
+            tap,
         })
     }
 
@@ -57,27 +59,56 @@ impl Reader {
                 *known = version;
             }
         }
-        self.is_lent.store(true, Ordering::Relaxed);
         Ok(())
     }
 }
 
 impl Pooled for Reader {
     fn reset(&mut self) -> bool {
-        self.is_lent.store(false, Ordering::Relaxed);
+        self.tap.reset();
         self.conn.is_autocommit() || run(&self.conn, "ROLLBACK /* rowwatch */").is_ok()
     }
 }
 
-fn escapes_snapshot(action: &AuthAction<'_>) -> bool {
+fn install(conn: &mut Connection, hooks: ChainedHooks, tap: Arc<Tap>) -> rusqlite::Result<()> {
+    let ChainedHooks {
+        authorizer,
+        mut tracer,
+    } = hooks;
+    conn.authorizer(authorizer.map(|mut authorize| {
+        move |request: AuthContext<'_>| {
+            contain(|| authorize(request)).unwrap_or(Authorization::Deny)
+        }
+    }))?;
+
+    let mut events = TraceEventCodes::SQLITE_TRACE_STMT;
+    events.set(TraceEventCodes::SQLITE_TRACE_PROFILE, tracer.is_some());
+    let hear = move |event: TraceEvent<'_>| {
+        if let TraceEvent::Stmt(statement, _) = &event {
+            tap.note_start(statement);
+        }
+        let Some(trace) = &mut tracer else { return };
+        contain(|| match event {
+            TraceEvent::Stmt(_, sql) => trace(Trace::Started { sql }),
+            TraceEvent::Profile(statement, elapsed) => {
+                let sql = &statement.sql();
+                trace(Trace::Finished { sql, elapsed });
+            }
+            _ => {}
+        });
+    };
+    conn.trace_v2(events, Some(hear))
+}
+
+fn keep_to_snapshot(action: &AuthAction<'_>) -> Authorization {
     match action {
         AuthAction::Transaction { .. } | AuthAction::Attach { .. } | AuthAction::Detach { .. } => {
-            true
+            Authorization::Deny
         }
         AuthAction::Pragma {
             pragma_name,
             pragma_value: Some(_),
-        } => pragma_name.eq_ignore_ascii_case("query_only"),
-        _ => false,
+        } if pragma_name.eq_ignore_ascii_case("query_only") => Authorization::Deny,
+        _ => Authorization::Allow,
     }
 }

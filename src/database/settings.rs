@@ -4,7 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rusqlite::Connection;
+use rusqlite::hooks::{AuthContext, Authorization};
 
+use crate::capture::Trace;
+
+type Authorizer = dyn Fn(AuthContext<'_>) -> Authorization + Send + Sync;
+type Tracer = dyn Fn(Trace<'_>) + Send + Sync;
 type SetUp = dyn Fn(&mut Connection) -> rusqlite::Result<()> + Send + Sync;
 
 /// What a commit survives: SQLite's `synchronous` setting, in WAL mode.
@@ -29,6 +34,8 @@ pub(crate) struct Settings {
     pub durability: Option<Durability>,
     pub read_only: bool,
     pub set_up: Vec<Arc<SetUp>>,
+    pub authorizer: Option<Arc<Authorizer>>,
+    pub tracer: Option<Arc<Tracer>>,
     pub live_threads: usize,
     pub poll_interval: Duration,
 }
@@ -42,6 +49,8 @@ impl Default for Settings {
             durability: None,
             read_only: false,
             set_up: Vec::new(),
+            authorizer: None,
+            tracer: None,
             live_threads: 4,
             poll_interval: Duration::from_millis(100),
         }

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::interests::{Interests, Missed};
 use super::job::Job;
 use super::queue::Queue;
-use super::reads::{Reads, Tracer};
+use super::reads::Reads;
 use crate::change::{ChangeNotification, Table};
 use crate::database::Connections;
 use crate::dispatch::{ObserverHandle, TableObserver};
@@ -176,7 +176,7 @@ impl Query {
     ) -> Result<(Interests, bool)> {
         let mut snapshot = connections.snapshot()?;
         if let Tracking::Fixed(tables) | Tracking::LookedUp(tables) = &self.tracking {
-            let ran = job.run(&snapshot.transaction());
+            let ran = snapshot.lend(|tx| job.run(tx));
             let interests = match self.tracking {
                 Tracking::LookedUp(_) if ran.failed && ran.tables.is_empty() => {
                     Interests::everything()
@@ -185,9 +185,10 @@ impl Query {
             };
             return Ok((interests, ran.failed));
         }
-        let tracer = Tracer::start(snapshot.conn())?;
-        let ran = job.run(&snapshot.transaction());
-        let statements = tracer.stop(snapshot.conn())?;
+        let tap = snapshot.tap();
+        tap.start_recording();
+        let ran = snapshot.lend(|tx| job.run(tx));
+        let statements = tap.stop_recording();
         let interests = reads.of(&mut snapshot, statements).unwrap_or_else(|error| {
             log::debug!("cannot tell what a live query reads: {error}");
             Interests::everything()

@@ -1,21 +1,18 @@
 //! Finds what a run has read, from the statements that it ran.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rusqlite::trace::{TraceEvent, TraceEventCodes};
 use rusqlite::{Connection, Result};
 
 use super::interests::Interests;
 use super::layout::{Fields, Layout};
 use super::program::Program;
 use crate::change::{Columns, Name};
-use crate::database::Snapshot;
+use crate::database::{Recording, Snapshot};
 use crate::sqlite::{has_word, starts_with_word};
 
-/// A run with more distinct statements than this depends on everything.
-const MAX_STATEMENTS: usize = 1000;
 const MAX_CACHED_STATEMENTS: usize = 4096;
 
 /// Tables that read the file without opening a b-tree.
@@ -32,32 +29,6 @@ const PRAGMAS_OF_DATA: [&str; 7] = [
     "user_version",
 ];
 
-/// Collects the text of each statement that starts on a connection, nested ones too: that is how
-/// a full-text table is seen to read its content table.
-pub(super) struct Tracer(Arc<Mutex<HashSet<String>>>);
-
-impl Tracer {
-    pub fn start(conn: &mut Connection) -> Result<Self> {
-        let statements = Arc::new(Mutex::new(HashSet::new()));
-        let seen = Arc::clone(&statements);
-        let collect = move |event: TraceEvent<'_>| {
-            if let TraceEvent::Stmt(statement, _) = event {
-                let (sql, mut seen) = (statement.sql(), seen.lock());
-                if seen.len() <= MAX_STATEMENTS && !seen.contains(&*sql) {
-                    seen.insert(sql.into_owned());
-                }
-            }
-        };
-        conn.trace_v2(TraceEventCodes::SQLITE_TRACE_STMT, Some(collect))?;
-        Ok(Self(statements))
-    }
-
-    pub fn stop(self, conn: &mut Connection) -> Result<HashSet<String>> {
-        conn.trace_v2(TraceEventCodes::empty(), None::<fn(TraceEvent<'_>)>)?;
-        Ok(std::mem::take(&mut self.0.lock()))
-    }
-}
-
 /// What each statement reads, for as long as the schemas stay the same. The workers share it.
 #[derive(Default)]
 pub(super) struct Reads(Mutex<Option<Arc<Known>>>);
@@ -70,17 +41,13 @@ struct Known {
 }
 
 impl Reads {
-    pub fn of(
-        &self,
-        snapshot: &mut Snapshot<'_>,
-        statements: HashSet<String>,
-    ) -> Result<Interests> {
-        if statements.len() > MAX_STATEMENTS {
+    pub fn of(&self, snapshot: &mut Snapshot<'_>, recording: Recording) -> Result<Interests> {
+        if recording.is_incomplete {
             return Ok(Interests::everything());
         }
         let known = self.known(snapshot)?;
         let mut interests = Interests::default();
-        for sql in statements {
+        for (sql, _) in recording.statements {
             interests.extend(&*known.interests(snapshot.conn(), sql)?);
         }
         Ok(interests)

@@ -43,8 +43,8 @@ type Tracer = Box<dyn FnMut(Trace<'_>) + Send>;
 #[derive(Default)]
 #[must_use]
 pub struct ChainedHooks {
-    authorizer: Option<Authorizer>,
-    tracer: Option<Tracer>,
+    pub(crate) authorizer: Option<Authorizer>,
+    pub(crate) tracer: Option<Tracer>,
 }
 
 impl ChainedHooks {
@@ -108,6 +108,13 @@ impl Chain {
     pub fn set(&self, hooks: ChainedHooks) {
         self.authorizer.replace(hooks.authorizer);
         self.tracer.replace(hooks.tracer);
+    }
+
+    pub fn take(&self) -> ChainedHooks {
+        ChainedHooks {
+            authorizer: self.authorizer.take(),
+            tracer: self.tracer.take(),
+        }
     }
 
     #[inline]

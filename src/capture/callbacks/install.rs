@@ -85,6 +85,18 @@ pub(crate) fn in_custody<T>(conn: &Connection, work: impl FnOnce() -> T) -> (T, 
     }
 }
 
+/// Stops watching a connection, whichever watcher has it, and gives back the program's callbacks.
+pub(crate) fn take_hooks(conn: &mut Connection) -> ChainedHooks {
+    // SAFETY: the handle is used only while `conn` is borrowed.
+    let db = unsafe { Db::new(conn.handle()) };
+    let Some(capture) = capture_of(&db) else {
+        return ChainedHooks::new();
+    };
+    let (hooks, inbox) = (capture.chain.take(), Arc::clone(&capture.inbox));
+    unwatch(conn, &inbox);
+    hooks
+}
+
 pub(crate) fn hook_set_by_rusqlite(conn: &Connection) -> Option<Hook> {
     // SAFETY: the handle is used only while `conn` is borrowed.
     let db = unsafe { Db::new(conn.handle()) };

@@ -10,4 +10,4 @@ mod install;
 
 pub use chained::{ChainedHooks, Trace};
 pub(crate) use custody::Fate;
-pub(crate) use install::{hook_set_by_rusqlite, in_custody, unwatch, watch};
+pub(crate) use install::{hook_set_by_rusqlite, in_custody, take_hooks, unwatch, watch};

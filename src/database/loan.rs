@@ -1,0 +1,76 @@
+//! Tells the program's statements from ours, so that its callbacks see only its own.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rusqlite::Connection;
+use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+
+use super::settings::Settings;
+use crate::capture::{self, ChainedHooks};
+use crate::error::{Error, Hook, Result};
+
+/// Whether the program's code has a connection right now. Clones share the answer.
+#[derive(Clone, Default)]
+pub(super) struct Loan(Arc<AtomicBool>);
+
+impl Loan {
+    pub fn is_on(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub fn during<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct Return<'a>(&'a AtomicBool);
+        impl Drop for Return<'_> {
+            fn drop(&mut self) {
+                self.0.store(false, Ordering::Relaxed);
+            }
+        }
+        self.0.store(true, Ordering::Relaxed);
+        let _return = Return(&self.0);
+        work()
+    }
+
+    /// Joins the builder's callbacks with those that a set-up step gave to `watch_with`. They are
+    /// called during a loan only, and `rule` has the first say.
+    pub fn hooks(
+        &self,
+        conn: &mut Connection,
+        settings: &Settings,
+        mut rule: impl FnMut(&AuthAction<'_>) -> Authorization + Send + 'static,
+    ) -> Result<ChainedHooks> {
+        if let Some(hook @ (Hook::Authorizer | Hook::Trace)) = capture::hook_set_by_rusqlite(conn) {
+            return Err(Error::HookInUse(hook));
+        }
+        let ChainedHooks {
+            mut authorizer,
+            mut tracer,
+        } = capture::take_hooks(conn);
+
+        let (loan, shared) = (self.clone(), settings.authorizer.clone());
+        let hooks = ChainedHooks::new().authorizer(move |request: AuthContext<'_>| {
+            if !loan.is_on() {
+                return Authorization::Allow;
+            }
+            let answers = [
+                Some(rule(&request.action)),
+                shared.as_ref().map(|authorize| authorize(request)),
+                authorizer.as_mut().map(|authorize| authorize(request)),
+            ];
+            let mut strictest = [Authorization::Deny, Authorization::Ignore].into_iter();
+            let answer = strictest.find(|&it| answers.contains(&Some(it)));
+            answer.unwrap_or(Authorization::Allow)
+        });
+
+        let (loan, shared) = (self.clone(), settings.tracer.clone());
+        if shared.is_none() && tracer.is_none() {
+            return Ok(hooks);
+        }
+        Ok(hooks.trace(move |event| {
+            if loan.is_on() {
+                shared.iter().for_each(|trace| trace(event));
+                tracer.iter_mut().for_each(|trace| trace(event));
+            }
+        }))
+    }
+}
