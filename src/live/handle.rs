@@ -9,7 +9,8 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use super::query::{Ending, Query};
 use crate::error::{Error, Result};
 
-/// The values of a live query, for a thread to block on. Dropping it cancels the query.
+/// The values of a live query, for a thread to block on. Dropping it cancels the query, and
+/// interrupts the statements of a run that is under way.
 ///
 /// It holds only the latest value: one that is unread when the next comes is dropped. An error is
 /// a value like any other, and the query goes on after it. Once the query is closed, or its
@@ -67,8 +68,8 @@ impl<T, E> fmt::Debug for Live<T, E> {
 
 /// Keeps a live query with a callback running.
 ///
-/// Dropping it cancels the query without blocking: a callback that is under way finishes.
-/// [`remove`](Self::remove) waits for that.
+/// Dropping it cancels the query without blocking. A run that is under way is interrupted, but a
+/// callback finishes. [`remove`](Self::remove) waits for that.
 #[must_use = "dropping the handle cancels the query; call `detach` to keep it"]
 pub struct LiveHandle {
     pub(super) query: Option<Arc<Query>>,

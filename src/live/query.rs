@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::interests::{Interests, Missed};
-use super::job::Job;
+use super::job::{Job, Ran};
 use super::queue::Queue;
 use super::reads::Reads;
 use crate::change::{ChangeNotification, Table};
-use crate::database::Connections;
+use crate::database::{Connections, Snapshot, Tap};
 use crate::dispatch::{ObserverHandle, TableObserver};
 use crate::error::{Error, Result, panic_message};
 use crate::watcher::Watcher;
@@ -43,6 +43,8 @@ struct State {
     /// `None` while a worker has it, and once the query has ended.
     job: Option<Box<dyn Job>>,
     observer: Option<ObserverHandle>,
+    /// The reader on which the closure is running.
+    reader: Option<Arc<Tap>>,
     interests: Interests,
     /// A relevant commit has come since the last run began.
     is_stale: bool,
@@ -130,7 +132,7 @@ impl Query {
             Phase::Idle => self.retire(state),
             Phase::Queued if ending == Ending::Cancelled => self.retire(state),
             Phase::Queued => self.queue.hurry(self.id),
-            Phase::Running(_) => {}
+            Phase::Running(_) => state.interrupt_if_cancelled(),
         }
     }
 
@@ -176,7 +178,7 @@ impl Query {
     ) -> Result<(Interests, bool)> {
         let mut snapshot = connections.snapshot()?;
         if let Tracking::Fixed(tables) | Tracking::LookedUp(tables) = &self.tracking {
-            let ran = snapshot.lend(|tx| job.run(tx));
+            let ran = self.run_closure(job, &mut snapshot);
             let interests = match self.tracking {
                 Tracking::LookedUp(_) if ran.failed && ran.tables.is_empty() => {
                     Interests::everything()
@@ -187,13 +189,23 @@ impl Query {
         }
         let tap = snapshot.tap();
         tap.start_recording();
-        let ran = snapshot.lend(|tx| job.run(tx));
+        let ran = self.run_closure(job, &mut snapshot);
         let statements = tap.stop_recording();
         let interests = reads.of(&mut snapshot, statements).unwrap_or_else(|error| {
             log::debug!("cannot tell what a live query reads: {error}");
             Interests::everything()
         });
         Ok((interests, ran.failed))
+    }
+
+    fn run_closure(&self, job: &mut dyn Job, snapshot: &mut Snapshot<'_>) -> Ran {
+        let mut state = self.state.lock();
+        state.reader = Some(snapshot.tap());
+        state.interrupt_if_cancelled();
+        drop(state);
+        let ran = snapshot.lend(|tx| job.run(tx));
+        self.state.lock().reader = None;
+        ran
     }
 
     fn adopt(&self, mut interests: Interests, failed: bool) {
@@ -274,6 +286,12 @@ impl Query {
 }
 
 impl State {
+    fn interrupt_if_cancelled(&self) {
+        if let (Some(Ending::Cancelled), Some(reader)) = (self.ending, &self.reader) {
+            reader.cancel();
+        }
+    }
+
     fn listen_to(&self, interests: &Interests) {
         if let Some(observer) = &self.observer {
             observer.listen_to(interests.tables());

@@ -288,3 +288,33 @@ fn a_thousand_queries_started_inside_a_write_converge_on_few_threads() {
         assert!(threads.lock().unwrap().len() <= 4);
     });
 }
+
+#[test]
+fn dropping_a_query_interrupts_its_run() {
+    const ENDLESS: &str =
+        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i FROM n) SELECT count(*) FROM n";
+    let home = Home::new(Mode::Wal);
+    let builder = Database::builder().live_threads(1).max_readers(1);
+    let db = open(&home, builder, SIMPLE);
+    for (names_tables, waits_for_drop) in [(false, false), (true, false), (false, true)] {
+        let ((started, starts), (dropped, drops)) = (unbounded(), unbounded::<()>());
+        let builder = db.live_builder(move |tx| {
+            started.send(()).unwrap();
+            if waits_for_drop {
+                let _ = drops.recv();
+            }
+            // A closure that goes on after the error is stopped again.
+            select(tx, ENDLESS).or_else(|_| select(tx, ENDLESS))
+        });
+        let builder = if names_tables {
+            builder.tables(["t"])
+        } else {
+            builder
+        };
+        let endless = builder.subscribe().unwrap();
+        starts.recv_timeout(PATIENCE).unwrap();
+        drop((endless, dropped));
+        let next = db.live(|tx| select(tx, "SELECT 1")).unwrap();
+        assert_eq!(next.recv_timeout(PATIENCE).unwrap().as_deref(), Some("1"));
+    }
+}
