@@ -47,8 +47,8 @@ impl Reader {
 
     /// BEGIN alone takes no snapshot: reading each database's version does.
     pub fn begin(&mut self) -> Result<()> {
-        // The comments keep these out of the program's reach in the statement cache.
-        run(&self.conn, "BEGIN /* rowwatch */")?;
+        // The name keeps this and its end out of the program's reach in the statement cache.
+        run(&self.conn, "BEGIN TRANSACTION rowwatch")?;
         for ((database, sql), known) in self.databases.iter().zip(&mut self.schema_versions) {
             let version = (self.conn.prepare_cached(sql)?).query_row([], |row| row.get(0))?;
             if version != *known {
@@ -66,7 +66,7 @@ impl Reader {
 impl Pooled for Reader {
     fn reset(&mut self) -> bool {
         self.tap.reset();
-        self.conn.is_autocommit() || run(&self.conn, "ROLLBACK /* rowwatch */").is_ok()
+        self.conn.is_autocommit() || run(&self.conn, "ROLLBACK TRANSACTION rowwatch").is_ok()
     }
 }
 

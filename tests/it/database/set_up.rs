@@ -88,3 +88,46 @@ fn an_authorizer_that_a_step_sets_on_the_readers_alone_is_refused() {
     let refused = builder.open(home.path());
     assert!(matches!(refused, Err(Error::HookInUse(Hook::Authorizer))));
 }
+
+#[test]
+#[allow(unsafe_code)]
+fn nothing_depends_on_what_a_connection_can_turn_off() {
+    use rowwatch::rusqlite::ffi;
+
+    /// `SQLITE_DBCONFIG_ENABLE_COMMENTS`, which SQLite has had since 3.49.
+    const COMMENTS: i32 = 1022;
+    let builder = Database::builder().on_connect(|conn| {
+        for option in [
+            COMMENTS,
+            ffi::SQLITE_DBCONFIG_DQS_DML,
+            ffi::SQLITE_DBCONFIG_DQS_DDL,
+            ffi::SQLITE_DBCONFIG_TRUSTED_SCHEMA,
+            ffi::SQLITE_DBCONFIG_ENABLE_VIEW,
+        ] {
+            // SAFETY: the connection is open, and each option takes an int and a place for one.
+            unsafe {
+                ffi::sqlite3_db_config(conn.handle(), option, 0, std::ptr::null_mut::<i32>())
+            };
+        }
+        Ok(())
+    });
+    let home = Home::new(Mode::Wal);
+    let db = open(&home, builder, SIMPLE);
+    let refuses_comments = db.read(|tx| select(tx, "SELECT 1 -- one")).is_err();
+    assert_eq!(
+        refuses_comments,
+        rowwatch::rusqlite::version_number() >= 3_049_000
+    );
+    let live = db.live(|tx| select(tx, "SELECT count(*) FROM t")).unwrap();
+    assert_eq!(live.recv().unwrap(), "0");
+    #[cfg(feature = "journal")]
+    rowwatch::journal::Journal::open(&db)
+        .unwrap()
+        .track("t")
+        .unwrap();
+    let heard = subscribe(db.watcher(), ["t"]);
+    write(&db, "INSERT INTO t VALUES (1, 1)");
+    assert_eq!(describe(&heard.recv().unwrap()), "t+1");
+    db.flush().unwrap();
+    assert_eq!(live.recv().unwrap(), "1");
+}
