@@ -139,6 +139,9 @@ impl DatabaseBuilder {
 
     /// Opens a file, creating it if need be, and puts it and its attachments in WAL mode.
     ///
+    /// The path may be one of SQLite's `file:` URIs. Every connection gets its parameters, except
+    /// that the readers of a file are always read-only and have caches of their own.
+    ///
     /// # Errors
     /// [`Error::InvalidArgument`] for a setting out of range, and [`Error::Sqlite`] if the file
     /// cannot be opened or is not a database.

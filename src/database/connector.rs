@@ -1,11 +1,11 @@
 //! Opens connections and sets them up.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OpenFlags};
 
+use super::address::Address;
 use super::files::Files;
 use super::settings::{Durability, Settings};
 use crate::error::{Error, Result};
@@ -14,7 +14,7 @@ use crate::sqlite::quote;
 const CACHED_STATEMENTS: usize = 256;
 
 pub(super) struct Connector {
-    /// Absolute, so that later readers find it wherever the program has moved.
+    /// What the readers open.
     path: PathBuf,
     pub in_memory: bool,
     pub settings: Settings,
@@ -25,9 +25,10 @@ impl Connector {
     pub fn new(path: &Path, settings: Settings) -> Result<(Self, Connection)> {
         let mut conn = open(path, settings.read_only)?;
         let file = Files::of(&conn)?.paths().next().map(Path::to_owned);
+        let address = Address::new(path);
         let connector = Self {
             in_memory: file.is_none(),
-            path: file.unwrap_or_else(new_memory_uri),
+            path: file.map_or_else(|| address.in_memory(), |it| address.of_reader(&it)),
             settings,
         };
         if connector.in_memory {
@@ -99,11 +100,4 @@ fn open(path: &Path, read_only: bool) -> rusqlite::Result<Connection> {
     };
     let flags = access | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     Connection::open_with_flags(path, flags)
-}
-
-fn new_memory_uri() -> PathBuf {
-    static NEXT: AtomicU64 = AtomicU64::new(0);
-    // The address keeps apart two versions of this crate in one program.
-    let (copy, number) = (&raw const NEXT, NEXT.fetch_add(1, Ordering::Relaxed));
-    format!("file:rowwatch-{copy:p}-{number}?mode=memory&cache=shared").into()
 }

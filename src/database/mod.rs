@@ -1,5 +1,6 @@
 //! One writer, a pool of readers, and an eye on everyone else who writes.
 
+mod address;
 mod builder;
 mod connections;
 mod connector;

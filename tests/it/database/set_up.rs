@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use rowwatch::rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rowwatch::rusqlite::{Connection, ffi};
 use rowwatch::{ChainedHooks, Database, Error, Hook, Trace, Watcher};
 
 use crate::support::*;
@@ -92,8 +93,6 @@ fn an_authorizer_that_a_step_sets_on_the_readers_alone_is_refused() {
 #[test]
 #[allow(unsafe_code)]
 fn nothing_depends_on_what_a_connection_can_turn_off() {
-    use rowwatch::rusqlite::ffi;
-
     /// `SQLITE_DBCONFIG_ENABLE_COMMENTS`, which SQLite has had since 3.49.
     const COMMENTS: i32 = 1022;
     let builder = Database::builder().on_connect(|conn| {
@@ -130,4 +129,69 @@ fn nothing_depends_on_what_a_connection_can_turn_off() {
     assert_eq!(describe(&heard.recv().unwrap()), "t+1");
     db.flush().unwrap();
     assert_eq!(live.recv().unwrap(), "1");
+}
+
+#[test]
+fn every_connection_gets_the_parameters_of_a_uri() {
+    let home = Home::new(Mode::Wal);
+    let folder = home.dir.path().display();
+    let uri = format!("file:{folder}/a%3F%25 b.db?vfs=unix-excl&mode=rwc&cache=shared#x?vfs=none");
+    let db = Database::open(uri).unwrap();
+    write(&db, "CREATE TABLE t(v); INSERT INTO t VALUES (1)");
+    db.write(|tx| {
+        tx.execute("INSERT INTO t VALUES (2)", [])?;
+        let beside = std::thread::scope(|it| it.spawn(|| read(&db, "SELECT v FROM t")).join());
+        assert_eq!(beside.unwrap(), "1");
+        Ok::<_, Error>(())
+    })
+    .unwrap();
+    assert_eq!(db.read(vfs_name).unwrap(), "unix-excl");
+    drop(db);
+
+    // An immutable file is read without any lock.
+    let path = home.dir.path().join("a?% b.db");
+    let holder = Connection::open(path).unwrap();
+    let lock = "PRAGMA journal_mode = DELETE; BEGIN EXCLUSIVE";
+    holder.execute_batch(lock).unwrap();
+    let builder = Database::builder().busy_timeout(std::time::Duration::ZERO);
+    let db = builder.open(format!("file:{folder}/a%3F%25 b.db?immutable=1"));
+    assert_eq!(read(&db.unwrap(), "SELECT v FROM t"), "1 2");
+}
+
+#[allow(unsafe_code)]
+fn vfs_name(tx: &rowwatch::Transaction<'_>) -> rowwatch::Result<String> {
+    let mut vfs: *mut ffi::sqlite3_vfs = std::ptr::null_mut();
+    // SAFETY: the connection is open, and this control gives its VFS, which has a name.
+    let name = unsafe {
+        let (control, out) = (ffi::SQLITE_FCNTL_VFS_POINTER, (&raw mut vfs).cast());
+        ffi::sqlite3_file_control(tx.handle(), c"main".as_ptr(), control, out);
+        std::ffi::CStr::from_ptr((*vfs).zName)
+    };
+    Ok(name.to_string_lossy().into_owned())
+}
+
+#[test]
+fn a_uri_of_a_shared_database_in_memory_opens_that_database() {
+    for uri in [
+        "file:set-up?mode=memory&cache=shared",
+        "file:/set-up?vfs=memdb",
+    ] {
+        let first = Connection::open(uri).unwrap();
+        first.execute_batch("CREATE TABLE t AS SELECT 1").unwrap();
+        let db = Database::open(uri).unwrap();
+        write(&db, "INSERT INTO t VALUES (2)");
+        assert_eq!(read(&db, "SELECT * FROM t"), "1 2");
+        assert_eq!(select(&first, "SELECT * FROM t").unwrap(), "1 2");
+    }
+    for uri in [
+        "file:set-up?mode=memory",
+        "file::memory:",
+        "file:set-up?vfs=memdb",
+        "",
+    ] {
+        let [one, other] = [(); 2].map(|()| Database::open(uri).unwrap());
+        write(&one, "CREATE TABLE t AS SELECT 1");
+        write(&other, "CREATE TABLE t AS SELECT 2");
+        assert_eq!(read(&one, "SELECT * FROM t"), "1");
+    }
 }
