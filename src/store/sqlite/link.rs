@@ -45,6 +45,11 @@ impl Sql for Sqlite<'_> {
     }
 
     fn script(&mut self, sql: &str) -> Result<()> {
+        // A connection can be set to refuse comments, and released scripts have some.
+        if self.0.prepare("SELECT 1 -- allowed?").is_err() {
+            let lines = sql.lines().filter(|it| !it.trim_start().starts_with("--"));
+            return Ok(self.0.execute_batch(&Vec::from_iter(lines).join("\n"))?);
+        }
         Ok(self.0.execute_batch(sql)?)
     }
 
