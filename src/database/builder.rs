@@ -1,6 +1,7 @@
 //! Chooses a database's settings, and opens it.
 
 use std::fmt;
+use std::panic::Location;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use rusqlite::hooks::{AuthContext, Authorization};
 
 use super::connections::Connections;
 use super::monitor::Monitor;
-use super::settings::{Durability, Settings};
+use super::settings::{Durability, Settings, Step};
 use super::{Database, Parts};
 use crate::capture::Trace;
 use crate::error::{Error, Result};
@@ -98,11 +99,42 @@ impl DatabaseBuilder {
     /// functions, collations, pragmas and attachments. It must leave alone the
     /// [hooks that watching takes](crate::Hook): see [`authorizer`](Self::authorizer) and
     /// [`trace`](Self::trace).
+    ///
+    /// Readers are opened as they are needed and cannot write. An error from SQLite names the
+    /// place where the step was added.
+    #[track_caller]
     pub fn on_connect(
         mut self,
         set_up: impl Fn(&mut Connection) -> rusqlite::Result<()> + Send + Sync + 'static,
     ) -> Self {
-        self.settings.set_up.push(Arc::new(set_up));
+        self.settings.set_up.push(Step {
+            run: Arc::new(set_up),
+            is_for_readers: true,
+            added_at: Location::caller(),
+        });
+        self
+    }
+
+    /// Adds a step that runs on the writer alone, in its turn among those of
+    /// [`on_connect`](Self::on_connect). It is for whatever may write, and a
+    /// [read-only](Self::read_only) database skips it.
+    ///
+    /// ```
+    /// let db = rowwatch::Database::builder()
+    ///     .on_connect_writer(|conn| conn.execute_batch("PRAGMA optimize = 0x10002"))
+    ///     .open_in_memory()?;
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    #[track_caller]
+    pub fn on_connect_writer(
+        mut self,
+        set_up: impl Fn(&mut Connection) -> rusqlite::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.set_up.push(Step {
+            run: Arc::new(set_up),
+            is_for_readers: false,
+            added_at: Location::caller(),
+        });
         self
     }
 

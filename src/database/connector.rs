@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use super::address::Address;
 use super::files::Files;
-use super::settings::{Durability, Settings};
+use super::settings::{Durability, Settings, Step};
 use crate::error::{Error, Result};
 use crate::sqlite::quote;
 
@@ -34,21 +34,22 @@ impl Connector {
         if connector.in_memory {
             conn = open(&connector.path, false)?;
         }
-        connector.set_up(&mut conn)?;
+        connector.set_up(&mut conn, connector.settings.read_only)?;
         Ok((connector, conn))
     }
 
     pub fn open_reader(&self) -> Result<Connection> {
         let mut conn = open(&self.path, true)?;
-        self.set_up(&mut conn)?;
+        self.set_up(&mut conn, true)?;
         Ok(conn)
     }
 
-    fn set_up(&self, conn: &mut Connection) -> Result<()> {
+    fn set_up(&self, conn: &mut Connection, is_reader: bool) -> Result<()> {
         conn.busy_timeout(self.settings.busy_timeout)?;
         conn.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
-        for step in &self.settings.set_up {
-            step(conn)?;
+        let steps = self.settings.set_up.iter();
+        for step in steps.filter(|step| step.is_for_readers || !is_reader) {
+            (step.run)(conn).map_err(|error| name_step(error, step, is_reader))?;
         }
         Ok(())
     }
@@ -100,4 +101,20 @@ fn open(path: &Path, read_only: bool) -> rusqlite::Result<Connection> {
     };
     let flags = access | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     Connection::open_with_flags(path, flags)
+}
+/// Keeps the error's kind and code, which programs match on.
+fn name_step(mut error: rusqlite::Error, step: &Step, is_reader: bool) -> rusqlite::Error {
+    let role = if is_reader { "a reader" } else { "the writer" };
+    let mut message = format!(
+        "the set-up step added at {} failed on {role}: {error}",
+        step.added_at
+    );
+    if is_reader && error.sqlite_error_code() == Some(ErrorCode::ReadOnly) {
+        message += " (give a step that writes to `on_connect_writer`)";
+    }
+    match &mut error {
+        rusqlite::Error::SqliteFailure(_, text) => *text = Some(message),
+        _ => log::error!("{message}"),
+    }
+    error
 }

@@ -1,5 +1,6 @@
 //! What a database's connections and threads go by.
 
+use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,6 +12,15 @@ use crate::capture::Trace;
 type Authorizer = dyn Fn(AuthContext<'_>) -> Authorization + Send + Sync;
 type Tracer = dyn Fn(Trace<'_>) + Send + Sync;
 type SetUp = dyn Fn(&mut Connection) -> rusqlite::Result<()> + Send + Sync;
+
+/// A step in setting up a connection.
+#[derive(Clone)]
+pub(crate) struct Step {
+    pub run: Arc<SetUp>,
+    pub is_for_readers: bool,
+    /// Names the step in an error.
+    pub added_at: &'static Location<'static>,
+}
 
 /// What a commit survives: SQLite's `synchronous` setting, in WAL mode.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -33,7 +43,7 @@ pub(crate) struct Settings {
     pub acquire_timeout: Option<Duration>,
     pub durability: Option<Durability>,
     pub read_only: bool,
-    pub set_up: Vec<Arc<SetUp>>,
+    pub set_up: Vec<Step>,
     pub authorizer: Option<Arc<Authorizer>>,
     pub tracer: Option<Arc<Tracer>>,
     pub live_threads: usize,

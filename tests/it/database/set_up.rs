@@ -195,3 +195,24 @@ fn a_uri_of_a_shared_database_in_memory_opens_that_database() {
         assert_eq!(read(&one, "SELECT * FROM t"), "1");
     }
 }
+
+#[test]
+fn a_step_that_writes_belongs_to_the_writer_and_is_named_if_it_is_given_to_all() {
+    const OPTIMIZE: &str = "PRAGMA optimize = 0x10002";
+    let schema = "CREATE TABLE t(v); CREATE INDEX i ON t(v); INSERT INTO t VALUES (1), (2)";
+    let on_a_second_reader = |builder| {
+        let home = Home::new(Mode::Wal);
+        let db = open(&home, builder, schema);
+        let second = || db.read(|tx| select(tx, "SELECT count(*) FROM t"));
+        db.read(|_| std::thread::scope(|it| it.spawn(second).join().unwrap()))
+    };
+    let for_the_writer = Database::builder().on_connect_writer(|it| it.execute_batch(OPTIMIZE));
+    assert_eq!(on_a_second_reader(for_the_writer).unwrap(), "2");
+
+    let for_all = Database::builder().on_connect(|it| it.execute_batch(OPTIMIZE));
+    let place = format!("added at {}:{}:", file!(), line!() - 1);
+    let error = on_a_second_reader(for_all).unwrap_err().to_string();
+    for part in [&*place, "on a reader", "readonly", "on_connect_writer"] {
+        assert!(error.contains(part), "{error}");
+    }
+}
