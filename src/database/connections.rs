@@ -11,6 +11,7 @@ use rusqlite::hooks::Authorization;
 use super::Transaction;
 use super::connector::Connector;
 use super::files::Files;
+use super::foreign_keys::{Suspension, Unprotected};
 use super::loan::Loan;
 use super::nesting::{self, Entered};
 use super::outside::{Look, Outside};
@@ -29,6 +30,7 @@ pub(crate) struct Connections {
     readers: Pool<Reader>,
     writer: Mutex<Connection>,
     loan: Loan,
+    unprotected: Unprotected,
     /// Only in memory, where a reader would get `SQLITE_LOCKED` beside the writer.
     turns: RwLock<()>,
     /// Taken after `writer`, except by those who only try for that.
@@ -57,7 +59,12 @@ impl Connections {
         // Refuses a connection that a set-up step has given to another watcher.
         watcher.watch(&mut writer)?;
         let loan = Loan::default();
-        let hooks = loan.hooks(&mut writer, &connector.settings, |_| Authorization::Allow)?;
+        let unprotected = Unprotected::default();
+        let noted = unprotected.clone();
+        let hooks = loan.hooks(&mut writer, &connector.settings, move |request| {
+            noted.note(request);
+            Authorization::Allow
+        })?;
         watcher.watch_with(&mut writer, hooks)?;
         connector.prepare_to_write(&writer)?;
         let files = Files::of(&writer)?;
@@ -67,6 +74,7 @@ impl Connections {
             outside: Mutex::new(Outside::new(&writer, &files, watcher)),
             writer: Mutex::new(writer),
             loan,
+            unprotected,
             turns: RwLock::new(()),
             files,
             connector,
@@ -99,6 +107,7 @@ impl Connections {
         // the writer is never free.
         self.look_before_writing(&writer.conn)?;
         let kept = self.keeper.keep_up(&writer.conn, self.keeper.kept());
+        self.unprotected.forget();
         let work = || self.loan.during(|| work(&Transaction(&writer.conn)));
         let value = match in_custody(&writer.conn, work) {
             (outcome, Fate::Intact) => outcome?,
@@ -106,6 +115,7 @@ impl Connections {
             (Err(error), Fate::RolledBack) => return Err(error),
             _ => return Err(Error::RolledBack.into()),
         };
+        self.unprotected.check(&writer.conn)?;
         let kept = self.keeper.keep_up(&writer.conn, kept);
         let edits = self.outside.lock().edits(&writer.conn);
         run(&writer.conn, "COMMIT").map_err(Error::from)?;
@@ -120,14 +130,42 @@ impl Connections {
     ) -> Result<T, E> {
         let writer = self.writer()?;
         let guard = RollbackGuard(&writer.conn);
+        self.look_before_writing(guard.0)?;
+        let outcome = self.loan.during(|| work(guard.0));
+        self.take_back(guard.0, outcome)
+    }
+
+    pub fn migrate<T, E: From<Error>>(
+        &self,
+        watcher: &Watcher,
+        work: impl FnOnce(&mut Connection) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut writer = self.writer()?;
         self.look_before_writing(&writer.conn)?;
-        let outcome = self.loan.during(|| work(&writer.conn));
-        let was_left_open = !writer.conn.is_autocommit();
-        drop(guard);
+        let suspension = Suspension::begin(&mut writer.conn)?;
+        let before = progress(suspension.conn)?;
+        let outcome = self.loan.during(|| work(suspension.conn));
+        let value = self.take_back(suspension.conn, outcome)?;
+        // With the connection itself in hand, the closure may have displaced our hooks.
+        watcher.watch(suspension.conn)?;
+        if progress(suspension.conn)? != before {
+            suspension.check()?;
+        }
+        Ok(value)
+    }
+
+    /// Ends a loan of the writer outside a transaction.
+    fn take_back<T, E: From<Error>>(
+        &self,
+        writer: &Connection,
+        outcome: Result<T, E>,
+    ) -> Result<T, E> {
+        let was_left_open = !writer.is_autocommit();
+        drop(RollbackGuard(writer));
         let mut outside = self.outside.lock();
-        let edits = outside.edits(&writer.conn);
+        let edits = outside.edits(writer);
         // No lock has kept others out, so the edits may be theirs.
-        if outside.look(&writer.conn, None) == Look::Unchanged {
+        if outside.look(writer, None) == Look::Unchanged {
             outside.adopt(edits);
         }
         if was_left_open && outcome.is_ok() {
@@ -212,6 +250,12 @@ impl Connections {
     fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
+}
+
+/// Stays the same for as long as the connection changes neither a row nor the schema of `main`.
+fn progress(conn: &Connection) -> Result<(u64, i64)> {
+    let version = conn.pragma_query_value(None, "schema_version", |row| row.get(0))?;
+    Ok((conn.total_changes(), version))
 }
 
 #[cfg(feature = "store")]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rusqlite::Connection;
-use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rusqlite::hooks::{AuthContext, Authorization};
 
 use super::settings::Settings;
 use crate::capture::{self, ChainedHooks};
@@ -37,7 +37,7 @@ impl Loan {
         &self,
         conn: &mut Connection,
         settings: &Settings,
-        mut rule: impl FnMut(&AuthAction<'_>) -> Authorization + Send + 'static,
+        mut rule: impl FnMut(AuthContext<'_>) -> Authorization + Send + 'static,
     ) -> Result<ChainedHooks> {
         if let Some(hook @ (Hook::Authorizer | Hook::Trace)) = capture::hook_set_by_rusqlite(conn) {
             return Err(Error::HookInUse(hook));
@@ -53,7 +53,7 @@ impl Loan {
                 return Authorization::Allow;
             }
             let answers = [
-                Some(rule(&request.action)),
+                Some(rule(request)),
                 shared.as_ref().map(|authorize| authorize(request)),
                 authorizer.as_mut().map(|authorize| authorize(request)),
             ];

@@ -7,6 +7,7 @@ mod connector;
 #[cfg(feature = "fs-events")]
 mod file_events;
 mod files;
+mod foreign_keys;
 mod loan;
 mod monitor;
 mod nesting;
@@ -128,6 +129,39 @@ impl Database {
         work: impl FnOnce(&Connection) -> Result<T, E>,
     ) -> Result<T, E> {
         self.parts.connections.write_without_transaction(work)
+    }
+
+    /// Lends the writer's connection for changing the schema, as rusqlite_migration and refinery
+    /// need it: mutable, and outside a transaction. `work` begins and commits its own.
+    ///
+    /// Foreign keys are off meanwhile, so that rebuilding a table does not delete the rows that
+    /// refer to it. If they were on and `work` has changed anything, they are checked afterwards.
+    ///
+    /// ```
+    /// # let db = rowwatch::Database::open_in_memory()?;
+    /// # db.write(|tx| tx.execute_batch("CREATE TABLE users (id INTEGER PRIMARY KEY, name)"))?;
+    /// db.migrate(|conn| {
+    ///     let tx = conn.transaction()?;
+    ///     tx.execute_batch(
+    ///         "CREATE TABLE new_users (id INTEGER PRIMARY KEY, name TEXT NOT NULL);
+    ///          INSERT INTO new_users SELECT id, name FROM users;
+    ///          DROP TABLE users;
+    ///          ALTER TABLE new_users RENAME TO users;",
+    ///     )?;
+    ///     tx.commit()
+    /// })?;
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`write_without_transaction`](Self::write_without_transaction), and
+    /// [`Error::InvalidArgument`] if a row now breaks a foreign key. What `work` has committed
+    /// stays.
+    pub fn migrate<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce(&mut Connection) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.parts.connections.migrate(&self.parts.watcher, work)
     }
 
     /// Runs `work` on a read-only connection that sees one snapshot: the commits made before the

@@ -100,8 +100,8 @@ fn install(conn: &mut Connection, hooks: ChainedHooks, tap: Arc<Tap>) -> rusqlit
     conn.trace_v2(events, Some(hear))
 }
 
-fn keep_to_snapshot(action: &AuthAction<'_>) -> Authorization {
-    match action {
+fn keep_to_snapshot(request: AuthContext<'_>) -> Authorization {
+    match request.action {
         AuthAction::Transaction { .. } | AuthAction::Attach { .. } | AuthAction::Detach { .. } => {
             Authorization::Deny
         }
