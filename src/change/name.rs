@@ -54,6 +54,7 @@ impl fmt::Debug for Name {
     }
 }
 
+const UNREPORTED: &str = "sqlite_unreported";
 const SCHEMA_TABLE: &str = "sqlite_schema";
 const SCHEMA_TABLE_SPELLINGS: [&str; 4] = [
     SCHEMA_TABLE,
@@ -83,6 +84,16 @@ impl TableName {
             database: None,
             table: Some(if is_schema { SCHEMA_TABLE } else { table }.into()),
         }
+    }
+
+    /// Stands for what a commit can change outside the tables that are reported: the file's header,
+    /// its free pages, and SQLite's own tables. Only live queries listen to it.
+    pub fn unreported() -> Self {
+        Self::new("main", UNREPORTED)
+    }
+
+    pub fn is_unreported(&self) -> bool {
+        self.table() == UNREPORTED
     }
 
     pub fn database(&self) -> &str {

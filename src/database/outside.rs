@@ -139,6 +139,7 @@ impl Followed {
             changed.extend(dropped.into_values().chain([self.schema_table()]));
         }
         changed.extend(self.schema.tables.values().cloned());
+        changed.push(Arc::new(TableName::unreported()));
         self.data_version = data_version;
         Ok(())
     }

@@ -61,7 +61,7 @@ impl Registry {
     /// Everyone who may want to hear of a change to this table.
     pub fn audiences<'a>(&'a self, name: &'a TableName) -> impl Iterator<Item = &'a Audience> {
         let named = name.table.as_ref().and(self.audiences.get(&name.table));
-        let unnamed = self.audiences.get(&None).filter(|_| !name.is_schema());
+        let unnamed = self.audiences.get(&None).filter(|_| !name.is_internal());
         let candidates = named.into_iter().chain(unnamed).flatten();
         candidates.filter(|it| it.database.is_none() || it.database == name.database)
     }
@@ -78,7 +78,11 @@ impl Registry {
             }
             table
         };
-        let mut tables: Vec<Table> = self.observed().map(describe).collect();
+        let mut tables: Vec<Table> = self
+            .observed()
+            .filter(|(name, _)| !name.is_unreported())
+            .map(describe)
+            .collect();
         let fold = |name: Option<&str>| name.map(str::to_ascii_lowercase);
         tables.sort_by_cached_key(|table| (fold(table.name()), fold(table.database())));
         tables

@@ -89,7 +89,7 @@ where
     E: From<Error> + Send + 'static,
 {
     /// Runs after commits to these tables or rows, instead of those that the query is seen to
-    /// read. A second call adds more.
+    /// read. A view stands for the tables that it reads. A second call adds more.
     pub fn tables(mut self, tables: impl IntoIterator<Item = impl Into<Table>>) -> Self {
         let named = self.tables.get_or_insert_default();
         named.extend(tables.into_iter().map(Into::into));

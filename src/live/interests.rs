@@ -4,7 +4,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use crate::change::{ChangeSet, Columns, Name, Op, Table};
+use crate::change::{ChangeSet, Columns, Name, Op, Table, TableName};
 
 /// Past this many rowids of one table, a run remembers only that the table changed.
 const MAX_MISSED_ROWS: usize = 4096;
@@ -47,7 +47,10 @@ impl Interests {
     }
 
     pub fn tables(&self) -> Vec<Table> {
-        self.0.iter().map(|(table, _)| table.clone()).collect()
+        let has_all = self.0.iter().any(|(table, _)| table.name().is_none());
+        let unreported = has_all.then(|| Table::whole(TableName::unreported()));
+        let tables = self.0.iter().map(|(table, _)| table.clone());
+        tables.chain(unreported).collect()
     }
 
     pub fn are_touched_by(&self, changes: &ChangeSet) -> bool {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rusqlite::{Connection, Result, Row};
 
 use crate::change::{Name, Table, TableName};
-use crate::sqlite::quote;
+use crate::sqlite::{module_of, quote};
 
 /// One table or index.
 pub(super) struct Tree {
@@ -32,13 +32,14 @@ struct Entry {
 pub(super) struct Layout {
     database: String,
     by_root_page: HashMap<i64, Entry>,
-    pub virtual_tables: Vec<String>,
+    /// Each with its module.
+    pub virtual_tables: Vec<(String, Option<Name>)>,
 }
 
 impl Layout {
     pub fn read(conn: &Connection, database: String) -> Result<Self> {
         let sql = format!(
-            "SELECT name, tbl_name, type = 'index', ifnull(rootpage, 0) FROM {}.sqlite_master \
+            "SELECT name, tbl_name, type = 'index', ifnull(rootpage, 0), sql FROM {}.sqlite_master \
              WHERE type IN ('table', 'index')",
             quote(&database)
         );
@@ -56,7 +57,9 @@ impl Layout {
                 is_index: row.get(2)?,
             };
             match row.get(3)? {
-                0 => layout.virtual_tables.push(entry.name),
+                0 => layout
+                    .virtual_tables
+                    .push((entry.name, module_of(row.get_ref(4)?.as_bytes()?))),
                 root_page => drop(layout.by_root_page.insert(root_page, entry)),
             }
         }
@@ -65,6 +68,19 @@ impl Layout {
 
     pub fn table(&self, name: &str) -> Table {
         Table::whole(TableName::new(&self.database, name))
+    }
+
+    pub fn has_table(&self, name: &str) -> bool {
+        let mut entries = self.by_root_page.values();
+        entries.any(|it| !it.is_index && it.name.eq_ignore_ascii_case(name))
+    }
+
+    /// The root pages of the indexes of the table whose tree, or one of whose indexes, is this one.
+    pub fn indexes_beside(&self, root_page: i64) -> impl Iterator<Item = i64> {
+        let table = self.by_root_page.get(&root_page).map(|it| &it.table);
+        let entries = self.by_root_page.iter();
+        let indexes = entries.filter(move |(_, it)| it.is_index && Some(&it.table) == table);
+        indexes.map(|(&root_page, _)| root_page)
     }
 
     pub fn qualified(&self, name: &str) -> String {

@@ -162,9 +162,7 @@ impl Query {
         state.is_stale = false;
         state.not_before = Some(Instant::now() + self.throttle);
         // Before the snapshot, so that each commit is either in it or heard.
-        if !matches!(self.tracking, Tracking::Fixed(_)) {
-            state.listen_to(&Interests::everything());
-        }
+        state.listen_to(&Interests::everything());
         state.missed = Some(Missed::default());
         Some(job)
     }
@@ -177,21 +175,21 @@ impl Query {
         reads: &Reads,
     ) -> Result<(Interests, bool)> {
         let mut snapshot = connections.snapshot()?;
-        if let Tracking::Fixed(tables) | Tracking::LookedUp(tables) = &self.tracking {
-            let ran = self.run_closure(job, &mut snapshot);
-            let interests = match self.tracking {
-                Tracking::LookedUp(_) if ran.failed && ran.tables.is_empty() => {
-                    Interests::everything()
-                }
-                _ => Interests::of(tables.iter().cloned().chain(ran.tables)),
-            };
-            return Ok((interests, ran.failed));
-        }
         let tap = snapshot.tap();
-        tap.start_recording();
+        if matches!(self.tracking, Tracking::Automatic) {
+            tap.start_recording();
+        }
         let ran = self.run_closure(job, &mut snapshot);
-        let statements = tap.stop_recording();
-        let interests = reads.of(&mut snapshot, statements).unwrap_or_else(|error| {
+        let interests = match &self.tracking {
+            Tracking::Automatic => reads.of(&mut snapshot, tap.stop_recording()),
+            Tracking::LookedUp(_) if ran.failed && ran.tables.is_empty() => {
+                Ok(Interests::everything())
+            }
+            Tracking::Fixed(tables) | Tracking::LookedUp(tables) => {
+                reads.named(&mut snapshot, [&tables[..], &ran.tables].concat())
+            }
+        };
+        let interests = interests.unwrap_or_else(|error| {
             log::debug!("cannot tell what a live query reads: {error}");
             Interests::everything()
         });
@@ -221,9 +219,7 @@ impl Query {
         state.interests = interests.and_schema();
         let missed = state.missed.take().unwrap_or_default();
         state.is_stale = state.interests.are_touched_during(&missed);
-        if !matches!(self.tracking, Tracking::Fixed(_)) {
-            state.listen_to(&state.interests);
-        }
+        state.listen_to(&state.interests);
     }
 
     fn retry_later(&self, error: &Error) {
@@ -303,10 +299,7 @@ struct Observer(Arc<Query>);
 
 impl TableObserver for Observer {
     fn tables(&self) -> Vec<Table> {
-        match &self.0.tracking {
-            Tracking::Fixed(tables) => Interests::of(tables.clone()).and_schema().tables(),
-            Tracking::Automatic | Tracking::LookedUp(_) => Vec::new(),
-        }
+        Vec::new()
     }
 
     fn on_change(&mut self, change: &ChangeNotification) {

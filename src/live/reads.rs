@@ -9,24 +9,34 @@ use rusqlite::{Connection, Result};
 use super::interests::Interests;
 use super::layout::{Fields, Layout};
 use super::program::Program;
-use crate::change::{Columns, Name};
+use crate::change::{Columns, Name, Table};
 use crate::database::{Recording, Snapshot};
-use crate::sqlite::{has_word, starts_with_word};
+use crate::sqlite::{Token, Tokens, quote, starts_with_word};
 
 const MAX_CACHED_STATEMENTS: usize = 4096;
+
+/// The number of `temp` among a connection's databases.
+const TEMP: usize = 1;
 
 /// Tables that read the file without opening a b-tree.
 const READERS_OF_PAGES: [&str; 2] = ["dbstat", "sqlite_dbpage"];
 
-/// The other pragmas describe the schema or the connection.
-const PRAGMAS_OF_DATA: [&str; 7] = [
-    "application_id",
-    "foreign_key_check",
-    "freelist_count",
-    "integrity_check",
-    "page_count",
-    "quick_check",
-    "user_version",
+/// These describe the schema or the connection. Any other may depend on any commit.
+const PRAGMAS_OF_SCHEMA: [&str; 14] = [
+    "collation_list",
+    "compile_options",
+    "data_version",
+    "database_list",
+    "encoding",
+    "foreign_key_list",
+    "function_list",
+    "index_info",
+    "index_list",
+    "index_xinfo",
+    "page_size",
+    "table_info",
+    "table_list",
+    "table_xinfo",
 ];
 
 /// What each statement reads, for as long as the schemas stay the same. The workers share it.
@@ -35,9 +45,12 @@ pub(super) struct Reads(Mutex<Option<Arc<Known>>>);
 
 struct Known {
     schema_versions: Vec<i64>,
-    /// In SQLite's order. `None` is `temp`, which is each reader's own and never changes.
-    layouts: Vec<Option<Layout>>,
-    by_sql: Mutex<HashMap<String, Arc<Interests>>>,
+    /// In SQLite's order.
+    layouts: Vec<Layout>,
+    /// With statistics, which a connection loads when it opens, readers may choose different plans.
+    has_statistics: bool,
+    /// By the text, and by whether its plan may vary.
+    by_sql: Mutex<HashMap<(String, bool), Arc<Interests>>>,
 }
 
 impl Reads {
@@ -47,8 +60,30 @@ impl Reads {
         }
         let known = self.known(snapshot)?;
         let mut interests = Interests::default();
-        for (sql, _) in recording.statements {
-            interests.extend(&*known.interests(snapshot.conn(), sql)?);
+        for (sql, was_recompiled) in recording.statements {
+            interests.extend(&*known.interests(snapshot.conn(), sql, was_recompiled)?);
+        }
+        Ok(interests)
+    }
+
+    /// The tables that the program has named, with each view replaced by what it reads.
+    pub fn named(&self, snapshot: &mut Snapshot<'_>, tables: Vec<Table>) -> Result<Interests> {
+        let known = self.known(snapshot)?;
+        let mut interests = Interests::default();
+        for table in tables {
+            let is_stored = |name| known.layouts.iter().any(|it| it.has_table(name));
+            let other = table
+                .name()
+                .filter(|&name| table.name.is_internal() || !is_stored(name));
+            let read = other.and_then(|name| {
+                let database = table.database().map_or(String::new(), |it| quote(it) + ".");
+                let sql = format!("SELECT * FROM {database}{}", quote(name));
+                known.interests(snapshot.conn(), sql, true).ok()
+            });
+            match read {
+                Some(read) => interests.extend(&Interests::of(read.tables())),
+                None => interests.add(&table, &Columns::Any),
+            }
         }
         Ok(interests)
     }
@@ -61,10 +96,13 @@ impl Reads {
         let schema_versions = snapshot.schema_versions().to_vec();
         let conn = &*snapshot.conn();
         let names = (0..).map_while(|index| conn.db_name(index).ok());
-        let layouts = names.map(|it| (it != "temp").then(|| Layout::read(conn, it)).transpose());
+        let layouts: Vec<_> = names
+            .map(|it| Layout::read(conn, it))
+            .collect::<Result<_>>()?;
         let known = Arc::new(Known {
             schema_versions,
-            layouts: layouts.collect::<Result<_>>()?,
+            has_statistics: layouts.iter().any(|it| it.has_table("sqlite_stat1")),
+            layouts,
             by_sql: Mutex::default(),
         });
         *self.0.lock() = Some(Arc::clone(&known));
@@ -73,38 +111,40 @@ impl Reads {
 }
 
 impl Known {
-    fn interests(&self, conn: &Connection, sql: String) -> Result<Arc<Interests>> {
-        if let Some(interests) = self.by_sql.lock().get(&sql) {
+    fn interests(
+        &self,
+        conn: &Connection,
+        sql: String,
+        was_recompiled: bool,
+    ) -> Result<Arc<Interests>> {
+        let key = (sql, was_recompiled || self.has_statistics);
+        if let Some(interests) = self.by_sql.lock().get(&key) {
             return Ok(Arc::clone(interests));
         }
-        let interests = Arc::new(self.analyse(conn, &sql)?);
-        log::debug!("{sql:?} reads {interests:?}");
+        let interests = Arc::new(self.analyse(conn, &key.0, key.1)?);
+        log::debug!("{:?} reads {interests:?}", key.0);
         let mut by_sql = self.by_sql.lock();
         if by_sql.len() >= MAX_CACHED_STATEMENTS {
             by_sql.clear();
         }
-        by_sql.insert(sql, Arc::clone(&interests));
+        by_sql.insert(key, Arc::clone(&interests));
         Ok(interests)
     }
 
-    fn analyse(&self, conn: &Connection, sql: &str) -> Result<Interests> {
-        let mentions = |word| has_word(sql.as_bytes(), word);
-        if READERS_OF_PAGES.into_iter().any(mentions) {
-            return Ok(Interests::everything());
-        }
+    fn analyse(&self, conn: &Connection, sql: &str, plan_may_vary: bool) -> Result<Interests> {
         if starts_with_word(sql.as_bytes(), "PRAGMA") {
-            return Ok(match PRAGMAS_OF_DATA.into_iter().any(mentions) {
-                true => Interests::everything(),
-                false => Interests::default(),
+            let name = pragma_name(sql).unwrap_or_else(|| "".into());
+            return Ok(match PRAGMAS_OF_SCHEMA.iter().any(|it| name.is(it)) {
+                true => Interests::default(),
+                false => Interests::everything(),
             });
         }
 
         let program = Program::of(conn, sql)?;
         let mut interests = Interests::default();
-        for opened in &program.trees {
-            let Some(Some(layout)) = self.layouts.get(opened.database) else {
-                continue;
-            };
+        // `temp` is each reader's own, and never changes.
+        for opened in program.trees.iter().filter(|it| it.database != TEMP) {
+            let layout = &self.layouts[opened.database];
             let tree = layout.tree(conn, opened.root_page)?;
             let read = program.fields.iter().filter(|it| it.0 == opened.cursor);
             let columns: Option<Vec<Name>> = match tree.fields {
@@ -112,7 +152,15 @@ impl Known {
                 Fields::Keys(keys) => Some(keys),
                 Fields::Unknown => None,
             };
-            let columns = columns.map_or(Columns::Any, |it| Columns::Only(it.into()));
+            let mut columns = columns.map_or(Columns::Any, |it| Columns::Only(it.into()));
+            if plan_may_vary {
+                columns.add(&keys_of_other_plans(
+                    conn,
+                    layout,
+                    opened.root_page,
+                    &columns,
+                )?);
+            }
             interests.add(&tree.table, &columns);
         }
         if !program.virtual_tables.is_empty() {
@@ -123,17 +171,61 @@ impl Known {
 
     /// One that is in no schema, such as `json_each`, can read tables only through statements.
     fn add_virtual_tables(&self, conn: &Connection, program: &Program, interests: &mut Interests) {
-        for layout in self.layouts.iter().flatten() {
-            for name in &layout.virtual_tables {
-                let probe = Program::of(conn, &format!("SELECT 1 FROM {}", layout.qualified(name)));
+        let is_opened = |name: &str| {
+            let probe = Program::of(conn, &format!("SELECT 1 FROM {name}")).ok()?;
+            Some((probe.virtual_tables.iter()).any(|it| program.virtual_tables.contains(it)))
+        };
+        if READERS_OF_PAGES
+            .iter()
+            .any(|it| is_opened(it) == Some(true))
+        {
+            return interests.extend(&Interests::everything());
+        }
+        for layout in &self.layouts {
+            for (name, module) in &layout.virtual_tables {
                 // A module may refuse a scan without constraints.
-                let is_opened = probe.map_or(true, |probe| {
-                    (probe.virtual_tables.iter()).any(|it| program.virtual_tables.contains(it))
-                });
-                if is_opened {
-                    interests.add(&layout.table(name), &Columns::Any);
+                if is_opened(&layout.qualified(name)) == Some(false) {
+                    continue;
+                }
+                match module
+                    .iter()
+                    .any(|it| READERS_OF_PAGES.iter().any(|reader| it.is(reader)))
+                {
+                    true => interests.extend(&Interests::everything()),
+                    false => interests.add(&layout.table(name), &Columns::Any),
                 }
             }
         }
+    }
+}
+
+/// `EXPLAIN` shows one plan, without the bound values. The run may have used another index, and
+/// so given its rows in an order that depends on columns which the statement does not name.
+fn keys_of_other_plans(
+    conn: &Connection,
+    layout: &Layout,
+    root_page: i64,
+    read: &Columns,
+) -> Result<Columns> {
+    let reads_none = matches!(read, Columns::Only(names) if names.is_empty());
+    let mut keys = Columns::Only([].into());
+    for index in layout.indexes_beside(root_page) {
+        let Fields::Keys(names) = layout.tree(conn, index)?.fields else {
+            return Ok(Columns::Any);
+        };
+        let of_index = Columns::Only(names.into());
+        if reads_none || of_index.overlap(read) {
+            keys.add(&of_index);
+        }
+    }
+    Ok(keys)
+}
+
+/// The word after `PRAGMA`, or after the database that follows it.
+fn pragma_name(sql: &str) -> Option<Name> {
+    let mut tokens = Tokens(sql.as_bytes()).skip(1);
+    match (tokens.next()?, tokens.next(), tokens.next()) {
+        (_, Some(Token::Symbol(b'.')), name) => name?.name(),
+        (name, ..) => name.name(),
     }
 }

@@ -27,7 +27,7 @@ pub(crate) enum Action {
     RollbackTo(Name),
     Vacuum(Name),
     Attach,
-    Pragma,
+    Maintain,
     Other,
 }
 
@@ -42,7 +42,7 @@ impl From<Verb> for Action {
             Verb::RollbackTo(name) => Self::RollbackTo(name),
             Verb::Vacuum(database) => Self::Vacuum(database),
             Verb::Attach => Self::Attach,
-            Verb::Pragma => Self::Pragma,
+            Verb::Maintain => Self::Maintain,
             Verb::Other => Self::Other,
         }
     }

@@ -26,7 +26,8 @@ pub(crate) enum Verb {
     Vacuum(Name),
     /// ATTACH or DETACH.
     Attach,
-    Pragma,
+    /// PRAGMA, ANALYZE or REINDEX.
+    Maintain,
     Other,
 }
 
@@ -60,8 +61,8 @@ pub(crate) fn verb(sql: &[u8]) -> Verb {
         Verb::Vacuum(database.unwrap_or_else(|| "main".into()))
     } else if is_any(&["ATTACH", "DETACH"]) {
         Verb::Attach
-    } else if first.is("PRAGMA") {
-        Verb::Pragma
+    } else if is_any(&["PRAGMA", "ANALYZE", "REINDEX"]) {
+        Verb::Maintain
     } else {
         Verb::Other
     }

@@ -197,6 +197,9 @@ impl Execution {
             if unseen && !effect.unreported {
                 pending.invalidate(&write.table, &effect.columns);
             }
+            if write.table.is_internal() && acted {
+                pending.invalidate(&Arc::new(TableName::unreported()), &Columns::Any);
+            }
             if let Some(owner) = effect.owner.as_ref().filter(|_| hooked || unseen) {
                 if owner.is_certain && self.is_by_module(db) {
                     pending.forget(self.mark, &write.table);

@@ -262,7 +262,13 @@ impl Recorder {
                 self.finish_vacuum(db, database);
             }
             Action::Attach => self.catalog.clear(),
-            Action::Pragma => self.catalog.note_pragma(),
+            Action::Maintain => {
+                if statement.writes() && (cx.committed || db.is_writing(None)) {
+                    cx.pending
+                        .invalidate(&Arc::new(TableName::unreported()), &Columns::Any);
+                }
+                self.catalog.note_pragma();
+            }
             _ => {}
         }
     }

@@ -23,6 +23,7 @@ const SCHEMA: &str = "
     CREATE VIRTUAL TABLE box USING rtree(id, lo, hi);
     CREATE VIEW xs AS SELECT x FROM a;
     CREATE VIEW one AS SELECT 1;
+    CREATE VIRTUAL TABLE st USING dbstat;
     INSERT INTO a VALUES (1, 1, 1, 1);
     INSERT INTO b VALUES (1, 1, 1);
     INSERT INTO ix VALUES (1, 1, 1, 1, 1);
@@ -67,6 +68,14 @@ const CASES: &[(&str, &str, &str)] = &[
     ("SELECT count(*) FROM sqlite_master", "CREATE INDEX i ON b(k)", "UPDATE a SET y = 2"),
     ("SELECT name FROM pragma_table_info('b')", "ALTER TABLE b ADD more", "SELECT 1"),
     ("SELECT seq FROM sqlite_sequence", "INSERT INTO auto DEFAULT VALUES", "SELECT 1"),
+    ("SELECT count(*) FROM sqlite_sequence", "INSERT INTO sqlite_sequence VALUES ('auto', 100)", "SELECT 1"),
+    ("SELECT count(*) FROM sqlite_stat1", "ANALYZE b", "SELECT 1"),
+    ("PRAGMA user_version", "PRAGMA user_version = 7", "SELECT 1"),
+    ("PRAGMA main.Application_Id", "PRAGMA application_id = 7", "SELECT 1"),
+    ("SELECT * FROM pragma_user_version", "PRAGMA user_version = 7", "SELECT 1"),
+    ("PRAGMA table_info(b)", "ALTER TABLE b ADD more", "PRAGMA user_version = 7"),
+    ("SELECT sum(ncell) FROM st", "INSERT INTO other VALUES (1)", "SELECT 1"),
+    ("SELECT sum(ncell) FROM dbstat", "INSERT INTO other VALUES (1)", "SELECT 1"),
     ("; -- note\n SELECT x FROM a", "UPDATE a SET x = 2", "UPDATE a SET y = 2"),
 ];
 
@@ -74,6 +83,9 @@ const CASES: &[(&str, &str, &str)] = &[
 fn a_query_runs_for_what_it_reads_and_for_nothing_else() {
     for &(sql, relevant, irrelevant) in CASES {
         with_each_database(SCHEMA, |db| {
+            if sql.contains("sqlite_stat1") {
+                write(&db, "ANALYZE other");
+            }
             // The first run of a module reads its settings, and a later one uses cached statements.
             let live = db.live(move |tx| select(tx, sql)).unwrap();
             let first = live.recv().unwrap();
@@ -136,4 +148,63 @@ fn a_run_of_very_many_statements_depends_on_everything() {
     assert_eq!(live.recv().unwrap(), "1");
     write(&db, "UPDATE a SET x = 2");
     assert_eq!(live.recv().unwrap(), "2");
+}
+
+#[test]
+fn a_plan_that_depends_on_a_bound_value_is_followed() {
+    let schema = "CREATE TABLE job(id INTEGER PRIMARY KEY, st, prio, note, a, b, c);
+        CREATE INDEX by_prio ON job(prio) WHERE st = 'open';
+        CREATE TABLE tag(id INTEGER PRIMARY KEY, name TEXT, rank, note);
+        CREATE INDEX by_name ON tag(name COLLATE NOCASE, rank, note, note, note);
+        INSERT INTO job(st, prio) VALUES ('open', 1), ('open', 2);
+        INSERT INTO tag(name, rank) VALUES ('a', 1), ('a', 2)";
+    for (sql, value, change) in [
+        (
+            "SELECT id FROM job WHERE st = ? LIMIT 1",
+            "open",
+            "UPDATE job SET prio = 9 WHERE id = 1",
+        ),
+        (
+            "SELECT id FROM tag WHERE name LIKE ? LIMIT 1",
+            "a%",
+            "UPDATE tag SET rank = 9 WHERE id = 1",
+        ),
+    ] {
+        with_each_database(schema, |db| {
+            let live = db
+                .live(move |tx| tx.query_row(sql, [value], |row| row.get(0)))
+                .unwrap();
+            assert_eq!(live.recv(), Ok(1));
+            write(&db, change);
+            db.flush().unwrap();
+            assert_eq!(live.try_recv(), Ok(Some(2)), "{sql}");
+        });
+    }
+}
+
+#[test]
+fn a_view_that_is_named_stands_for_its_tables() {
+    with_each_database(SCHEMA, |db| {
+        let query = |tx: &rowwatch::Transaction<'_>| select(tx, "SELECT * FROM xs");
+        let builders = [
+            db.live_builder(query).tables(["XS"]),
+            db.live_builder(query)
+                .tables_from(|_| Ok(vec!["xs".into()])),
+        ];
+        let lives = builders.map(|it| it.subscribe().unwrap());
+        for (sql, expected) in [
+            ("SELECT 1", Some("1")),
+            ("UPDATE b SET z = 2", None),
+            ("UPDATE a SET x = 3", Some("3")),
+            ("DROP VIEW xs; CREATE VIEW xs AS SELECT z FROM b", Some("2")),
+            ("UPDATE a SET x = 4", None),
+            ("UPDATE b SET z = 5", Some("5")),
+        ] {
+            write(&db, sql);
+            db.flush().unwrap();
+            for live in &lives {
+                assert_eq!(live.try_recv().unwrap().as_deref(), expected, "{sql}");
+            }
+        }
+    });
 }
