@@ -9,6 +9,10 @@ use super::TableName;
 /// Names match as in SQLite, ignoring ASCII case, and are given without quotes. The table does
 /// not have to exist yet.
 ///
+/// A view is not a table: commits change the tables behind it, so name those. A listener that
+/// names a view hears nothing, and a warning is logged once a write shows that it is one. A
+/// [live query](crate::Database::live) does follow a view to its tables.
+///
 /// ```
 /// use rowwatch::Table;
 ///

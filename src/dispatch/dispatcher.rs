@@ -14,6 +14,7 @@ use super::registration::Registration;
 use super::registry::Registry;
 use super::remote::Remote;
 use super::router::Router;
+use super::views::Views;
 use super::{Limits, ObserverHandle, Subscription, TableObserver};
 use crate::change::{ChangeNotification, Table};
 use crate::error::{Error, Result, panic_message};
@@ -38,6 +39,7 @@ impl Dispatcher {
         let actor = Actor {
             inbox: Arc::clone(&inbox),
             registry: Registry::default(),
+            views: Views::default(),
         };
         let thread = thread::Builder::new().name("rowwatch-dispatch".into());
         let thread = Mutex::new(Some(thread.spawn(move || actor.run())?));
@@ -135,6 +137,7 @@ impl Drop for Dispatcher {
 struct Actor {
     inbox: Arc<Inbox>,
     registry: Registry,
+    views: Views,
 }
 
 impl Actor {
@@ -158,6 +161,7 @@ impl Actor {
     fn obey(&mut self, command: Command) {
         match command {
             Command::Add(listener) => {
+                self.views.check(&listener);
                 let is_observer = matches!(listener.sink, Sink::Observer(_));
                 let init = is_observer.then(|| ChangeNotification::init(&listener.tables));
                 let key = self.registry.add(listener);
@@ -167,6 +171,10 @@ impl Actor {
             }
             Command::Remove(registration, _done) => self.remove(&registration),
             Command::Retune(registration, tables) => self.registry.retune(&registration, tables),
+            Command::Views(database, views) => {
+                let listeners = self.registry.listeners.iter().map(|(_, it)| &**it);
+                self.views.update(database, views, listeners);
+            }
             Command::ListTables(reply) => drop(reply.send(self.registry.observed_tables())),
             Command::Flush(_) => {}
         }

@@ -16,7 +16,7 @@ use super::Limits;
 use super::listener::Listener;
 use super::registration::Registration;
 use super::rest::Rest;
-use crate::change::{ChangeSet, Table, TableName};
+use crate::change::{ChangeSet, Name, Table, TableName};
 use crate::error::{Error, Result};
 
 /// A request to the dispatcher. Dropping a `Sender<()>` tells the caller that it is done.
@@ -24,6 +24,8 @@ pub(super) enum Command {
     Add(Box<Listener>),
     Remove(Arc<Registration>, Option<Sender<()>>),
     Retune(Arc<Registration>, Vec<Table>),
+    /// The views that a database of this name has now.
+    Views(Name, HashSet<Name>),
     ListTables(Sender<Vec<Table>>),
     Flush(#[expect(dead_code, reason = "acts by being dropped")] Sender<()>),
 }
@@ -125,6 +127,12 @@ impl Inbox {
     pub fn publish(&self, changes: ChangeSet) -> Result<()> {
         self.fill(self.reserve().ok_or(Error::Closed)?, Some(changes));
         Ok(())
+    }
+
+    /// Lets the dispatcher warn of listeners that wait for a view, which never changes.
+    pub fn note_views(&self, database: Name, views: HashSet<Name>) {
+        // After a shutdown nobody listens.
+        let _ = self.send(Command::Views(database, views));
     }
 
     /// Queues a command ahead of every commit that is not readable yet. A listener added here

@@ -13,6 +13,7 @@ mod remote;
 mod rest;
 mod router;
 mod subscription;
+mod views;
 
 pub(crate) use dispatcher::{Dispatcher, Source};
 pub use handle::{DetachedHandle, ObserverHandle};

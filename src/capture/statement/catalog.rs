@@ -14,18 +14,20 @@ use rusqlite::{Error, Result, Row};
 use super::definition;
 use super::facts::{Kind, Owner, TableFacts, name_at};
 use crate::change::{Name, TableName};
+use crate::dispatch::Inbox;
 use crate::sqlite::{Db, OwnSql, has_phrase, quote};
 
 /// Stands for anything that the catalog cannot tell.
 const UNKNOWN: Error = Error::QueryReturnedNoRows;
 
-#[derive(Default)]
 pub(crate) struct Catalog {
     schemas: Vec<Schema>,
     epoch: u64,
     generation: u64,
     /// The open transaction has changed a schema, so a rollback changes it back.
     has_uncommitted_definition: bool,
+    /// Is told of the views in each schema that is read.
+    inbox: Arc<Inbox>,
 }
 
 struct Schema {
@@ -54,6 +56,16 @@ struct Stamp {
 }
 
 impl Catalog {
+    pub fn new(inbox: Arc<Inbox>) -> Self {
+        Self {
+            schemas: Vec::new(),
+            epoch: 0,
+            generation: 0,
+            has_uncommitted_definition: false,
+            inbox,
+        }
+    }
+
     /// What was derived from the catalog holds for as long as this stays the same.
     pub fn epoch(&self) -> u64 {
         self.epoch
@@ -168,6 +180,9 @@ impl Catalog {
         }
         self.generation += 1;
         let schema = Schema::read(db, database, self.epoch)?;
+        let views = schema.tables.iter().filter(|(_, it)| it.kind == Kind::View);
+        let views = views.map(|(name, _)| name.clone()).collect();
+        self.inbox.note_views(database.into(), views);
         Ok(self.schemas.push_mut(schema))
     }
 }

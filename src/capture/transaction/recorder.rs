@@ -36,11 +36,11 @@ pub(crate) enum Next {
 impl Recorder {
     pub fn new(inbox: Arc<Inbox>, reports: Rc<RefCell<Reports>>, sentinel: Rc<Sentinel>) -> Self {
         Self {
-            transaction: Transaction::new(inbox),
+            transaction: Transaction::new(Arc::clone(&inbox)),
             running: Running::default(),
             repeats: Repeats::default(),
             planner: Planner::new(reports),
-            catalog: Catalog::default(),
+            catalog: Catalog::new(inbox),
             sentinel,
         }
     }

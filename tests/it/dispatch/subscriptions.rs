@@ -7,7 +7,9 @@ use rowwatch::crossbeam_channel::select;
 use rowwatch::{ChangeNotification, Closer, DetachedHandle, Error, ObserverHandle};
 use rowwatch::{Subscription, Table, Watcher};
 
-use crate::support::{Mode, NOTHING, PATIENCE, Rig, SIMPLE, Stall, describe, subscribe};
+use crate::support::{
+    Mode, NOTHING, PATIENCE, Rig, SIMPLE, Stall, capture_logs, describe, logged, subscribe,
+};
 
 #[test]
 fn handles_cross_threads() {
@@ -196,4 +198,19 @@ fn closing_from_another_thread_wakes_a_receiver_even_if_the_dispatcher_is_stuck(
     let worker = thread::spawn(move || subscription.into_iter().count());
     closer.close();
     assert_eq!(worker.join().unwrap(), 1);
+}
+
+#[test]
+fn a_subscription_to_a_view_draws_a_warning() {
+    capture_logs();
+    let views = "CREATE TABLE t(v); CREATE VIEW early_view AS SELECT v FROM t; CREATE VIEW late_view AS SELECT 1";
+    let rig = Rig::new(Mode::Memory, views);
+    let _early = subscribe(&rig.watcher, ["Early_View", "t"]);
+    rig.run("INSERT INTO t VALUES (1); CREATE TABLE u(v); INSERT INTO t VALUES (2)");
+    let _late = subscribe(&rig.watcher, ["late_view"]);
+    rig.watcher.flush().unwrap();
+    for view in ["early_view", "late_view"] {
+        let warning = format!("will not hear of {view:?}");
+        assert_eq!(logged(&warning).len(), 1, "{view}");
+    }
 }
