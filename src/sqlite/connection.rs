@@ -1,10 +1,11 @@
 //! What can be asked of a connection without running SQL.
 
-use std::ffi::{CStr, CString};
+use std::ffi::{CStr, CString, c_int};
 use std::{iter, ptr};
 
 use rusqlite::ffi;
 
+use super::file::File;
 use super::{Statement, StatementId, Text};
 
 /// A connection, seen from inside its callbacks. It has no way to run SQL, which SQLite forbids in
@@ -67,15 +68,27 @@ impl Db {
         let Ok(database) = CString::new(database) else {
             return true;
         };
-        let mut journal: *mut ffi::sqlite3_file = ptr::null_mut();
-        let (control, out) = (ffi::SQLITE_FCNTL_JOURNAL_POINTER, (&raw mut journal).cast());
-        // SAFETY: the connection is open, and this control writes to `out` a pointer to a file
-        // object that lives as long as the database is attached.
-        let is_closed = unsafe {
-            ffi::sqlite3_file_control(self.raw, database.as_ptr(), control, out);
-            journal.as_ref().is_some_and(|it| it.pMethods.is_null())
-        };
-        !(is_closed && self.is_writing(Some(&database)))
+        let journal = self.file(&database, ffi::SQLITE_FCNTL_JOURNAL_POINTER);
+        journal.is_some() || !self.is_writing(Some(&database))
+    }
+
+    /// Whether any connection holds the write lock of a file with a rollback journal, and so may
+    /// keep readers out at any moment.
+    pub fn is_reserved(&self, database: &str) -> bool {
+        let database = CString::new(database).unwrap_or_default();
+        let file = self.file(&database, ffi::SQLITE_FCNTL_FILE_POINTER);
+        file.is_some_and(|it| it.is_reserved())
+    }
+
+    /// The file object that this control lends, if it is open.
+    pub(super) fn file(&self, database: &CStr, control: c_int) -> Option<File<'_>> {
+        let mut file: *mut ffi::sqlite3_file = ptr::null_mut();
+        // SAFETY: the connection is open, and both controls that are used here write a pointer to
+        // a file object, which stays until SQL runs.
+        unsafe {
+            ffi::sqlite3_file_control(self.raw, database.as_ptr(), control, (&raw mut file).cast());
+            File::new(file)
+        }
     }
 
     /// The names of `main`, `temp` and the attached databases.

@@ -4,6 +4,8 @@
 #[allow(unsafe_code)]
 mod connection;
 #[allow(unsafe_code)]
+mod file;
+#[allow(unsafe_code)]
 mod own_sql;
 mod program;
 #[allow(unsafe_code)]

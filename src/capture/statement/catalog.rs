@@ -219,7 +219,7 @@ impl Schema {
     /// After a commit the lock is gone, and another connection may have changed the schema.
     fn read_unchanged<T>(&self, db: &OwnSql, read: impl FnOnce() -> Result<T>) -> Result<T> {
         let value = db.without_waiting(read)?;
-        let is_unchanged = Stamp::of(db, &self.database)? == self.stamp;
+        let is_unchanged = Stamp::of(db, &self.database)?.cookie == self.stamp.cookie;
         is_unchanged.then_some(value).ok_or(UNKNOWN)
     }
 

@@ -284,13 +284,15 @@ impl Recorder {
         // The catalog spells the name as the program did just now, and updates as ATTACH did.
         let attached = db.databases().find(|name| database.is(name));
         let database = attached.unwrap_or_default();
-        match self.catalog.user_tables(db, &database) {
-            Ok(tables) => {
+        // VACUUM has dropped every loaded schema, so any SQL would now read every database.
+        let may_wait = db.databases().any(|it| db.is_reserved(&it));
+        match (!may_wait).then(|| self.catalog.user_tables(db, &database)) {
+            Some(Ok(tables)) => {
                 for table in &tables {
                     self.transaction.pending.invalidate(table, &Columns::Any);
                 }
             }
-            Err(_) => self.invalidate_everything(Some(&database)),
+            _ => self.invalidate_everything(Some(&database)),
         }
     }
 
