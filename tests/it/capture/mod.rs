@@ -8,3 +8,4 @@ mod scenarios;
 mod side_effects;
 mod size_limits;
 mod stress;
+mod surroundings;

@@ -1,13 +1,17 @@
-//! Random statements on a watched database, checked against snapshots of an unwatched twin.
+//! Random statements on a watched database. An unwatched twin must behave the same, and snapshots of
+//! a third copy show what must be heard.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::mpsc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use rowwatch::rusqlite::types::Value;
-use rowwatch::rusqlite::{Connection, Result};
+use rowwatch::rusqlite::{Connection, Result, version_number};
 use rowwatch::{Op, Watcher};
 
+use super::surroundings;
 use crate::support::add_exec_functions;
 use crate::support::random_sql::{self, Step, Way, execute};
 use crate::support::{Home, Mode, Rig};
@@ -15,14 +19,14 @@ use crate::support::{Home, Mode, Rig};
 /// `ROWWATCH_SEEDS=5000 cargo test model` searches further.
 #[test]
 fn random_statements_keep_the_promises() {
-    let seeds = std::env::var("ROWWATCH_SEEDS").map_or(36, |it| it.parse().unwrap());
+    let seeds = std::env::var("ROWWATCH_SEEDS").map_or(24, |it| it.parse().unwrap());
     let mut totals = Totals::default();
     for seed in 0..seeds {
         run(seed, &mut totals);
     }
     println!("{totals:?}");
     assert!(totals.named_rows > 1000 && totals.invalidations > 500 && totals.failures > 500);
-    assert!(totals.exact_commits > 200);
+    assert!(totals.exact_commits > 200 && totals.busy_calls > 100 && totals.too_big > 10);
 }
 
 #[derive(Debug, Default)]
@@ -31,6 +35,8 @@ struct Totals {
     invalidations: usize,
     failures: usize,
     exact_commits: usize,
+    busy_calls: usize,
+    too_big: usize,
 }
 
 type Row = (String, i64);
@@ -38,7 +44,7 @@ type Row = (String, i64);
 /// Each table's rows by rowid, or by position where it has none.
 type Snapshot = BTreeMap<String, BTreeMap<i64, Vec<Value>>>;
 
-/// What the twin says of the open transaction.
+/// What the copy says of the open transaction.
 #[derive(Default)]
 struct Oracle {
     /// Every row that a statement wrote and nothing took back.
@@ -47,50 +53,120 @@ struct Oracle {
     has_blind_spots: bool,
 }
 
+/// What another connection holds during a step.
+const LOCKS: [&str; 3] = [
+    "BEGIN EXCLUSIVE",
+    "BEGIN; DELETE FROM far WHERE 0",
+    "BEGIN; DELETE FROM log WHERE 0",
+];
+
+thread_local! {
+    static BUSY_CALLS: Cell<usize> = const { Cell::new(0) };
+}
+
+fn count_busy_call(attempt: i32) -> bool {
+    BUSY_CALLS.set(BUSY_CALLS.get() + 1);
+    attempt < 2
+}
+
+/// All that a program can see of one step.
+#[derive(Debug, PartialEq)]
+struct Outcome {
+    result: Result<usize, String>,
+    counters: (u64, u64, i64),
+    is_autocommit: bool,
+    busy_calls: usize,
+}
+
+impl Outcome {
+    fn of(conn: &Connection, home: &Home, step: &Step, lock: Option<&str>) -> Self {
+        let other = || {
+            let other = home.connect();
+            other.busy_timeout(Duration::ZERO).unwrap();
+            surroundings::attach(&other, home).map(|()| other)
+        };
+        let _holder = lock.map(|sql| other().inspect(|it| drop(it.execute_batch(sql))));
+        let is_shared = conn.path() != Some("") || step.sql.contains("aux.");
+        let result = match step.way {
+            Way::Elsewhere if is_shared && conn.is_autocommit() => other()
+                .and_then(|it| it.execute_batch(&step.sql))
+                .map(|()| 0),
+            _ => execute(conn, step),
+        };
+        Self {
+            result: result.map_err(|it| it.to_string()),
+            counters: (
+                conn.changes(),
+                conn.total_changes(),
+                conn.last_insert_rowid(),
+            ),
+            is_autocommit: conn.is_autocommit(),
+            busy_calls: BUSY_CALLS.take(),
+        }
+    }
+}
+
+fn tables() -> impl Iterator<Item = &'static str> {
+    random_sql::TABLES.into_iter().chain(surroundings::TABLES)
+}
+
 fn run(seed: u64, totals: &mut Totals) {
     let mut rng = Rng::with_seed(seed);
     let mode = Mode::ALL[seed as usize % 3];
     let is_limited = seed % 4 == 3;
     let limit = if is_limited { 3 } else { 1000 };
     let watcher = Watcher::builder().max_transaction_rows(limit).build();
-    let rig = Rig::on(watcher.unwrap(), mode, random_sql::SCHEMA);
-    let twin_home = Home::new(mode);
-    let mut twin = twin_home.connect();
-    twin.execute_batch(random_sql::SCHEMA).unwrap();
+    let mut rig = Rig::on(watcher.unwrap(), mode, random_sql::SCHEMA);
+    let [twin_home, copy_home] = [mode; 2].map(Home::new);
+    let [mut twin, mut copy] = [&twin_home, &copy_home].map(Home::connect);
+    for conn in [&twin, &copy] {
+        conn.execute_batch(random_sql::SCHEMA).unwrap();
+    }
     let (hook, hooked) = mpsc::channel();
     let on_row =
         move |_, _: &str, table: &str, rowid| hook.send((table.to_owned(), rowid)).unwrap();
-    twin.update_hook(Some(on_row)).unwrap();
-    for conn in [&rig.conn, &twin] {
+    copy.update_hook(Some(on_row)).unwrap();
+    for (conn, home) in [
+        (&mut rig.conn, &rig.home),
+        (&mut twin, &twin_home),
+        (&mut copy, &copy_home),
+    ] {
         add_exec_functions(conn);
         conn.set_prepared_statement_cache_capacity(200);
+        conn.busy_handler(Some(count_busy_call)).unwrap();
+        surroundings::set_up(conn, home);
     }
+    rig.heard();
+    hooked.try_iter().for_each(drop);
 
     let mut history = Vec::new();
     let mut oracle = Oracle::default();
-    let mut committed = snapshot(&twin);
+    let mut committed = snapshot(&copy);
     let mut latest = committed.clone();
     for _ in 0..400 {
-        let step = random_sql::step(&mut rng, twin.is_autocommit());
-        let [ours, theirs] = [(&rig.conn, &rig.home), (&twin, &twin_home)].map(|(conn, home)| {
-            let result = match step.way {
-                Way::Elsewhere if mode != Mode::Memory && conn.is_autocommit() => {
-                    home.connect().execute_batch(&step.sql).map(|()| 0)
-                }
-                _ => execute(conn, &step),
-            };
-            let counters = (
-                conn.changes(),
-                conn.total_changes(),
-                conn.last_insert_rowid(),
+        let mut step = random_sql::step(&mut rng, twin.is_autocommit());
+        surroundings::vary(&mut rng, &mut step);
+        // Reading loads the schema, so the twins are not read before every step.
+        let lock = rng
+            .choice(LOCKS)
+            .filter(|_| rng.u8(..12) == 0 && step.way != Way::Elsewhere);
+        if lock.is_some() {
+            assert_eq!(
+                snapshot(&rig.conn),
+                snapshot(&twin),
+                "seed {seed}: {history:#?}"
             );
-            (
-                result.map_err(|it| it.to_string()),
-                counters,
-                conn.is_autocommit(),
-            )
-        });
-        history.push(format!("{:?} {} -> {:?}", step.way, step.sql, ours.0));
+        }
+        let [ours, theirs, copied] = [
+            (&rig.conn, &rig.home),
+            (&twin, &twin_home),
+            (&copy, &copy_home),
+        ]
+        .map(|(conn, home)| Outcome::of(conn, home, &step, lock));
+        history.push(format!(
+            "{:?} {lock:?} {:.200} -> {:?}",
+            step.way, step.sql, ours.result
+        ));
         let context = || {
             format!(
                 "seed {seed}:\n{}",
@@ -98,12 +174,20 @@ fn run(seed: u64, totals: &mut Totals) {
             )
         };
         assert_eq!(ours, theirs, "{}", context());
-        totals.failures += usize::from(ours.0.is_err());
+        assert_eq!(ours.result, copied.result, "{}", context());
+        totals.failures += usize::from(ours.result.is_err());
+        // Before SQLite 3.55, these failures leave it open which rows were kept.
+        let is_unjournaled =
+            |error: &String| error.contains("too big") || error.contains("cannot store");
+        step.is_ordinary &=
+            version_number() >= 3_055_000 || !ours.result.as_ref().is_err_and(is_unjournaled);
+        totals.busy_calls += ours.busy_calls;
+        totals.too_big += usize::from(ours.result == Err("string or blob too big".into()));
 
-        let now = snapshot(&twin);
+        let now = snapshot(&copy);
         oracle.follow(
             &step,
-            ours.0.is_ok(),
+            ours.result.is_ok(),
             twin.is_autocommit(),
             diff(&latest, &now),
             hooked.try_iter().collect(),
@@ -119,8 +203,12 @@ fn run(seed: u64, totals: &mut Totals) {
         assert!(notes.len() <= 1, "split: {notes:?}\n{}", context());
         let (mut named, mut invalidated) = (BTreeSet::new(), BTreeSet::new());
         for update in notes.iter().flatten() {
+            if step.sql.starts_with("VACUUM") && lock.is_some() && update.table().is_empty() {
+                invalidated.extend(tables().map(str::to_owned));
+                continue;
+            }
             assert!(
-                random_sql::TABLES.contains(&update.table()),
+                tables().any(|it| it == update.table()),
                 "{update:?}\n{}",
                 context()
             );
@@ -141,7 +229,12 @@ fn run(seed: u64, totals: &mut Totals) {
             );
         }
         if !oracle.has_blind_spots && !is_limited {
-            invalidated.retain(|table| !random_sql::WITHOUT_ROWIDS.contains(&&**table));
+            let blind = [
+                &random_sql::WITHOUT_ROWIDS[..],
+                &surroundings::WITHOUT_ROWIDS,
+            ]
+            .concat();
+            invalidated.retain(|table| !blind.contains(&&**table));
             assert!(invalidated.is_empty(), "needless: {notes:?}\n{}", context());
             totals.exact_commits += notes.len();
         }
@@ -184,7 +277,7 @@ impl Oracle {
 
 fn snapshot(conn: &Connection) -> Snapshot {
     let mut snapshot = Snapshot::new();
-    for table in random_sql::TABLES {
+    for table in tables() {
         let select = |key| conn.prepare(&format!("SELECT {key}, * FROM {table}"));
         let Ok(mut statement) = select("rowid").or_else(|_| select("row_number() OVER ()")) else {
             continue;
