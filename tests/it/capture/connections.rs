@@ -352,3 +352,12 @@ fn other_drivers_record_on_a_buffer_of_their_thread_and_watcher() {
         Err(Error::InvalidArgument { name: "op", .. })
     ));
 }
+
+/// `.ci/run` links older libraries in turn, and says which it means to.
+#[test]
+fn the_library_is_the_one_that_was_asked_for() {
+    match std::env::var("ROWWATCH_SQLITE") {
+        Ok(wanted) => assert_eq!(rusqlite::version(), wanted),
+        Err(_) => assert!(rusqlite::version_number() >= 3_045_003),
+    }
+}

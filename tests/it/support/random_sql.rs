@@ -86,7 +86,14 @@ pub fn step(rng: &mut Rng, is_autocommit: bool) -> Step {
             step.is_ordinary = false;
             pick(rng, OTHER_STATEMENTS).into()
         }
-        _ => write(rng, &mut step),
+        _ => {
+            let table = match rng.u8(..20) {
+                0 => "front",
+                1 | 2 => "extra",
+                _ => pick(rng, &TABLES[..9]),
+            };
+            write(rng, &mut step, table)
+        }
     };
     step
 }
@@ -120,12 +127,8 @@ const OTHER_STATEMENTS: &[&str] = &[
     "UPDATE plain SET v = v + try_exec('INSERT INTO uniq(k, v) VALUES (7, 1), (2, 1)')",
 ];
 
-fn write(rng: &mut Rng, step: &mut Step) -> String {
-    let table = match rng.u8(..20) {
-        0 => "front",
-        1 | 2 => "extra",
-        _ => pick(rng, &TABLES[..9]),
-    };
+/// The table has the columns `id`, `k` and `v`.
+pub fn write(rng: &mut Rng, step: &mut Step, table: &str) -> String {
     let conflict = match rng.u8(..5) {
         ..2 => pick(
             rng,
@@ -173,7 +176,7 @@ fn write(rng: &mut Rng, step: &mut Step) -> String {
     sql + pick(rng, &["", "", "", " RETURNING id"])
 }
 
-fn pick(rng: &mut Rng, choices: &[&'static str]) -> &'static str {
+pub fn pick(rng: &mut Rng, choices: &[&'static str]) -> &'static str {
     choices[rng.usize(..choices.len())]
 }
 
