@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{Columns, Op, TableName};
+use super::{Columns, Few, Op, TableName};
 
 /// The changes of one commit, or the part of them that a subscriber asked for.
 #[derive(Debug, Default)]
 pub(crate) struct ChangeSet {
     /// Each has at least one entry.
-    pub tables: Vec<ChangedTable>,
+    pub tables: Few<ChangedTable>,
     /// In the order in which they happened.
-    pub entries: Vec<Entry>,
+    pub entries: Few<Entry>,
     /// Made by a connection that is not watched.
     pub external: bool,
 }
@@ -88,8 +88,8 @@ impl ChangeSet {
         }
         let tables = kept.iter().map(|&old| self.tables[old as usize].clone());
         Self {
-            tables: tables.collect(),
-            entries,
+            tables: Few::exactly(tables),
+            entries: entries.into(),
             external: self.external,
         }
     }

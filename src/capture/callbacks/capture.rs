@@ -42,7 +42,7 @@ impl Capture {
     pub fn record<T>(&self, event: impl FnOnce(&mut Recorder, &OwnSql) -> T) -> Option<T> {
         let mut recorder = self.recorder.try_borrow_mut().ok()?;
         let outcome = contain(|| {
-            recorder.leave_shortcut();
+            recorder.leave_shortcut(&self.db);
             event(&mut recorder, &self.db)
         });
         if outcome.is_none() {

@@ -90,7 +90,7 @@ pub(super) unsafe extern "C" fn on_trace(
     if event == ffi::SQLITE_TRACE_STMT {
         // SAFETY: for this event the detail is the statement's text, or null if memory ran out.
         let text = unsafe { Text::new(detail.cast()) };
-        if !statement.is_query() && !capture.takes_shortcut(|it, db| it.try_start(db, statement)) {
+        if !statement.is_query() && !capture.takes_shortcut(|it, _| it.try_start(statement)) {
             capture.on_statement_start(statement, text);
         }
         capture.chain.started(text);

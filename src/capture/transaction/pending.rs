@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::mem;
 use std::sync::Arc;
 
-use crate::change::{ChangeSet, ChangedTable, Columns, Entry, Op, TableName};
+use crate::change::{ChangeSet, ChangedTable, Columns, Entry, Few, Op, TableName};
 
 /// Up to this many tables are searched in a list, without hashing.
 const FEW_TABLES: usize = 8;
@@ -175,21 +175,18 @@ impl Pending {
             columns: table.columns,
             merged: table.overflowed_at.is_some(),
         });
-        let mut changes = ChangeSet {
-            tables: tables.collect(),
+        let changes = ChangeSet {
+            tables: Few::exactly(tables),
             entries: match self.entries.len() {
-                ..=REUSED_ENTRIES => self.entries.clone(),
-                _ => mem::take(&mut self.entries),
+                ..=REUSED_ENTRIES => Few::exactly(self.entries.iter().copied()),
+                _ => mem::take(&mut self.entries).into(),
             },
             external: false,
         };
-        // Backlogs are measured in rows, so spare capacity must not travel with them.
-        changes.entries.shrink_to_fit();
-        if self.needs_tidying {
-            let entries = mem::take(&mut changes.entries);
-            changes = changes.select(entries);
+        match self.needs_tidying {
+            true => changes.select(changes.entries.iter().copied()),
+            false => changes,
         }
-        changes
     }
 
     fn invalidate_slot(&mut self, table: u32) {

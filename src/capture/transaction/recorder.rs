@@ -48,9 +48,9 @@ impl Recorder {
     /// These three try the shortcut. They run no SQL. If one gives `false`, the
     /// event goes the long way, which begins with [`leave_shortcut`](Self::leave_shortcut).
     #[inline]
-    pub fn try_start(&mut self, db: &Db, statement: Statement<'_>) -> bool {
+    pub fn try_start(&mut self, statement: Statement<'_>) -> bool {
         let (pending, epoch) = (&self.transaction.pending, self.catalog.epoch());
-        self.running.is_at_rest() && self.repeats.start(db, statement, pending, epoch)
+        self.running.is_at_rest() && self.repeats.start(statement, pending, epoch)
     }
 
     #[inline]
@@ -67,8 +67,8 @@ impl Recorder {
     }
 
     #[inline]
-    pub fn leave_shortcut(&mut self) {
-        if let Some(run) = self.repeats.leave() {
+    pub fn leave_shortcut(&mut self, db: &Db) {
+        if let Some(run) = self.repeats.leave(db) {
             self.running.push(run);
         }
     }

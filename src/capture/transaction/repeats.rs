@@ -35,7 +35,6 @@ struct Taken {
     statement: StatementId,
     slot: Slot,
     mark: Mark,
-    total_changes: i64,
     has_rows: bool,
 }
 
@@ -64,13 +63,7 @@ impl Repeats {
     }
 
     #[inline]
-    pub fn start(
-        &mut self,
-        db: &Db,
-        statement: Statement<'_>,
-        pending: &Pending,
-        epoch: u64,
-    ) -> bool {
+    pub fn start(&mut self, statement: Statement<'_>, pending: &Pending, epoch: u64) -> bool {
         let Some(index) = self
             .known
             .iter()
@@ -88,7 +81,6 @@ impl Repeats {
             statement: known.statement,
             slot: known.slot,
             mark: pending.mark(),
-            total_changes: db.total_changes(),
             has_rows: false,
         });
         true
@@ -112,10 +104,11 @@ impl Repeats {
 
     /// The run that the statement would have by now, had it gone the long way.
     #[inline]
-    pub fn leave(&mut self) -> Option<Execution> {
+    pub fn leave(&mut self, db: &Db) -> Option<Execution> {
         let taken = self.taken.take()?;
         let action = Action::Write(Rc::clone(&self.known[taken.index].plan));
-        let run = Execution::starting_at(taken.statement, action, taken.mark, taken.total_changes);
+        // The count has moved only if the statement has ended with rows, which is known anyway.
+        let run = Execution::starting_at(taken.statement, action, taken.mark, db.total_changes());
         Some(if taken.has_rows { run.with_rows() } else { run })
     }
 }
