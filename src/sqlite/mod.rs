@@ -5,6 +5,7 @@
 mod connection;
 #[allow(unsafe_code)]
 mod file;
+mod listing;
 #[allow(unsafe_code)]
 mod own_sql;
 mod program;
@@ -17,6 +18,7 @@ mod text;
 mod tokens;
 
 pub(crate) use connection::Db;
+pub(crate) use listing::{Definition, Kind, Listing, Owner};
 pub(crate) use own_sql::OwnSql;
 pub(crate) use program::{Instruction, explain};
 pub(crate) use sentinel::{Listener, Sentinel, Stage};

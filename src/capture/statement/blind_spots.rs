@@ -5,11 +5,11 @@ use std::cell::Ref;
 use rusqlite::Result;
 
 use super::catalog::Catalog;
-use super::facts::{Kind, TableFacts};
+use super::facts::TableFacts;
 use super::plan::{BlindSpots, Findings, Write, WritePlan};
 use super::verb::Conflict;
 use crate::change::{Columns, Name};
-use crate::sqlite::OwnSql;
+use crate::sqlite::{Kind, OwnSql};
 
 impl WritePlan {
     /// May read the schema, so the caller is sure that the statement has run.
@@ -92,7 +92,7 @@ impl WritePlan {
         let keeps_rows = match facts.kind {
             Kind::Rowid => !evicts && !moves,
             Kind::WithoutRowid => !sets_key,
-            Kind::Virtual | Kind::View => false,
+            _ => false,
         };
         Ok(BlindSpots {
             blind: matches!(facts.kind, Kind::WithoutRowid | Kind::Virtual),

@@ -9,13 +9,13 @@ use std::ffi::CString;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use rusqlite::{Error, Result, Row};
+use rusqlite::{Error, Result};
 
 use super::definition;
-use super::facts::{Kind, Owner, TableFacts, name_at};
+use super::facts::TableFacts;
 use crate::change::{Name, TableName};
 use crate::dispatch::Inbox;
-use crate::sqlite::{Db, OwnSql, has_phrase, quote};
+use crate::sqlite::{Db, Definition, Kind, Listing, OwnSql, quote};
 
 /// Stands for anything that the catalog cannot tell.
 const UNKNOWN: Error = Error::QueryReturnedNoRows;
@@ -31,21 +31,15 @@ pub(crate) struct Catalog {
 }
 
 struct Schema {
-    database: Name,
+    listing: Listing,
     c_name: CString,
-    tables: HashMap<Name, Listed>,
+    /// Read as they are needed.
+    facts: HashMap<Name, Rc<TableFacts>>,
     replacing_triggers: HashSet<Name>,
     stamp: Stamp,
     /// The file's data version when it was last known to hold this schema.
     data_version: Option<u32>,
     checked_at: u64,
-}
-
-struct Listed {
-    kind: Kind,
-    declares_replace: bool,
-    shadow_suffixes: Option<&'static [&'static str]>,
-    facts: Option<Rc<TableFacts>>,
 }
 
 /// Tells apart the schemas that a connection loads, one after another, for one database.
@@ -78,7 +72,10 @@ impl Catalog {
 
     /// Whether the catalog has the schema that the connection has loaded. It takes no lock.
     pub fn is_current(&self, db: &OwnSql, database: &str) -> bool {
-        let schema = self.schemas.iter().find(|it| it.database.is(database));
+        let schema = self
+            .schemas
+            .iter()
+            .find(|it| it.listing.database.is(database));
         schema.is_some_and(|schema| schema.is_current(db))
     }
 
@@ -153,19 +150,15 @@ impl Catalog {
 
     /// The tables that users see: no views, no shadow tables and none of SQLite's own.
     pub fn user_tables(&mut self, db: &OwnSql, database: &str) -> Result<Vec<Arc<TableName>>> {
-        let schema = self.schema(db, database)?;
-        let is_shadow = |name| schema.owner(name).is_some_and(|owner| owner.is_certain);
-        let listed = schema.tables.iter();
-        let listed = listed.filter(|(name, it)| it.kind != Kind::View && !is_shadow(name));
-        let tables = listed.map(|(name, _)| Arc::new(TableName::new(database, name)));
-        let mut tables: Vec<_> = tables.filter(|it| !it.is_internal()).collect();
-        tables.sort_by(|a, b| a.table().cmp(b.table()));
-        Ok(tables)
+        Ok(self.schema(db, database)?.listing.reported_tables())
     }
 
     /// Asked only after a statement that has found the loaded schema to be the file's.
     fn schema(&mut self, db: &OwnSql, database: &str) -> Result<&mut Schema> {
-        let position = self.schemas.iter().position(|it| it.database.is(database));
+        let position = self
+            .schemas
+            .iter()
+            .position(|it| it.listing.database.is(database));
         if let Some(position) = position {
             let schema = &mut self.schemas[position];
             if schema.checked_at == self.epoch {
@@ -180,8 +173,7 @@ impl Catalog {
         }
         self.generation += 1;
         let schema = Schema::read(db, database, self.epoch)?;
-        let views = schema.tables.iter().filter(|(_, it)| it.kind == Kind::View);
-        let views = views.map(|(name, _)| name.clone()).collect();
+        let views = schema.listing.views().collect();
         self.inbox.note_views(database.into(), views);
         Ok(self.schemas.push_mut(schema))
     }
@@ -189,69 +181,48 @@ impl Catalog {
 
 impl Schema {
     fn read(db: &OwnSql, database: &str, epoch: u64) -> Result<Self> {
-        let mut schema = Self {
-            database: database.into(),
-            c_name: CString::new(database)?,
-            tables: HashMap::new(),
-            replacing_triggers: HashSet::new(),
-            stamp: Stamp::of(db, database)?,
-            data_version: None,
+        let (c_name, stamp) = (CString::new(database)?, Stamp::of(db, database)?);
+        let read = || db.rows(&Definition::query(database), Definition::read);
+        let listing = Listing::new(database.into(), stamp.read_under(db, database, read)?);
+        let triggers = listing.triggers.iter();
+        let replacing = triggers.filter(|it| definition::trigger_replaces(it.sql.as_bytes()));
+        Ok(Self {
+            replacing_triggers: replacing.map(|it| it.name.clone()).collect(),
+            listing,
+            facts: HashMap::new(),
+            stamp,
+            data_version: db.data_version(&c_name),
+            c_name,
             checked_at: epoch,
-        };
-        let from = quote(database);
-        let sql = format!("SELECT type, name, rootpage, sql FROM {from}.sqlite_master");
-        for (name, entry) in schema.read_unchanged(db, || db.rows(&sql, Entry::read))? {
-            match entry {
-                Entry::Table(listed) => drop(schema.tables.insert(name, listed)),
-                Entry::ReplacingTrigger => drop(schema.replacing_triggers.insert(name)),
-                Entry::Other => {}
-            }
-        }
-        schema.data_version = db.data_version(&schema.c_name);
-        Ok(schema)
+        })
     }
 
     fn is_current(&self, db: &OwnSql) -> bool {
         db.data_version(&self.c_name) == self.data_version
-            || Stamp::of(db, &self.database).is_ok_and(|stamp| stamp == self.stamp)
-    }
-
-    /// After a commit the lock is gone, and another connection may have changed the schema.
-    fn read_unchanged<T>(&self, db: &OwnSql, read: impl FnOnce() -> Result<T>) -> Result<T> {
-        let value = db.without_waiting(read)?;
-        let is_unchanged = Stamp::of(db, &self.database)?.cookie == self.stamp.cookie;
-        is_unchanged.then_some(value).ok_or(UNKNOWN)
+            || Stamp::of(db, &self.listing.database).is_ok_and(|stamp| stamp == self.stamp)
     }
 
     fn facts(&mut self, db: &OwnSql, table: &Name) -> Result<Rc<TableFacts>> {
-        let listed = self.tables.get(table).ok_or(UNKNOWN)?;
-        if let Some(facts) = &listed.facts {
+        if let Some(facts) = self.facts.get(table) {
             return Ok(Rc::clone(facts));
         }
+        let (listed, database) = (
+            self.listing.get(table).ok_or(UNKNOWN)?,
+            &self.listing.database,
+        );
         let mut facts = TableFacts {
             kind: listed.kind,
-            owner: self.owner(table),
-            declares_replace: listed.declares_replace,
+            owner: self.listing.owner(table),
+            declares_replace: definition::table_replaces(listed.sql.as_bytes()),
             rowid_alias: None,
             unique_keys: Vec::new(),
         };
         if matches!(facts.kind, Kind::Rowid | Kind::WithoutRowid) {
-            self.read_unchanged(db, || facts.read_keys(db, &self.database, table))?;
+            let read = || facts.read_keys(db, database, table);
+            self.stamp.read_under(db, database, read)?;
         }
-        let listed = self.tables.get_mut(table).ok_or(UNKNOWN)?;
-        Ok(Rc::clone(listed.facts.insert(Rc::new(facts))))
-    }
-
-    /// `PRAGMA table_list` would know for any module, but it compiles every view.
-    fn owner(&self, table: &str) -> Option<Owner> {
-        let (prefix, suffix) = table.rsplit_once('_')?;
-        let (owner, listed) = self.tables.get_key_value(&Name::from(prefix))?;
-        let has_suffix = |known: &[&str]| known.iter().any(|it| it.eq_ignore_ascii_case(suffix));
-        let may_own = listed.kind == Kind::Virtual && listed.shadow_suffixes.is_none_or(has_suffix);
-        may_own.then(|| Owner {
-            table: Arc::new(TableName::new(&self.database, owner)),
-            is_certain: listed.shadow_suffixes.is_some(),
-        })
+        let facts = self.facts.entry(table.clone()).or_insert(Rc::new(facts));
+        Ok(Rc::clone(facts))
     }
 }
 
@@ -263,34 +234,16 @@ impl Stamp {
         let (cookie, loads) = check.map(|it| (it.p3, it.p4)).ok_or(UNKNOWN)?;
         Ok(Self { cookie, loads })
     }
-}
 
-/// A row of `sqlite_master`.
-enum Entry {
-    Table(Listed),
-    ReplacingTrigger,
-    Other,
-}
-
-impl Entry {
-    fn read(row: &Row<'_>) -> Result<(Name, Self)> {
-        let sql = row.get_ref(3)?.as_bytes().unwrap_or_default();
-        let table = |kind| {
-            Self::Table(Listed {
-                kind,
-                declares_replace: definition::table_replaces(sql),
-                shadow_suffixes: definition::shadow_suffixes(sql),
-                facts: None,
-            })
-        };
-        let entry = match &*name_at(row, 0)? {
-            "table" if row.get::<_, Option<i64>>(2)?.unwrap_or(0) == 0 => table(Kind::Virtual),
-            "table" if has_phrase(sql, "WITHOUT", "ROWID") => table(Kind::WithoutRowid),
-            "table" => table(Kind::Rowid),
-            "view" => table(Kind::View),
-            "trigger" if definition::trigger_replaces(sql) => Self::ReplacingTrigger,
-            _ => Self::Other,
-        };
-        Ok((name_at(row, 1)?, entry))
+    /// After a commit the lock is gone, and another connection may have changed the schema.
+    fn read_under<T>(
+        &self,
+        db: &OwnSql,
+        database: &str,
+        read: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let value = db.without_waiting(read)?;
+        let is_unchanged = Self::of(db, database)?.cookie == self.cookie;
+        is_unchanged.then_some(value).ok_or(UNKNOWN)
     }
 }

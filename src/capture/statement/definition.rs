@@ -1,6 +1,6 @@
 //! What only the text of a CREATE statement tells.
 
-use crate::sqlite::{Token, Tokens, module_of};
+use crate::sqlite::{Token, Tokens};
 
 /// Whether a CREATE TRIGGER has a step that resolves conflicts by REPLACE.
 pub(crate) fn trigger_replaces(sql: &[u8]) -> bool {
@@ -20,18 +20,6 @@ pub(crate) fn table_replaces(sql: &[u8]) -> bool {
     let tokens: Vec<Token<'_>> = Tokens(sql).collect();
     let mut clauses = tokens.array_windows();
     clauses.any(|[before, _, a, b]| a.is("CONFLICT") && b.is("REPLACE") && !before.is("NULL"))
-}
-
-/// How the module of a CREATE VIRTUAL TABLE ends the names of the tables in which it stores its
-/// data, if it is one of SQLite's own.
-pub(crate) fn shadow_suffixes(sql: &[u8]) -> Option<&'static [&'static str]> {
-    match &*module_of(sql)?.to_ascii_lowercase() {
-        "fts3" | "fts4" => Some(&["content", "docsize", "segdir", "segments", "stat"]),
-        "fts5" => Some(&["config", "content", "data", "docsize", "idx"]),
-        "geopoly" | "rtree" | "rtree_i32" => Some(&["node", "parent", "rowid"]),
-        "dbstat" | "fts3tokenize" | "fts4aux" | "fts5vocab" => Some(&[]),
-        _ => None,
-    }
 }
 
 #[cfg(test)]

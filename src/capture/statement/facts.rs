@@ -1,27 +1,9 @@
 //! What matters about one table, for telling where the update hook is blind.
 
-use std::sync::Arc;
-
 use rusqlite::{Result, Row};
 
-use crate::change::{Name, TableName};
-use crate::sqlite::{OwnSql, quote};
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Kind {
-    Rowid,
-    WithoutRowid,
-    Virtual,
-    View,
-}
-
-/// The virtual table whose storage a table is.
-#[derive(Clone)]
-pub(crate) struct Owner {
-    pub table: Arc<TableName>,
-    /// False for a module that is not SQLite's own: then only the name suggests it.
-    pub is_certain: bool,
-}
+use crate::change::Name;
+use crate::sqlite::{Kind, OwnSql, Owner, quote};
 
 pub(crate) struct TableFacts {
     pub kind: Kind,
@@ -63,7 +45,7 @@ impl TableFacts {
 }
 
 /// Tolerates names that are not UTF-8, and reads NULL as empty.
-pub(super) fn name_at(row: &Row<'_>, column: usize) -> Result<Name> {
+fn name_at(row: &Row<'_>, column: usize) -> Result<Name> {
     let bytes = row.get_ref(column)?.as_bytes().unwrap_or_default();
     Ok(Name::from(&*String::from_utf8_lossy(bytes)))
 }

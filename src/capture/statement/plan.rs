@@ -3,10 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use super::facts::Owner;
 use super::reports::{Access, Reports};
 use super::verb::Conflict;
 use crate::change::{Columns, Name, TableName};
+use crate::sqlite::Owner;
 
 /// The plan of an INSERT, UPDATE or DELETE. Statements that differ only in values share one.
 pub(crate) struct WritePlan {

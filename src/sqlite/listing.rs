@@ -1,0 +1,152 @@
+//! The tables of one database, as the rows of `sqlite_master` describe them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use rusqlite::Row;
+
+use super::tokens::{has_phrase, module_of, quote};
+use crate::change::{Name, TableName};
+
+/// A row of `sqlite_master`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Definition {
+    pub kind: Kind,
+    pub name: Name,
+    /// Zero for what has no b-tree.
+    pub root_page: u32,
+    pub sql: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Kind {
+    Rowid,
+    WithoutRowid,
+    Virtual,
+    View,
+    Index,
+    Trigger,
+}
+
+/// The virtual table whose storage a table is.
+#[derive(Clone)]
+pub(crate) struct Owner {
+    pub table: Arc<TableName>,
+    /// False for a module that is not SQLite's own: then only the name suggests it.
+    pub is_certain: bool,
+}
+
+pub(crate) struct Listing {
+    pub database: Name,
+    /// Tables, views and indexes, which share one set of names.
+    objects: HashMap<Name, Definition>,
+    pub triggers: Vec<Definition>,
+}
+
+impl Definition {
+    pub fn new(kind: &[u8], name: &[u8], root_page: u32, sql: &[u8]) -> Self {
+        Self {
+            kind: match kind {
+                b"table" if root_page == 0 => Kind::Virtual,
+                b"table" if has_phrase(sql, "WITHOUT", "ROWID") => Kind::WithoutRowid,
+                b"table" => Kind::Rowid,
+                b"view" => Kind::View,
+                b"index" => Kind::Index,
+                _ => Kind::Trigger,
+            },
+            name: Name::from(&*String::from_utf8_lossy(name)),
+            root_page,
+            sql: String::from_utf8_lossy(sql).into_owned(),
+        }
+    }
+
+    /// The query whose rows [`read`](Self::read) takes. Unlike `PRAGMA table_list`, it compiles no
+    /// view and touches no other database.
+    pub fn query(database: &str) -> String {
+        let from = quote(database);
+        format!("SELECT type, name, ifnull(rootpage, 0), sql FROM {from}.sqlite_master")
+    }
+
+    pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        let text = |column| {
+            row.get_ref(column)
+                .map(|it| it.as_bytes().unwrap_or_default())
+        };
+        Ok(Self::new(text(0)?, text(1)?, row.get(2)?, text(3)?))
+    }
+
+    pub fn is_table(&self) -> bool {
+        matches!(self.kind, Kind::Rowid | Kind::WithoutRowid | Kind::Virtual)
+    }
+}
+
+impl Listing {
+    pub fn new(database: Name, definitions: Vec<Definition>) -> Self {
+        let (triggers, objects): (Vec<_>, Vec<_>) =
+            (definitions.into_iter()).partition(|it| it.kind == Kind::Trigger);
+        let objects = objects.into_iter().map(|it| (it.name.clone(), it));
+        Self {
+            database,
+            objects: objects.collect(),
+            triggers,
+        }
+    }
+
+    pub fn get(&self, name: &Name) -> Option<&Definition> {
+        self.objects.get(name)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Definition> {
+        self.objects.values()
+    }
+
+    pub fn name_of(&self, table: &str) -> Arc<TableName> {
+        Arc::new(TableName::new(&self.database, table))
+    }
+
+    pub fn views(&self) -> impl Iterator<Item = Name> {
+        let views = self.iter().filter(|it| it.kind == Kind::View);
+        views.map(|it| it.name.clone())
+    }
+
+    /// Whether users see it: it is no view, no shadow table and none of SQLite's own.
+    pub fn is_reported(&self, definition: &Definition) -> bool {
+        let is_shadow = self.owner(&definition.name).is_some_and(|it| it.is_certain);
+        definition.is_table() && !is_shadow && !self.name_of(&definition.name).is_internal()
+    }
+
+    /// In the order of their names.
+    pub fn reported_tables(&self) -> Vec<Arc<TableName>> {
+        let reported = self.iter().filter(|it| self.is_reported(it));
+        let mut tables: Vec<_> = reported.map(|it| self.name_of(&it.name)).collect();
+        tables.sort_by(|a, b| a.table().cmp(b.table()));
+        tables
+    }
+
+    /// A shadow table is named after its owner, but only the owner's module knows the suffixes.
+    pub fn owner(&self, table: &str) -> Option<Owner> {
+        let (prefix, suffix) = table.rsplit_once('_')?;
+        let owner = self
+            .get(&prefix.into())
+            .filter(|it| it.kind == Kind::Virtual)?;
+        let suffixes = shadow_suffixes(owner.sql.as_bytes());
+        let may_own =
+            suffixes.is_none_or(|all| all.iter().any(|it| it.eq_ignore_ascii_case(suffix)));
+        may_own.then(|| Owner {
+            table: self.name_of(&owner.name),
+            is_certain: suffixes.is_some(),
+        })
+    }
+}
+
+/// How the module of a CREATE VIRTUAL TABLE ends the names of the tables in which it stores its
+/// data, if it is one of SQLite's own.
+fn shadow_suffixes(sql: &[u8]) -> Option<&'static [&'static str]> {
+    match &*module_of(sql)?.to_ascii_lowercase() {
+        "fts3" | "fts4" => Some(&["content", "docsize", "segdir", "segments", "stat"]),
+        "fts5" => Some(&["config", "content", "data", "docsize", "idx"]),
+        "geopoly" | "rtree" | "rtree_i32" => Some(&["node", "parent", "rowid"]),
+        "dbstat" | "fts3tokenize" | "fts4aux" | "fts5vocab" => Some(&[]),
+        _ => None,
+    }
+}
