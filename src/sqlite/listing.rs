@@ -36,6 +36,7 @@ pub(crate) struct Owner {
     pub is_certain: bool,
 }
 
+#[derive(PartialEq)]
 pub(crate) struct Listing {
     pub database: Name,
     /// Tables, views and indexes, which share one set of names.

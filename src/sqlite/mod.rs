@@ -1,6 +1,7 @@
 //! Safe wrappers of the parts of SQLite's C interface that rusqlite does not lend, and the little
 //! that this crate knows of SQL's syntax.
 
+mod affinity;
 #[allow(unsafe_code)]
 mod connection;
 #[allow(unsafe_code)]
@@ -16,7 +17,10 @@ mod statement;
 #[allow(unsafe_code)]
 mod text;
 mod tokens;
+#[allow(unsafe_code)]
+mod wal_files;
 
+pub(crate) use affinity::Affinity;
 pub(crate) use connection::Db;
 pub(crate) use listing::{Definition, Kind, Listing, Owner};
 pub(crate) use own_sql::OwnSql;
@@ -27,3 +31,4 @@ pub(crate) use text::Text;
 #[cfg(feature = "store")]
 pub(crate) use tokens::index_parts;
 pub(crate) use tokens::{Token, Tokens, has_phrase, has_word, module_of, quote, starts_with_word};
+pub(crate) use wal_files::{WalFiles, has_temp, pages_written, set_autocheckpoint};
