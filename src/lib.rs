@@ -61,7 +61,7 @@ pub use serde_json;
 pub use {crossbeam_channel, rusqlite};
 
 pub use capture::{ChainedHooks, Trace};
-pub use change::{ChangeNotification, Op, Table, Update, Updates};
+pub use change::{ChangeNotification, Op, RowChange, RowChanges, RowValues, Table, Update, Updates};
 pub use database::{Database, DatabaseBuilder, Durability, Transaction};
 pub use dispatch::{
     Closer, DetachedHandle, IntoIter, Iter, ObserverHandle, Subscription, TableObserver,

@@ -59,9 +59,9 @@ impl ChangeNotification {
         self.changes.tables.iter().any(|table| table.merged)
     }
 
-    /// Whether this stands for commits by a connection or process outside a
-    /// [`Database`](crate::Database). SQLite does not say what those changed, so every table of
-    /// that file is invalidated.
+    /// Whether a connection or process outside a [`Database`](crate::Database) made the commit.
+    /// Its rows are [read from the WAL](crate::guide::other_programs). Where they cannot be, tables
+    /// are invalidated, and the notification may stand for several commits.
     pub fn is_external(&self) -> bool {
         self.changes.external
     }

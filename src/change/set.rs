@@ -63,13 +63,18 @@ impl ChangeSet {
     }
 
     pub fn push_whole_table(&mut self, op: Op, name: Arc<TableName>, merged: bool) {
-        let index = self.tables.len() as u32;
+        let index = self.push_table(name, merged);
         self.entries.push(Entry::whole_table(op, index));
+    }
+
+    /// Gives the index for its entries, which must follow.
+    pub fn push_table(&mut self, name: Arc<TableName>, merged: bool) -> u32 {
         self.tables.push(ChangedTable {
             name,
             columns: Columns::Any,
             merged,
         });
+        self.tables.len() as u32 - 1
     }
 
     pub fn names(&self) -> impl Iterator<Item = &Arc<TableName>> {

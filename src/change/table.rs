@@ -43,6 +43,11 @@ impl Table {
         Self { name, rows: None }
     }
 
+    /// Whether this stands for that table, or for one that it stands for.
+    pub(crate) fn covers(&self, table: &TableName) -> bool {
+        self.name.intersect(table).is_some() && (self.name.table.is_some() || !table.is_internal())
+    }
+
     /// Narrows this to one database: `main`, `temp`, or the name given to `ATTACH`.
     #[must_use]
     pub fn in_database(mut self, database: impl AsRef<str>) -> Self {
