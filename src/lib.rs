@@ -52,6 +52,7 @@ mod live;
 mod sqlite;
 #[cfg(feature = "store")]
 pub mod store;
+mod wal;
 mod watcher;
 
 #[cfg(feature = "postgres")]

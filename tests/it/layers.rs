@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-const LAYERS: [&str; 12] = [
-    "change", "error", "sqlite", "dispatch", "capture", "watcher", "database", "live", "store",
-    "journal", "jobs", "delivery",
+const LAYERS: [&str; 13] = [
+    "change", "error", "sqlite", "dispatch", "capture", "wal", "watcher", "database", "live",
+    "store", "journal", "jobs", "delivery",
 ];
 
 /// A module's path below the crate's root.
