@@ -11,3 +11,7 @@
 mod files;
 mod head;
 mod log;
+mod page;
+mod record;
+mod schema;
+mod view;
