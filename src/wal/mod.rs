@@ -11,7 +11,9 @@
 mod files;
 mod head;
 mod log;
+mod map;
 mod page;
 mod record;
 mod schema;
+mod trace;
 mod view;
