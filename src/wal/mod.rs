@@ -8,12 +8,15 @@
 //! Nothing here takes a lock, and no byte is trusted. The formats are those of SQLite's documents
 //! "Database File Format" and "WAL-mode File Format".
 
+mod diff;
 mod files;
 mod head;
+mod layout;
 mod log;
 mod map;
 mod page;
 mod record;
+mod report;
 mod schema;
 mod trace;
 mod view;

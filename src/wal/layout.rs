@@ -1,0 +1,149 @@
+//! Turns a table's records into values by column.
+//!
+//! A record leaves out the rowid's alias, virtual generated columns, and columns that were added
+//! after it was written. SQLite itself tells which those are: the table's definition is loaded, not
+//! run, in a scratch database, where functions and collations need not exist.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+
+use rusqlite::Connection;
+
+use super::files::{Result, Trouble};
+use crate::change::{Name, RowValues, Value};
+use crate::sqlite::{Affinity, Definition, Kind, quote};
+
+const BAD_DEFINITION: Trouble = Trouble::Unreadable("a table's definition");
+
+/// What `PRAGMA table_xinfo` calls a generated column that is not stored.
+const VIRTUAL: i64 = 2;
+
+pub(super) struct Layout {
+    names: Arc<[Name]>,
+    columns: Vec<Column>,
+    fields: usize,
+    /// In a table without rowids, how many fields at the start of a record are its key.
+    pub key_fields: usize,
+}
+
+struct Column {
+    /// Its place in a record, or `None` for the rowid's alias.
+    field: Option<usize>,
+    affinity: Affinity,
+    default_sql: Option<String>,
+    default: OnceCell<Option<Value>>,
+}
+
+struct Declared {
+    id: i64,
+    name: Name,
+    declared_type: String,
+    default_sql: Option<String>,
+    is_key: bool,
+}
+
+impl Layout {
+    pub fn of(table: &Definition) -> Result<Self> {
+        Self::load(table).ok().flatten().ok_or(BAD_DEFINITION)
+    }
+
+    pub fn row(&self, mut fields: Vec<Value>, rowid: i64) -> Result<RowValues> {
+        if fields.len() > self.fields {
+            return Err(Trouble::Unreadable("a record"));
+        }
+        let values = self.columns.iter().map(|column| {
+            let value = match column.field.map(|it| fields.get_mut(it)) {
+                None => Value::Integer(rowid),
+                Some(Some(field)) => std::mem::replace(field, Value::Null),
+                Some(None) => column.default().ok_or(BAD_DEFINITION)?,
+            };
+            // A whole number is stored as an integer to save room.
+            Ok(match value {
+                Value::Integer(whole) if column.affinity == Affinity::Real => {
+                    Value::Real(whole as f64)
+                }
+                value => value,
+            })
+        });
+        Ok(RowValues::new(
+            Arc::clone(&self.names),
+            values.collect::<Result<_>>()?,
+        ))
+    }
+
+    fn load(table: &Definition) -> rusqlite::Result<Option<Self>> {
+        let scratch = Connection::open_in_memory()?;
+        scratch.execute_batch("CREATE TABLE t(a); PRAGMA writable_schema = ON")?;
+        let replace = "UPDATE sqlite_master SET name = ?1, tbl_name = ?1, sql = ?2";
+        scratch.execute(replace, [&*table.name, &table.sql])?;
+        scratch.execute_batch("PRAGMA writable_schema = RESET")?;
+
+        let pragma = |name| scratch.prepare(&format!("PRAGMA {name}({})", quote(&table.name)));
+        let declared = |row: &rusqlite::Row<'_>| {
+            let column = Declared {
+                id: row.get("cid")?,
+                name: Name::from(row.get_ref("name")?.as_str()?),
+                declared_type: row.get("type")?,
+                default_sql: row.get("dflt_value")?,
+                is_key: row.get("pk")?,
+            };
+            Ok((row.get::<_, i64>("hidden")? != VIRTUAL).then_some(column))
+        };
+        let stored: Vec<_> = pragma("table_xinfo")?
+            .query_map([], declared)?
+            .collect::<rusqlite::Result<_>>()?;
+        let stored: Vec<Declared> = stored.into_iter().flatten().collect();
+
+        // A primary key has an index of its own unless it is the rowid.
+        let mut has_key_index = false;
+        scratch.pragma(None, "index_list", &*table.name, |index| {
+            has_key_index |= index.get_ref("origin")?.as_str()? == "pk";
+            Ok(())
+        })?;
+        let fields: Vec<(i64, bool)> = match table.kind {
+            Kind::WithoutRowid => pragma("index_xinfo")?
+                .query_map([], |row| Ok((row.get("cid")?, row.get("key")?)))?
+                .collect::<rusqlite::Result<_>>()?,
+            _ => stored.iter().map(|it| (it.id, false)).collect(),
+        };
+        let column = |declared: &Declared| {
+            let field = fields.iter().position(|it| it.0 == declared.id)?;
+            Some(Column {
+                field: (has_key_index || !declared.is_key).then_some(field),
+                affinity: Affinity::of(&declared.declared_type, table),
+                default_sql: declared.default_sql.clone(),
+                default: OnceCell::new(),
+            })
+        };
+        let columns: Option<Vec<Column>> = stored.iter().map(column).collect();
+        Ok(columns.filter(|it| !it.is_empty()).map(|columns| Self {
+            names: stored.iter().map(|it| it.name.clone()).collect(),
+            columns,
+            fields: fields.len(),
+            key_fields: fields.iter().filter(|it| it.1).count(),
+        }))
+    }
+}
+
+impl Column {
+    fn default(&self) -> Option<Value> {
+        let Some(sql) = &self.default_sql else {
+            return Some(Value::Null);
+        };
+        let evaluate = |sql: &str| {
+            let scratch = Connection::open_in_memory()?;
+            let affinity = self.affinity.as_type();
+            // Adding a column to a table with a row takes only a constant, and runs nothing.
+            scratch.execute_batch("CREATE TABLE t(a); INSERT INTO t VALUES (0)")?;
+            scratch.execute(&format!("ALTER TABLE t ADD b {affinity} DEFAULT {sql}"), [])?;
+            scratch.query_row("SELECT b FROM t", [], |row| row.get_ref(0).map(Value::from))
+        };
+        // The pragma drops the parentheses of an expression, and a bare word must not get any.
+        let default = || {
+            evaluate(sql)
+                .or_else(|_| evaluate(&format!("({sql}\n)")))
+                .ok()
+        };
+        self.default.get_or_init(default).clone()
+    }
+}
