@@ -8,6 +8,8 @@
 //! Nothing here takes a lock, and no byte is trusted. The formats are those of SQLite's documents
 //! "Database File Format" and "WAL-mode File Format".
 
+#[cfg(test)]
+mod damage;
 mod diff;
 mod files;
 mod head;
@@ -15,8 +17,15 @@ mod layout;
 mod log;
 mod map;
 mod page;
+mod reader;
 mod record;
 mod report;
 mod schema;
+mod tables;
 mod trace;
 mod view;
+
+pub(crate) use head::{Head, Position};
+pub(crate) use reader::{Found, Reader};
+pub(crate) use report::Report;
+pub(crate) use tables::Wanted;
