@@ -21,7 +21,7 @@ use crate::error::{Error, Result, panic_message};
 
 /// Something that has to look for commits, because no hook announces them.
 pub(crate) trait Source: Send + Sync {
-    /// Publishes what has been committed so far, without waiting for a writer. Called before each
+    /// Publishes what has been committed so far, without waiting for a transaction. Called before each
     /// flush, and once a new listener is counted but before it can hear.
     fn catch_up(&self);
 }

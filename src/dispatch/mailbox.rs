@@ -11,13 +11,44 @@ use crate::change::{ChangeNotification, ChangeSet, TableName};
 
 /// Shared with the subscription, so that closing wakes the receiver even while the dispatcher
 /// is busy.
-pub(super) type SharedSender = Arc<Mutex<Option<Sender<ChangeNotification>>>>;
+pub(crate) type SharedSender<T = ChangeNotification> = Arc<Mutex<Option<Sender<T>>>>;
+
+/// What a mailbox sends for one commit.
+pub(crate) trait Parcel {
+    /// What it counts against the limit on rows.
+    fn weight(&self) -> usize;
+
+    fn tables(&self) -> impl Iterator<Item = &Arc<TableName>>;
+
+    fn is_external(&self) -> bool;
+
+    /// One that only invalidates these tables.
+    fn stand_in(&self, tables: Vec<Arc<TableName>>) -> Self;
+}
+
+impl Parcel for ChangeNotification {
+    fn weight(&self) -> usize {
+        self.updates().len()
+    }
+
+    fn tables(&self) -> impl Iterator<Item = &Arc<TableName>> {
+        self.changes().names()
+    }
+
+    fn is_external(&self) -> bool {
+        self.is_external()
+    }
+
+    fn stand_in(&self, tables: Vec<Arc<TableName>>) -> Self {
+        Self::new(Arc::new(ChangeSet::merged(tables, self.is_external())))
+    }
+}
 
 /// Programs receive straight from the channel, so what is queued cannot be edited. Past the
 /// limit, each changed table gets one Invalidate instead. While that waits unread, it also
 /// covers later commits to the table, which are dropped.
-pub(super) struct Mailbox {
-    sender: SharedSender,
+pub(crate) struct Mailbox<T = ChangeNotification> {
+    sender: SharedSender<T>,
     sent: u64,
     /// The rows of each notification that is still queued, oldest first, and their sum.
     queued: VecDeque<usize>,
@@ -27,14 +58,14 @@ pub(super) struct Mailbox {
 }
 
 #[derive(PartialEq)]
-pub(super) enum Delivery {
+pub(crate) enum Delivery {
     Done,
     /// The backlog reached its limit with this notification.
     BeganMerging,
 }
 
-impl Mailbox {
-    pub fn new(sender: SharedSender) -> Self {
+impl<T: Parcel> Mailbox<T> {
+    pub fn new(sender: SharedSender<T>) -> Self {
         Self {
             sender,
             sent: 0,
@@ -44,7 +75,7 @@ impl Mailbox {
         }
     }
 
-    pub fn deliver(&mut self, mut note: ChangeNotification, limits: &Limits) -> Delivery {
+    pub fn deliver(&mut self, mut note: T, limits: &Limits) -> Delivery {
         let sender = self.sender.lock();
         let Some(sender) = &*sender else {
             return Delivery::Done;
@@ -53,7 +84,7 @@ impl Mailbox {
         self.queued_rows -= self.queued.drain(..received).sum::<usize>();
 
         let mut delivery = Delivery::Done;
-        let rows = self.queued_rows + note.updates().len();
+        let rows = self.queued_rows + note.weight();
         let has_room = self.queued.len() < limits.subscriber_backlog && rows <= limits.backlog_rows;
         if self.queued.is_empty() {
             self.stand_ins.clear();
@@ -62,8 +93,8 @@ impl Mailbox {
                 delivery = Delivery::BeganMerging;
             }
             let oldest_queued = self.sent - self.queued.len() as u64;
-            let external = note.changes().external;
-            let uncovered = note.changes().names().filter(|&name| {
+            let external = note.is_external();
+            let uncovered = note.tables().filter(|&name| {
                 let key = (Arc::clone(name), external);
                 let covered = (self.stand_ins.get(&key)).is_some_and(|&at| at >= oldest_queued);
                 if !covered {
@@ -71,23 +102,24 @@ impl Mailbox {
                 }
                 !covered
             });
-            let merged = ChangeSet::merged(uncovered.cloned(), external);
-            if merged.tables.is_empty() {
+            let uncovered: Vec<_> = uncovered.cloned().collect();
+            if uncovered.is_empty() {
                 return delivery;
             }
-            note = ChangeNotification::new(Arc::new(merged));
+            note = note.stand_in(uncovered);
         }
 
+        let weight = note.weight();
         self.sent += 1;
-        self.queued.push_back(note.updates().len());
-        self.queued_rows += note.updates().len();
+        self.queued.push_back(weight);
+        self.queued_rows += weight;
         // A subscription that is gone has asked for its removal.
         let _ = sender.send(note);
         delivery
     }
 }
 
-impl Drop for Mailbox {
+impl<T> Drop for Mailbox<T> {
     fn drop(&mut self) {
         self.sender.lock().take();
     }

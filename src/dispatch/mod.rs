@@ -19,6 +19,7 @@ pub(crate) use dispatcher::{Dispatcher, Source};
 pub use handle::{DetachedHandle, ObserverHandle};
 pub(crate) use inbox::{Inbox, Ticket};
 pub(crate) use limits::Limits;
+pub(crate) use mailbox::{Delivery, Mailbox, Parcel, SharedSender};
 pub(crate) use observer::FnObserver;
 pub use observer::TableObserver;
 pub use subscription::{Closer, IntoIter, Iter, Subscription};
