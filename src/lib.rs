@@ -62,8 +62,10 @@ pub use serde_json;
 pub use {crossbeam_channel, rusqlite};
 
 pub use capture::{ChainedHooks, Trace};
-pub use change::{ChangeNotification, Op, RowChange, RowChanges, RowValues, Table, Update, Updates};
-pub use database::{Database, DatabaseBuilder, Durability, Transaction};
+pub use change::{
+    ChangeNotification, Op, RowChange, RowChanges, RowValues, Table, Update, Updates,
+};
+pub use database::{Database, DatabaseBuilder, Durability, Transaction, ValueSubscription};
 pub use dispatch::{
     Closer, DetachedHandle, IntoIter, Iter, ObserverHandle, Subscription, TableObserver,
 };
@@ -79,6 +81,9 @@ pub mod guide {
 
     #[doc = include_str!("../docs/live-queries.md")]
     pub mod live_queries {}
+
+    #[doc = include_str!("../docs/other-programs.md")]
+    pub mod other_programs {}
 
     #[cfg(feature = "journal")]
     #[doc = include_str!("../docs/journal.md")]

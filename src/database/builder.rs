@@ -10,7 +10,7 @@ use rusqlite::Connection;
 use rusqlite::hooks::{AuthContext, Authorization};
 
 use super::connections::Connections;
-use super::monitor::Monitor;
+use super::outside::Monitor;
 use super::settings::{Durability, Settings, Step};
 use super::{Database, Parts};
 use crate::capture::Trace;
@@ -181,9 +181,11 @@ impl DatabaseBuilder {
         self.check()?;
         let watcher = self.watcher.map_or_else(Watcher::new, Ok)?;
         let connections = Arc::new(Connections::open(path.as_ref(), self.settings, &watcher)?);
+        let poll_interval = connections.settings().poll_interval;
+        let monitor = |outside| Monitor::start(outside, &watcher, poll_interval);
         let parts = Parts {
             dependent: OnceLock::new(),
-            _monitor: Monitor::start(&connections, &watcher)?,
+            _monitor: connections.outside().map(monitor).transpose()?,
             connections,
             watcher,
         };

@@ -2,46 +2,46 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rusqlite::Connection;
-use rusqlite::hooks::Authorization;
 
 use super::Transaction;
+use super::breather::{Admission, Breather, Urgency};
 use super::connector::Connector;
 use super::files::Files;
-use super::foreign_keys::{Suspension, Unprotected};
-use super::loan::Loan;
 use super::nesting::{self, Entered};
-use super::outside::{Look, Outside};
+use super::outside::Outside;
 use super::pool::{Lease, Pool};
 use super::reader::Reader;
 use super::settings::Settings;
 use super::tap::Tap;
-use super::transaction::{RollbackGuard, run};
 use super::upkeep::Keeper;
-use crate::capture::{Fate, in_custody};
+use super::writer::Writer;
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 
+/// How long a reader waits for the writer's connection, to run a checkpoint on it.
+const CHECKPOINT_PATIENCE: Duration = Duration::from_millis(100);
+
 pub(crate) struct Connections {
-    /// Closed before the writer, which alone can fold the WAL into the file.
+    /// These two are closed before the writer, which alone can fold the WAL into the file.
     readers: Pool<Reader>,
-    writer: Mutex<Connection>,
-    loan: Loan,
-    unprotected: Unprotected,
+    /// `None` for a database in memory, which nobody else can write.
+    outside: Option<Arc<Outside>>,
+    writer: Mutex<Writer>,
     /// Only in memory, where a reader would get `SQLITE_LOCKED` beside the writer.
     turns: RwLock<()>,
-    /// Taken after `writer`, except by those who only try for that.
-    outside: Mutex<Outside>,
-    files: Files,
+    breather: Arc<Breather>,
+    files: Arc<Files>,
     keeper: Keeper,
     connector: Connector,
 }
 
-struct Writer<'a> {
-    conn: MutexGuard<'a, Connection>,
+/// A thread's turn with the writer.
+struct Turn<'a> {
+    writer: MutexGuard<'a, Writer>,
     _turn: Option<RwLockWriteGuard<'a, ()>>,
     _entered: Entered,
 }
@@ -49,39 +49,44 @@ struct Writer<'a> {
 /// A reader inside its transaction.
 pub(crate) struct Snapshot<'a> {
     lease: Lease<'a, Reader>,
+    _admission: Admission<'a>,
     _turn: Option<RwLockReadGuard<'a, ()>>,
     _entered: Entered,
 }
 
 impl Connections {
     pub(super) fn open(path: &Path, settings: Settings, watcher: &Watcher) -> Result<Self> {
-        let (connector, mut writer) = Connector::new(path, settings)?;
-        // Refuses a connection that a set-up step has given to another watcher.
-        watcher.watch(&mut writer)?;
-        let loan = Loan::default();
-        let unprotected = Unprotected::default();
-        let noted = unprotected.clone();
-        let hooks = loan.hooks(&mut writer, &connector.settings, move |request| {
-            noted.note(request);
-            Authorization::Allow
-        })?;
-        watcher.watch_with(&mut writer, hooks)?;
-        connector.prepare_to_write(&writer)?;
-        let files = Files::of(&writer)?;
-        let connections = Self {
+        let (connector, conn) = Connector::new(path, settings)?;
+        let breather = Arc::default();
+        let writer = Writer::new(conn, &connector.settings, watcher, &breather)?;
+        connector.prepare_to_write(&writer.conn)?;
+        let files = Arc::new(Files::of(&writer.conn)?);
+        let mut connections = Self {
             readers: Pool::new(connector.settings.max_readers, "a reader"),
-            keeper: Keeper::new(),
-            outside: Mutex::new(Outside::new(&writer, &files, watcher)),
+            outside: None,
             writer: Mutex::new(writer),
-            loan,
-            unprotected,
             turns: RwLock::new(()),
+            breather,
             files,
+            keeper: Keeper::new(),
             connector,
         };
         // Shows a bad file or a bad set-up now, rather than at the first read.
-        connections.snapshot()?;
+        connections.snapshot(Urgency::Foreground)?;
+        if connections.files.paths().next().is_some() {
+            let (lookout, files) = (connections.connector.open_lookout()?, &connections.files);
+            let outside = Arc::new(Outside::new(lookout, files, &watcher.dispatcher.inbox)?);
+            connections
+                .writer
+                .get_mut()
+                .keep_accounts(&outside, files)?;
+            connections.outside = Some(outside);
+        }
         Ok(connections)
+    }
+
+    pub(super) fn outside(&self) -> Option<&Arc<Outside>> {
+        self.outside.as_ref()
     }
 
     pub fn settings(&self) -> &Settings {
@@ -100,39 +105,16 @@ impl Connections {
         &self,
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        let writer = self.writer()?;
-        let _guard = RollbackGuard(&writer.conn);
-        run(&writer.conn, "BEGIN IMMEDIATE").map_err(Error::from)?;
-        // Under the write lock, so that outside commits are heard before this one, and even while
-        // the writer is never free.
-        self.look_before_writing(&writer.conn)?;
-        let kept = self.keeper.keep_up(&writer.conn, self.keeper.kept());
-        self.unprotected.forget();
-        let work = || self.loan.during(|| work(&Transaction(&writer.conn)));
-        let value = match in_custody(&writer.conn, work) {
-            (outcome, Fate::Intact) => outcome?,
-            // The closure has passed on the cause.
-            (Err(error), Fate::RolledBack) => return Err(error),
-            _ => return Err(Error::RolledBack.into()),
-        };
-        self.unprotected.check(&writer.conn)?;
-        let kept = self.keeper.keep_up(&writer.conn, kept);
-        let edits = self.outside.lock().edits(&writer.conn);
-        run(&writer.conn, "COMMIT").map_err(Error::from)?;
-        self.outside.lock().adopt(edits);
-        self.keeper.mark_kept(kept);
-        Ok(value)
+        self.turn()?.writer.write(&self.keeper, work)
     }
 
     pub fn write_without_transaction<T, E: From<Error>>(
         &self,
         work: impl FnOnce(&Connection) -> Result<T, E>,
     ) -> Result<T, E> {
-        let writer = self.writer()?;
-        let guard = RollbackGuard(&writer.conn);
-        self.look_before_writing(guard.0)?;
-        let outcome = self.loan.during(|| work(guard.0));
-        self.take_back(guard.0, outcome)
+        self.turn()?
+            .writer
+            .write_without_transaction(|conn| work(conn))
     }
 
     pub fn migrate<T, E: From<Error>>(
@@ -140,42 +122,10 @@ impl Connections {
         watcher: &Watcher,
         work: impl FnOnce(&mut Connection) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut writer = self.writer()?;
-        self.look_before_writing(&writer.conn)?;
-        let suspension = Suspension::begin(&mut writer.conn)?;
-        let before = progress(suspension.conn)?;
-        let outcome = self.loan.during(|| work(suspension.conn));
-        let value = self.take_back(suspension.conn, outcome)?;
-        // With the connection itself in hand, the closure may have displaced our hooks.
-        watcher.watch(suspension.conn)?;
-        if progress(suspension.conn)? != before {
-            suspension.check()?;
-        }
-        Ok(value)
+        self.turn()?.writer.migrate(watcher, work)
     }
 
-    /// Ends a loan of the writer outside a transaction.
-    fn take_back<T, E: From<Error>>(
-        &self,
-        writer: &Connection,
-        outcome: Result<T, E>,
-    ) -> Result<T, E> {
-        let was_left_open = !writer.is_autocommit();
-        drop(RollbackGuard(writer));
-        let mut outside = self.outside.lock();
-        let edits = outside.edits(writer);
-        // No lock has kept others out, so the edits may be theirs.
-        if outside.look(writer, None) == Look::Unchanged {
-            outside.adopt(edits);
-        }
-        if was_left_open && outcome.is_ok() {
-            let problem = "it left a transaction open, which was rolled back";
-            return Err(Error::invalid("closure", problem).into());
-        }
-        outcome
-    }
-
-    pub fn snapshot(&self) -> Result<Snapshot<'_>> {
+    pub fn snapshot(&self, urgency: Urgency) -> Result<Snapshot<'_>> {
         let _entered = Entered::new(self.address(), "read")?;
         self.files.check()?;
         let deadline = self.deadline();
@@ -191,42 +141,29 @@ impl Connections {
             Some(reader) => reader,
             None => Reader::new(self.connector.open_reader()?, self.settings())?,
         };
-        lease.held.insert(reader).begin()?;
+        let reader = lease.held.insert(reader);
+        let _admission = self.breather.admit(urgency, || {
+            if let Some(writer) = self.writer.try_lock_for(CHECKPOINT_PATIENCE) {
+                writer.checkpoint();
+            }
+        });
+        reader.begin()?;
         Ok(Snapshot {
             lease,
+            _admission,
             _turn,
             _entered,
         })
     }
 
-    /// Publishes outside commits. It leaves that to a write that is under way, and never waits
-    /// for one.
-    pub(super) fn look_outside(&self) -> Look {
-        let mut outside = self.outside.lock();
-        let Some(writer) = self.writer.try_lock() else {
-            return Look::Written;
-        };
-        let was_written = std::mem::take(&mut outside.was_written);
-        match outside.look(&writer, self.files.check().as_ref().err()) {
-            Look::Unchanged if was_written => Look::Written,
-            look => look,
-        }
-    }
-
-    fn look_before_writing(&self, writer: &Connection) -> Result<()> {
-        let intact = self.files.check();
-        self.outside.lock().look(writer, intact.as_ref().err());
-        intact
-    }
-
-    fn writer(&self) -> Result<Writer<'_>> {
+    fn turn(&self) -> Result<Turn<'_>> {
         let _entered = Entered::new(self.address(), "write")?;
         if self.connector.settings.read_only {
             return Err(Error::ReadOnly);
         }
         let deadline = self.deadline();
         let timeout = || Error::timeout("the writer");
-        let conn = match deadline {
+        let writer = match deadline {
             Some(at) => self.writer.try_lock_until(at).ok_or_else(timeout)?,
             None => self.writer.lock(),
         };
@@ -235,8 +172,13 @@ impl Connections {
             (true, None) => Some(self.turns.write()),
             (true, Some(at)) => Some(self.turns.try_write_until(at).ok_or_else(timeout)?),
         };
-        Ok(Writer {
-            conn,
+        if let Err(replaced) = self.files.check() {
+            // Listeners hear of it before the caller does.
+            self.outside.as_deref().map(Outside::look);
+            return Err(replaced);
+        }
+        Ok(Turn {
+            writer,
             _turn,
             _entered,
         })
@@ -252,12 +194,6 @@ impl Connections {
     }
 }
 
-/// Stays the same for as long as the connection changes neither a row nor the schema of `main`.
-fn progress(conn: &Connection) -> Result<(u64, i64)> {
-    let version = conn.pragma_query_value(None, "schema_version", |row| row.get(0))?;
-    Ok((conn.total_changes(), version))
-}
-
 #[cfg(feature = "store")]
 impl Connections {
     /// Runs `upkeep` now if it is due, and from now on in each write that finds or makes a new
@@ -267,7 +203,7 @@ impl Connections {
             return Ok(());
         }
         self.keeper.upkeep.get_or_init(|| upkeep);
-        let mut snapshot = self.snapshot()?;
+        let mut snapshot = self.snapshot(Urgency::Foreground)?;
         let version = snapshot.schema_versions()[0];
         if version == self.keeper.kept() || !(upkeep.is_due)(snapshot.conn())? {
             self.keeper.mark_kept(version);

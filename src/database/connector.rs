@@ -8,6 +8,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use super::address::Address;
 use super::files::Files;
 use super::settings::{Durability, Settings, Step};
+use crate::capture::take_hooks;
 use crate::error::{Error, Result};
 use crate::sqlite::quote;
 
@@ -44,6 +45,15 @@ impl Connector {
         Ok(conn)
     }
 
+    /// The connection through which the follower reads the files.
+    pub fn open_lookout(&self) -> Result<Connection> {
+        let mut conn = self.open_reader()?;
+        drop(take_hooks(&mut conn));
+        // It can always look again.
+        conn.busy_timeout(Duration::ZERO)?;
+        Ok(conn)
+    }
+
     fn set_up(&self, conn: &mut Connection, is_reader: bool) -> Result<()> {
         conn.busy_timeout(self.settings.busy_timeout)?;
         conn.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
@@ -56,8 +66,7 @@ impl Connector {
 
     pub fn prepare_to_write(&self, conn: &Connection) -> Result<()> {
         if self.settings.read_only {
-            // It only looks for outside commits, and can always look again.
-            return Ok(conn.busy_timeout(Duration::ZERO)?);
+            return Ok(());
         }
         for database in Files::of(conn)?.databases() {
             if conn.is_readonly(database)? {
@@ -72,6 +81,7 @@ impl Connector {
             };
             conn.pragma_update(Some(database), "synchronous", level)?;
             self.switch_to_wal(conn, database)?;
+            limit_wal_file(conn, database)?;
         }
         Ok(())
     }
@@ -102,6 +112,18 @@ fn open(path: &Path, read_only: bool) -> rusqlite::Result<Connection> {
     let flags = access | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     Connection::open_with_flags(path, flags)
 }
+/// SQLite never shrinks a WAL that has grown, unless it has a limit. This one is a little more than
+/// the WAL takes between two checkpoints.
+fn limit_wal_file(conn: &Connection, database: &str) -> rusqlite::Result<()> {
+    let setting = |name| conn.pragma_query_value(Some(database), name, |row| row.get::<_, i64>(0));
+    let usual = setting("wal_autocheckpoint")? * setting("page_size")?;
+    if usual > 0 && setting("journal_size_limit")? < 0 {
+        conn.pragma_update(Some(database), "journal_size_limit", usual + usual / 4)?;
+    }
+    // Switching to WAL mode does not open the log.
+    setting("schema_version").map(drop)
+}
+
 /// Keeps the error's kind and code, which programs match on.
 fn name_step(mut error: rusqlite::Error, step: &Step, is_reader: bool) -> rusqlite::Error {
     let role = if is_reader { "a reader" } else { "the writer" };

@@ -10,7 +10,6 @@ use rusqlite::config::DbConfig;
 use rusqlite::hooks::{AuthAction, AuthContext};
 use rusqlite::{Connection, OptionalExtension};
 
-use super::transaction::RollbackGuard;
 use crate::error::{Error, Result};
 use crate::sqlite::quote;
 
@@ -73,31 +72,32 @@ impl Unprotected {
     }
 }
 
-/// Turns foreign keys off until it is dropped.
-pub(super) struct Suspension<'a> {
-    pub conn: &'a mut Connection,
+/// Foreign keys, turned off for a while.
+#[derive(Clone, Copy)]
+pub(super) struct Suspension {
     were_enforced: bool,
 }
 
-impl<'a> Suspension<'a> {
-    pub fn begin(conn: &'a mut Connection) -> Result<Self> {
+impl Suspension {
+    pub fn begin(conn: &Connection) -> Result<Self> {
         let were_enforced = are_enforced(conn);
         conn.pragma_update(None, "foreign_keys", false)?;
-        Ok(Self {
-            conn,
-            were_enforced,
-        })
+        Ok(Self { were_enforced })
+    }
+
+    pub fn end(self, conn: &Connection) -> Result<()> {
+        Ok(conn.pragma_update(None, "foreign_keys", self.were_enforced)?)
     }
 
     /// Finds a row that the foreign keys would have refused.
-    pub fn check(&self) -> Result<()> {
+    pub fn check(self, conn: &Connection) -> Result<()> {
         if !self.were_enforced {
             return Ok(());
         }
-        for database in (0..).map_while(|index| self.conn.db_name(index).ok()) {
+        for database in (0..).map_while(|index| conn.db_name(index).ok()) {
             let sql = format!("PRAGMA {}.foreign_key_check", quote(&database));
             let tables = |row: &rusqlite::Row<'_>| Ok([row.get::<_, String>(0)?, row.get(2)?]);
-            if let Some([child, parent]) = self.conn.query_row(&sql, [], tables).optional()? {
+            if let Some([child, parent]) = conn.query_row(&sql, [], tables).optional()? {
                 let problem = format!(
                     "it has committed, but a row of {child:?} refers to none of {parent:?}"
                 );
@@ -105,15 +105,6 @@ impl<'a> Suspension<'a> {
             }
         }
         Ok(())
-    }
-}
-
-impl Drop for Suspension<'_> {
-    fn drop(&mut self) {
-        drop(RollbackGuard(self.conn));
-        if let Err(error) = (self.conn).pragma_update(None, "foreign_keys", self.were_enforced) {
-            log::error!("cannot restore the setting of foreign keys: {error}");
-        }
     }
 }
 

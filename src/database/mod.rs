@@ -1,24 +1,25 @@
 //! One writer, a pool of readers, and an eye on everyone else who writes.
 
+mod accounts;
 mod address;
+mod breather;
 mod builder;
+mod checkpoints;
 mod connections;
 mod connector;
-#[cfg(feature = "fs-events")]
-mod file_events;
 mod files;
 mod foreign_keys;
 mod loan;
-mod monitor;
 mod nesting;
 mod outside;
-mod pace;
 mod pool;
 mod reader;
 mod settings;
 mod tap;
 mod transaction;
 mod upkeep;
+mod values;
+mod writer;
 
 use std::any::Any;
 use std::fmt;
@@ -27,11 +28,13 @@ use std::sync::{Arc, OnceLock};
 
 use rusqlite::Connection;
 
+pub(crate) use breather::Urgency;
 pub use builder::DatabaseBuilder;
 pub(crate) use connections::{Connections, Snapshot};
 pub use settings::Durability;
 pub(crate) use tap::{Recording, Tap};
 pub use transaction::Transaction;
+pub use values::ValueSubscription;
 #[cfg(feature = "store")]
 pub(crate) use {
     files::{COMPANIONS, is_at, with_suffix},
@@ -44,6 +47,7 @@ pub(crate) use {
     pool::{Pool, Pooled},
 };
 
+use crate::change::Table;
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 
@@ -51,7 +55,7 @@ use crate::watcher::Watcher;
 /// [live queries](Self::live).
 ///
 /// Its [`watcher`](Self::watcher) hears its own commits row by row, and those of other
-/// connections and processes as [external](crate::ChangeNotification::is_external) invalidations.
+/// connections and processes too, marked as [external](crate::ChangeNotification::is_external).
 ///
 /// Clones share everything. Dropping the last one brings each live query up to date, closes it,
 /// and closes the connections.
@@ -77,7 +81,7 @@ pub struct Database {
 /// In the order in which they stop.
 struct Parts {
     dependent: OnceLock<Box<dyn Dependent>>,
-    _monitor: Option<monitor::Monitor>,
+    _monitor: Option<outside::Monitor>,
     connections: Arc<Connections>,
     watcher: Watcher,
 }
@@ -173,7 +177,37 @@ impl Database {
         &self,
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.parts.connections.snapshot()?.lend(work)
+        self.parts
+            .connections
+            .snapshot(Urgency::Foreground)?
+            .lend(work)
+    }
+
+    /// Opens a queue of the old and new values of the rows that change in these tables, one batch
+    /// for each commit, whoever makes it. They are read from the WAL. See
+    /// [the guide](crate::guide::other_programs).
+    ///
+    /// It is active when this returns: whatever a later read does not see will be received.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// let db = rowwatch::Database::open(dir.path().join("shop.db"))?;
+    /// db.write(|tx| tx.execute_batch("CREATE TABLE items (price); INSERT INTO items VALUES (5)"))?;
+    ///
+    /// let items = db.subscribe_values(["items"])?;
+    /// db.write(|tx| tx.execute("UPDATE items SET price = 7", []))?;
+    /// for change in &items.recv()? {
+    ///     let (old, new) = (change.old_values().unwrap(), change.new_values().unwrap());
+    ///     assert_eq!((old.get("price")?, new.get("price")?), (5, 7));
+    /// }
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn subscribe_values(
+        &self,
+        tables: impl IntoIterator<Item = impl Into<Table>>,
+    ) -> Result<ValueSubscription> {
+        let tables = tables.into_iter().map(Into::into).collect();
+        ValueSubscription::start(&self.parts.connections, &self.parts.watcher, tables)
     }
 
     /// The watcher that hears this database's commits.

@@ -12,7 +12,7 @@ use super::job::{Job, Ran};
 use super::queue::Queue;
 use super::reads::Reads;
 use crate::change::{ChangeNotification, Table};
-use crate::database::{Connections, Snapshot, Tap};
+use crate::database::{Connections, Snapshot, Tap, Urgency};
 use crate::dispatch::{ObserverHandle, TableObserver};
 use crate::error::{Error, Result, panic_message};
 use crate::watcher::Watcher;
@@ -174,7 +174,7 @@ impl Query {
         connections: &Connections,
         reads: &Reads,
     ) -> Result<(Interests, bool)> {
-        let mut snapshot = connections.snapshot()?;
+        let mut snapshot = connections.snapshot(Urgency::Background)?;
         let tap = snapshot.tap();
         if matches!(self.tracking, Tracking::Automatic) {
             tap.start_recording();

@@ -1,26 +1,10 @@
 //! Commits by other connections and processes.
 
-use std::time::Duration;
-
 use rowwatch::rusqlite::Connection;
-use rowwatch::{Database, Error, Subscription, Table};
+use rowwatch::{Database, Error, Table};
 
 use crate::support::process::{Process, role};
 use crate::support::*;
-
-fn heard(db: &Database, subscription: &Subscription) -> Vec<String> {
-    db.flush().unwrap();
-    let describe = |note| match describe(&note) {
-        text if note.is_external() => format!("outside {text}"),
-        text => text,
-    };
-    subscription.try_iter().map(describe).collect()
-}
-
-/// Polls too rarely to play a part.
-fn unhurried() -> rowwatch::DatabaseBuilder {
-    Database::builder().poll_interval(Duration::from_secs(3600))
-}
 
 #[test]
 fn another_process_is_heard_without_a_nudge() {
@@ -36,14 +20,19 @@ fn another_process_is_heard_without_a_nudge() {
             .read_only(read_only)
             .open(home.path())
             .unwrap();
-        let subscription = subscribe(db.watcher(), [Table::new("t").rows([9])]);
+        let subscription = subscribe(db.watcher(), [Table::new("t").rows(1..=3)]);
         let live = db.live(|tx| select(tx, "SELECT count(*) FROM t")).unwrap();
         assert_eq!(live.recv().unwrap(), "0");
         for count in 1..=3 {
             let sql = "INSERT INTO t(v) VALUES (0)";
             Process::of_this_test(&[home.path().to_str().unwrap(), sql]).finish();
             let note = subscription.recv_timeout(PATIENCE).unwrap().unwrap();
-            assert_eq!((describe(&note).as_str(), note.is_external()), ("t!", true));
+            let expected = if mode == Mode::Wal {
+                format!("t+{count}")
+            } else {
+                "t!".into()
+            };
+            assert_eq!((describe(&note), note.is_external()), (expected, true));
             assert_eq!(
                 live.recv_timeout(PATIENCE).unwrap(),
                 Some(count.to_string())
@@ -87,7 +76,7 @@ fn local_commits_neither_cause_nor_hide_an_outside_one() {
         .execute("INSERT INTO u VALUES (1, 1)", [])
         .unwrap();
     write(&db, "INSERT INTO t VALUES (3, 1)");
-    assert_eq!(heard(&db, &all), ["outside t! u!", "t+3"]);
+    assert_eq!(heard(&db, &all), ["outside u+1", "t+3"]);
 }
 
 #[test]
@@ -148,7 +137,7 @@ fn an_attached_file_is_followed_on_its_own() {
     let all = subscribe(db.watcher(), [Table::all()]);
     let live = db.live(|tx| select(tx, "SELECT n FROM a")).unwrap();
     other.execute("INSERT INTO a VALUES (5)", []).unwrap();
-    assert_eq!(heard(&db, &all), ["outside aux.a!"]);
+    assert_eq!(heard(&db, &all), ["outside aux.a+1"]);
     assert_eq!(live.recv().unwrap(), "5");
 }
 

@@ -294,3 +294,18 @@ pub fn add_exec_functions(conn: &Connection) {
         added.unwrap();
     }
 }
+
+/// One string for each notification since the last call, with `outside` before an external one.
+pub fn heard(db: &Database, subscription: &Subscription) -> Vec<String> {
+    db.flush().unwrap();
+    let describe = |note| match describe(&note) {
+        text if note.is_external() => format!("outside {text}"),
+        text => text,
+    };
+    subscription.try_iter().map(describe).collect()
+}
+
+/// Polls too rarely to play a part.
+pub fn unhurried() -> DatabaseBuilder {
+    Database::builder().poll_interval(Duration::from_secs(3600))
+}

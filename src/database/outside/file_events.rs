@@ -5,8 +5,8 @@ use std::path::Path;
 
 use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher, WatcherKind};
 
-use super::files::Files;
 use super::pace::FileEvent;
+use crate::database::files::Files;
 
 /// Calls `on_event` until the result is dropped. Gives `None` where only polling is left.
 pub(super) fn hear(

@@ -2,7 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use super::outside::Look;
+/// What a look has found. Of several files, the last in this list counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::database) enum Look {
+    Unchanged,
+    /// Only the local writer is or was at work.
+    Written,
+    Changed,
+    /// A lock or an error was in the way. The next look makes up for it.
+    Failed,
+}
 
 /// The first pause after a commit was found by polling.
 const SHORTEST_POLL: Duration = Duration::from_millis(1);
@@ -28,6 +37,7 @@ pub(super) struct Pace {
     poll_interval: Duration,
     has_events: bool,
     has_failed: bool,
+    is_hurried: bool,
     pause: Duration,
     next_poll: Instant,
     quiet_at: Option<Instant>,
@@ -42,6 +52,7 @@ impl Pace {
             // A commit that is under way now may have had its last event already.
             pause: if has_events { QUIET } else { SHORTEST_POLL },
             has_failed: false,
+            is_hurried: false,
             next_poll: now,
             quiet_at: None,
             deaf_until: now,
@@ -65,11 +76,25 @@ impl Pace {
             (Look::Changed | Look::Unchanged, true) => doubled.min(10 * self.poll_interval),
         };
         self.has_failed = look == Look::Failed;
-        self.next_poll = now + self.pause;
+        self.next_poll = if self.is_hurried {
+            now
+        } else {
+            now + self.pause
+        };
         if look == Look::Written {
             self.deaf_until = now + DEAF_SPELL;
         }
         self.quiet_at.take_if(|at| *at <= now);
+    }
+
+    pub fn hurry(&mut self, now: Instant) {
+        self.is_hurried = true;
+        self.next_poll = self.next_poll.min(now);
+    }
+
+    /// A request for a look that comes from now on needs another.
+    pub fn begin_look(&mut self) {
+        self.is_hurried = false;
     }
 
     /// Gives the time for which further events are of no use.

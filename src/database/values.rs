@@ -1,0 +1,196 @@
+//! A blocking receiver of the values of changed rows.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use parking_lot::Mutex;
+
+use super::connections::Connections;
+use super::outside::ValueSink;
+use crate::change::{ChangeNotification, Name, RowChange, RowChanges, Table, TableName};
+use crate::dispatch::{Delivery, Limits, Mailbox, ObserverHandle, Parcel, SharedSender};
+use crate::error::{Error, Result};
+use crate::watcher::Watcher;
+
+/// The bytes of values that count as one row against the limit on a backlog.
+const BYTES_PER_ROW: usize = 64;
+
+/// A queue of [`RowChanges`] for a thread to block on, from
+/// [`Database::subscribe_values`](crate::Database::subscribe_values). Dropping it unsubscribes.
+///
+/// Its backlog has the [limits](crate::WatcherBuilder) of any subscription, where each 64 bytes of
+/// values count as a row. Past them, one [`Op::Invalidate`](crate::Op::Invalidate) for each table
+/// stands for later commits until it is received.
+///
+/// Once it is closed, or its database or watcher is gone, what is queued can still be received.
+/// After that every call gives [`Error::Closed`] and iteration ends.
+#[derive(Debug)]
+#[must_use = "dropping the subscription unsubscribes"]
+pub struct ValueSubscription {
+    receiver: Receiver<RowChanges>,
+    sender: SharedSender<RowChanges>,
+    /// Owns the sink, and counts as a listener, so that outside commits are looked for.
+    _observer: ObserverHandle,
+}
+
+struct Sink {
+    tables: Vec<Table>,
+    mailbox: Mutex<Mailbox<RowChanges>>,
+    sender: SharedSender<RowChanges>,
+    limits: Limits,
+}
+
+impl ValueSubscription {
+    pub(super) fn start(
+        connections: &Connections,
+        watcher: &Watcher,
+        tables: Vec<Table>,
+    ) -> Result<Self> {
+        let (sender, receiver) = crossbeam_channel::unbounded();
+        let sender = Arc::new(Mutex::new(Some(sender)));
+        let sink = Arc::new(Sink {
+            tables: tables.clone(),
+            mailbox: Mutex::new(Mailbox::new(Arc::clone(&sender))),
+            sender: Arc::clone(&sender),
+            limits: watcher.dispatcher.inbox.limits,
+        });
+        let weak: Weak<Sink> = Arc::downgrade(&sink);
+        let files: Vec<Name> = connections.files().databases().map(Name::from).collect();
+        let commits = connections
+            .outside()
+            .map_or_else(Arc::default, |it| Arc::clone(&it.sinks.commits));
+        let observer =
+            watcher.observe(tables, move |change| sink.hear(change, &files, &commits))?;
+        connections
+            .outside()
+            .inspect(|outside| outside.add_sink(weak));
+        Ok(Self {
+            receiver,
+            sender,
+            _observer: observer.with_label("values"),
+        })
+    }
+
+    /// Waits for the next commit.
+    pub fn recv(&self) -> Result<RowChanges> {
+        self.receiver.recv().map_err(|_| Error::Closed)
+    }
+
+    /// The next commit, if one is waiting.
+    pub fn try_recv(&self) -> Result<Option<RowChanges>> {
+        self.recv_timeout(Duration::ZERO)
+    }
+
+    /// Waits for the next commit, or gives `None` after `timeout`.
+    pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<RowChanges>> {
+        match self.receiver.recv_timeout(timeout) {
+            Ok(changes) => Ok(Some(changes)),
+            Err(RecvTimeoutError::Timeout) => Ok(None),
+            Err(RecvTimeoutError::Disconnected) => Err(Error::Closed),
+        }
+    }
+
+    /// Blocks for each commit until the subscription is closed.
+    pub fn iter(&self) -> impl Iterator<Item = RowChanges> {
+        self.receiver.iter()
+    }
+
+    /// The channel itself, for crossbeam's `select!`.
+    pub fn receiver(&self) -> &Receiver<RowChanges> {
+        &self.receiver
+    }
+
+    /// Ends the queue, and wakes every thread that is blocked on it.
+    pub fn close(&self) {
+        self.sender.lock().take();
+    }
+}
+
+impl Sink {
+    /// A database in memory and `temp` have no log, so only their notifications tell of a change.
+    fn hear(&self, change: &ChangeNotification, files: &[Name], commits: &AtomicU64) {
+        let is_in_file = |table: &TableName| files.iter().any(|it| it.is(table.database()));
+        let tables = change
+            .changes()
+            .names()
+            .filter(|it| !change.is_init() && !is_in_file(it));
+        let rows: Arc<[_]> = tables.cloned().map(RowChange::invalidate).collect();
+        if !rows.is_empty() {
+            let commit = commits.fetch_add(1, Ordering::Relaxed) + 1;
+            self.deliver(&RowChanges {
+                rows,
+                commit,
+                is_external: change.is_external(),
+            });
+        }
+    }
+
+    fn matches(&self, row: &RowChange) -> bool {
+        let has_row = |table: &Table| {
+            table
+                .rowids()
+                .zip(row.rowid)
+                .is_none_or(|(all, id)| all.binary_search(&id).is_ok())
+        };
+        self.tables
+            .iter()
+            .any(|it| it.covers(&row.name) && has_row(it))
+    }
+}
+
+impl ValueSink for Sink {
+    fn wants(&self, table: &TableName) -> bool {
+        self.tables.iter().any(|it| it.covers(table)) && self.is_waiting()
+    }
+
+    fn is_waiting(&self) -> bool {
+        self.sender.lock().is_some()
+    }
+
+    fn deliver(&self, changes: &RowChanges) {
+        let mut ours = changes.clone();
+        if !changes.iter().all(|row| self.matches(row)) {
+            ours.rows = changes
+                .iter()
+                .filter(|row| self.matches(row))
+                .cloned()
+                .collect();
+        }
+        if !ours.rows.is_empty()
+            && self.mailbox.lock().deliver(ours, &self.limits) == Delivery::BeganMerging
+        {
+            log::warn!(
+                "a subscription to values is too far behind: its tables are being invalidated"
+            );
+        }
+    }
+
+    fn close(&self) {
+        self.sender.lock().take();
+    }
+}
+
+impl Parcel for RowChanges {
+    fn weight(&self) -> usize {
+        self.iter().map(RowChange::bytes).sum::<usize>() / BYTES_PER_ROW
+    }
+
+    fn tables(&self) -> impl Iterator<Item = &Arc<TableName>> {
+        self.rows
+            .chunk_by(|a, b| a.name == b.name)
+            .map(|rows| &rows[0].name)
+    }
+
+    fn is_external(&self) -> bool {
+        self.is_external
+    }
+
+    fn stand_in(&self, tables: Vec<Arc<TableName>>) -> Self {
+        Self {
+            rows: tables.into_iter().map(RowChange::invalidate).collect(),
+            ..*self
+        }
+    }
+}
