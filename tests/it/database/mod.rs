@@ -1,5 +1,6 @@
 //! The writer, the readers and outside writers.
 
+mod checkpoints;
 mod migrations;
 mod outside;
 mod set_up;
