@@ -16,3 +16,4 @@ mod live;
 #[cfg(all(feature = "full", feature = "postgres"))]
 mod postgres;
 mod support;
+mod wal;
