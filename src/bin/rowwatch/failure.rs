@@ -35,6 +35,12 @@ impl From<rowwatch::Error> for Failure {
     }
 }
 
+impl From<rowwatch::rusqlite::Error> for Failure {
+    fn from(error: rowwatch::rusqlite::Error) -> Self {
+        Self::new(error)
+    }
+}
+
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         match error.kind() {

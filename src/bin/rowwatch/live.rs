@@ -10,7 +10,7 @@ use rowwatch::{Error, Transaction, rusqlite};
 use crate::failure::{Failure, Outcome};
 use crate::place::{Access, Place};
 use crate::table::{self, Cell};
-use crate::{output, signals};
+use crate::{output, signals, sql_values};
 
 /// Print a query's result, and again whenever it changes
 #[derive(clap::Args)]
@@ -109,9 +109,11 @@ impl Rows {
     fn to_json(&self) -> String {
         let keys = self.distinct_columns();
         let object = |row: &Vec<Value>| {
-            let members = keys.iter().zip(row);
-            let members = members.map(|(key, value)| format!("{}:{}", quoted(key), json(value)));
-            format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+            sql_values::json_object(
+                keys.iter()
+                    .map(String::as_str)
+                    .zip(row.iter().map(ValueRef::from)),
+            )
         };
         let objects: Vec<String> = self.values.iter().map(object).collect();
         output::printable_json(&format!("[{}]", objects.join(",")))
@@ -158,32 +160,9 @@ impl Rows {
 }
 
 fn cell(value: &Value) -> Cell {
+    let text = sql_values::plain(value.into());
     match value {
-        Value::Null => Cell::text("NULL"),
-        Value::Integer(integer) => Cell::number(integer),
-        Value::Real(real) => Cell::number(format!("{real:?}")),
-        Value::Text(text) => Cell::text(text),
-        Value::Blob(blob) => Cell::text(format!("x'{}'", hex(blob))),
+        Value::Integer(_) | Value::Real(_) => Cell::number(text),
+        _ => Cell::text(text),
     }
-}
-
-fn json(value: &Value) -> String {
-    match value {
-        Value::Null => "null".to_owned(),
-        Value::Integer(integer) => integer.to_string(),
-        // As SQLite's own JSON functions spell infinity.
-        Value::Real(f64::INFINITY) => "9e999".to_owned(),
-        Value::Real(f64::NEG_INFINITY) => "-9e999".to_owned(),
-        Value::Real(real) => format!("{real:?}"),
-        Value::Text(text) => quoted(text),
-        Value::Blob(blob) => format!(r#"{{"$blob":"{}"}}"#, hex(blob)),
-    }
-}
-
-fn quoted(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

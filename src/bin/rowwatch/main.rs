@@ -17,6 +17,7 @@ mod place;
 #[cfg(feature = "delivery")]
 mod serve;
 mod signals;
+mod sql_values;
 #[cfg(feature = "delivery")]
 mod streams;
 mod table;
@@ -24,6 +25,7 @@ mod table;
 mod tail;
 #[cfg(feature = "store")]
 mod values;
+mod watch;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -37,6 +39,7 @@ use failure::{Failure, Outcome};
 #[command(
     version,
     after_help = "Examples:
+  rowwatch watch shop.db
   rowwatch live shop.db 'SELECT count(*) FROM orders'
   rowwatch help live
 
@@ -49,6 +52,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    Watch(watch::Arguments),
     Live(live::Arguments),
     #[cfg(feature = "journal")]
     Track(journal::Track),
@@ -105,6 +109,7 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Outcome {
     match command {
+        Command::Watch(arguments) => watch::run(arguments),
         Command::Live(arguments) => live::run(arguments),
         #[cfg(feature = "journal")]
         Command::Track(arguments) => journal::track(arguments),

@@ -1,7 +1,7 @@
 //! Writes text that users control, without letting it control the terminal.
 
 use std::fmt::{Display, Write as _};
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 /// Shows control characters, and those that reorder text, as escapes.
 pub fn printable(text: &str) -> String {
@@ -61,4 +61,39 @@ pub fn terminal_size() -> Option<(usize, usize)> {
         return Some((size.ws_col.into(), size.ws_row.into()));
     }
     None
+}
+
+/// What a piece of text on a terminal stands for.
+#[derive(Clone, Copy)]
+pub enum Tint {
+    Gone,
+    New,
+    Changed,
+    Aside,
+}
+
+/// Colours text, unless standard output is no terminal or `NO_COLOR` is set.
+#[derive(Clone, Copy)]
+pub struct Palette {
+    has_colour: bool,
+}
+
+impl Palette {
+    pub fn of_stdout() -> Self {
+        let is_refused = std::env::var_os("NO_COLOR").is_some_and(|it| !it.is_empty());
+        Self {
+            has_colour: io::stdout().is_terminal() && !is_refused,
+        }
+    }
+
+    pub fn paint(self, tint: Tint, text: &str) -> String {
+        let code = match tint {
+            _ if !self.has_colour => return text.to_owned(),
+            Tint::Gone => 31,
+            Tint::New => 32,
+            Tint::Changed => 33,
+            Tint::Aside => 2,
+        };
+        format!("\x1b[{code}m{text}\x1b[0m")
+    }
 }

@@ -9,6 +9,7 @@ mod journal;
 mod live;
 #[cfg(feature = "full")]
 mod operations;
+mod watch;
 
 use std::ffi::OsStr;
 use std::process::Command;

@@ -43,6 +43,35 @@ impl Process {
         }
     }
 
+    /// With a terminal of 24 lines and 80 columns as its standard output.
+    #[cfg(all(feature = "cli", target_os = "linux"))]
+    pub fn on_terminal(command: &mut Command) -> Self {
+        use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+        use rustix::termios::{Winsize, tcsetwinsize};
+
+        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+        let screen = openpt(flags).unwrap();
+        unlockpt(&screen).unwrap();
+        let size = Winsize {
+            ws_row: 24,
+            ws_col: 80,
+            ws_xpixel: 0,
+            ws_ypixel: 0,
+        };
+        tcsetwinsize(&screen, size).unwrap();
+        let terminal = ioctl_tiocgptpeer(&screen, flags).unwrap();
+        let mut child = command
+            .stdout(terminal)
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        Self {
+            out: lines(std::fs::File::from(screen)),
+            err: lines(child.stderr.take().unwrap()),
+            child,
+        }
+    }
+
     #[track_caller]
     pub fn error_line(&self) -> String {
         self.err.recv_timeout(PATIENCE).unwrap()
