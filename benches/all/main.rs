@@ -27,6 +27,7 @@ mod protocol;
 mod scaling;
 #[cfg(feature = "full")]
 mod served;
+mod wal;
 mod writer;
 
 use std::process::Command;
@@ -41,6 +42,7 @@ const SECTIONS: &[Section] = &[
     ("latency", writer::latency),
     ("dispatch", dispatch::run),
     ("outside", outside::run),
+    ("wal", wal::run),
     ("scaling", scaling::run),
     #[cfg(feature = "full")]
     ("journal", journal::run),

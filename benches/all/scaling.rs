@@ -87,7 +87,7 @@ fn work(load: &str, size: usize) -> Outcome<()> {
 }
 
 /// Not a number where Linux does not tell.
-fn peak_kilobytes() -> f64 {
+pub fn peak_kilobytes() -> f64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
     let kilobytes = peak.and_then(|it| it.trim_end_matches("kB").trim().parse().ok());

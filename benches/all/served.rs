@@ -17,6 +17,11 @@ pub fn serve(arguments: &[String]) -> Outcome<()> {
     {
         return crate::scaling::serve(load, size.parse()?);
     }
+    if let [verb, path] = arguments
+        && verb == crate::wal::VERB
+    {
+        return crate::wal::serve(path);
+    }
     let (db, store) = open(arguments)?;
     let (journal, queue) = (Journal::open(&store)?, Jobs::open(&store)?.queue("orders")?);
     let (mut commits, mut events) = (None, None);
