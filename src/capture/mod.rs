@@ -6,8 +6,8 @@
 //! | `statement` | What may this statement write? |
 //! | `transaction` | What has this transaction changed? |
 //!
-//! To follow one commit, start at `transaction::recorder`, whose methods stand in the order in
-//! which a write calls them.
+//! To follow one commit, start at `transaction::recorder`, which is told of a statement's
+//! start, of each row, of the commit and of the statement's end.
 
 mod callbacks;
 mod statement;

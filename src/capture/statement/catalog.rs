@@ -1,8 +1,7 @@
 //! What the schema says about each table, kept until the connection loads another schema.
 //!
-//! It is read when a statement has ended. At the start, a read would turn the write into a lock
-//! upgrade, which fails without waiting; in between come only hooks, which may run no SQL. What
-//! is read here compiles no view and touches only databases that the statement has written.
+//! It is read under the write lock where that can be had outside a hook, and otherwise just after
+//! the commit. What is read here compiles no view, and touches only databases that are written.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::CString;
