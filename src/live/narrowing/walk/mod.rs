@@ -1,0 +1,98 @@
+//! Reads a statement's syntax tree, through its views and subqueries, and collects its facts.
+//!
+//! It must find every use of a table. A condition that it passes over only costs runs.
+
+mod conditions;
+mod expressions;
+mod from;
+mod select;
+
+use rusqlite::Connection;
+use sqlite3_parser::ast::{Cmd, CommonTableExpr, Stmt};
+use sqlite3_parser::lexer::sql::Parser;
+use sqlite3_parser::{Bump, FallibleIterator};
+
+use super::catalog::Catalog;
+use super::facts::Facts;
+use crate::change::Name;
+
+/// Far above real statements. They keep the stack small, and views within views from multiplying.
+const MAX_DEPTH: usize = 120;
+const MAX_STEPS: usize = 50_000;
+
+/// Each step gives `None` if the statement is beyond the analysis.
+struct Walk<'a> {
+    conn: &'a Connection,
+    catalog: &'a Catalog,
+    arena: &'a Bump,
+    facts: Facts,
+    context: Context<'a>,
+    depth: usize,
+    steps: usize,
+    /// The depth of the outermost scope that a name has been found in.
+    outermost: usize,
+}
+
+/// What the name of a table can mean.
+#[derive(Clone, Default)]
+struct Context<'a> {
+    /// The innermost comes last.
+    withs: Vec<&'a [CommonTableExpr<'a>]>,
+    /// The common tables that are being read, which a recursive one names again.
+    open: Vec<&'a CommonTableExpr<'a>>,
+    /// A view sees only its own.
+    database: Option<Name>,
+}
+
+/// `None` for anything but a SELECT that is understood.
+pub(super) fn facts_of(sql: &str, conn: &Connection, catalog: &Catalog) -> Option<Facts> {
+    let arena = Bump::new();
+    let Stmt::Select(select) = parse(&arena, sql)? else {
+        return None;
+    };
+    let mut walk = Walk {
+        conn,
+        catalog,
+        arena: &arena,
+        facts: Facts::default(),
+        context: Context::default(),
+        depth: 0,
+        steps: 0,
+        outermost: 0,
+    };
+    walk.select(select, None)?;
+    Some(walk.facts)
+}
+
+fn parse<'a>(arena: &'a Bump, sql: &str) -> Option<Stmt<'a>> {
+    match Parser::new(arena, arena.alloc_str(sql).as_bytes())
+        .next()
+        .ok()??
+    {
+        Cmd::Stmt(statement) => Some(statement),
+        _ => None,
+    }
+}
+
+impl<'a> Walk<'a> {
+    fn deeper<T>(&mut self, step: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        if self.depth >= MAX_DEPTH || self.steps >= MAX_STEPS {
+            return None;
+        }
+        (self.depth, self.steps) = (self.depth + 1, self.steps + 1);
+        let outcome = step(self);
+        self.depth -= 1;
+        outcome
+    }
+
+    fn in_context<T>(
+        &mut self,
+        context: Context<'a>,
+        step: impl FnOnce(&mut Self) -> Option<T>,
+    ) -> Option<T> {
+        let outer = std::mem::replace(&mut self.context, context);
+        let outcome = self.deeper(step);
+        self.context = outer;
+        outcome
+    }
+}
