@@ -1,0 +1,44 @@
+//! The keys that one live query holds.
+
+use std::sync::Arc;
+
+use super::shape::Shape;
+use crate::change::{Columns, Table};
+use crate::live::dependency::Dependency;
+
+#[derive(Clone, Default, PartialEq)]
+pub(in crate::live) struct Keys(Vec<(Arc<Shape>, Vec<u64>)>);
+
+impl Keys {
+    pub(super) fn add(&mut self, shape: &Arc<Shape>, more: Vec<u64>) {
+        let keys = match self.0.iter().position(|it| it.0 == *shape) {
+            Some(position) => &mut self.0[position].1,
+            None => &mut self.0.push_mut((Arc::clone(shape), Vec::new())).1,
+        };
+        keys.extend(more);
+        keys.sort_unstable();
+        keys.dedup();
+    }
+
+    pub(super) fn by_shape(&self) -> impl Iterator<Item = (&Arc<Shape>, &[u64])> {
+        self.0.iter().map(|(shape, keys)| (shape, &keys[..]))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// What the query would follow without its keys.
+    pub fn tables(&self) -> impl Iterator<Item = (Table, &Columns)> {
+        self.0
+            .iter()
+            .map(|(shape, _)| (Table::whole(shape.table.clone()), &shape.read))
+    }
+
+    pub fn dependencies(&self) -> impl Iterator<Item = Dependency> {
+        self.0.iter().map(|(shape, _)| {
+            let columns = shape.key_columns().map(|it| it.to_string());
+            Dependency::by_keys(Table::whole(shape.table.clone()), columns.collect())
+        })
+    }
+}
