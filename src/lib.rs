@@ -30,6 +30,7 @@
 //! | --- | --- |
 //! | `bundled` (default) | SQLite, compiled from source. |
 //! | `fs-events` | File events, so that another process's commit is heard without waiting for a poll. |
+//! | `narrowing` | Live queries that run only when a commit touches their keys. |
 //! | `journal` | `journal`: durable events, tracked tables and consumers. |
 //! | `jobs` | `jobs`: queues, workers, durable steps and schedules. |
 //! | `delivery` | `delivery`: the journal to webhooks, WebSockets and browsers. |
@@ -70,7 +71,7 @@ pub use dispatch::{
     Closer, DetachedHandle, IntoIter, Iter, ObserverHandle, Subscription, TableObserver,
 };
 pub use error::{Error, Hook, Result};
-pub use live::{Live, LiveBuilder, LiveHandle};
+pub use live::{Dependency, ListDiff, ListEdit, Live, LiveBuilder, LiveHandle, WhyWhole};
 pub use watcher::{Watcher, WatcherBuilder};
 
 /// The manual. Its examples are compiled and run as tests.

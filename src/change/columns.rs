@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Name;
 
 /// Lets a live query sleep through updates of columns that it does not read.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Columns {
     /// Rows may have come or gone, or the columns are not known.
     Any,

@@ -1,5 +1,6 @@
 //! The compact form in which changes travel from the writer to subscribers.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use super::{Columns, Few, Op, TableName};
@@ -13,6 +14,10 @@ pub(crate) struct ChangeSet {
     pub entries: Few<Entry>,
     /// Made by a connection that is not watched.
     pub external: bool,
+    /// The program has said so by hand, whether or not anything was committed.
+    pub is_announced: bool,
+    /// Counts a watcher's commits as they become readable. `None` for several that were merged.
+    pub number: Option<NonZeroU64>,
 }
 
 #[derive(Clone, Debug)]
@@ -95,7 +100,7 @@ impl ChangeSet {
         Self {
             tables: Few::exactly(tables),
             entries: entries.into(),
-            external: self.external,
+            ..*self
         }
     }
 }

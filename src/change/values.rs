@@ -27,6 +27,12 @@ impl Value {
             Self::Blob(blob) => ValueRef::Blob(blob),
         }
     }
+
+    /// `None` for a text that is not UTF-8.
+    #[cfg(feature = "narrowing")]
+    pub fn to_bindable(&self) -> Option<rusqlite::types::Value> {
+        FromSql::column_result(self.as_ref()).ok()
+    }
 }
 
 impl From<ValueRef<'_>> for Value {

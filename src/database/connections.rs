@@ -1,7 +1,7 @@
 //! Runs transactions on the writer and the readers.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -12,13 +12,14 @@ use super::breather::{Admission, Breather, Urgency};
 use super::connector::Connector;
 use super::files::Files;
 use super::nesting::{self, Entered};
-use super::outside::Outside;
+use super::outside::{Outside, ValueSink};
 use super::pool::{Lease, Pool};
 use super::reader::Reader;
 use super::settings::Settings;
 use super::tap::Tap;
 use super::upkeep::Keeper;
 use super::writer::Writer;
+use crate::change::Name;
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 
@@ -87,6 +88,24 @@ impl Connections {
 
     pub(super) fn outside(&self) -> Option<&Arc<Outside>> {
         self.outside.as_ref()
+    }
+
+    /// The databases whose changed rows can be read from a WAL.
+    pub fn logged_databases(&self) -> Vec<Name> {
+        let Some(outside) = &self.outside else {
+            return Vec::new();
+        };
+        let ledger = outside.ledger.lock();
+        let files = self.files.databases().zip(&ledger.accounts);
+        files
+            .filter(|it| it.1.position.is_some())
+            .map(|it| it.0.into())
+            .collect()
+    }
+
+    /// The sink gets each commit that a later read could fail to see. Someone listens already.
+    pub fn add_value_sink(&self, sink: Weak<dyn ValueSink>) {
+        self.outside.iter().for_each(|it| it.add_sink(sink.clone()));
     }
 
     pub fn settings(&self) -> &Settings {
@@ -191,6 +210,21 @@ impl Connections {
 
     fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
+    }
+}
+
+#[cfg(feature = "narrowing")]
+impl Connections {
+    /// Gives the sinks the commits whose origin is known. It is `false` if a log cannot be read.
+    pub fn read_commits(&self) -> bool {
+        self.outside
+            .iter()
+            .all(|it| it.look() != super::outside::Look::Failed)
+    }
+
+    /// Gives the sinks every commit so far, or is `false`.
+    pub fn read_heard_commits(&self) -> bool {
+        self.outside.iter().all(|it| it.look_at_all())
     }
 }
 

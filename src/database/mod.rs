@@ -31,6 +31,8 @@ use rusqlite::Connection;
 pub(crate) use breather::Urgency;
 pub use builder::DatabaseBuilder;
 pub(crate) use connections::{Connections, Snapshot};
+#[cfg(feature = "narrowing")]
+pub(crate) use outside::ValueSink;
 pub use settings::Durability;
 pub(crate) use tap::{Recording, Tap};
 pub use transaction::Transaction;

@@ -1,6 +1,6 @@
 //! What a live query needs of the reader that it runs on: its statements, and a way to stop them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
@@ -9,6 +9,9 @@ use rusqlite::{Connection, InterruptHandle, StatementStatus};
 
 /// Past this many distinct statements, a recording is incomplete.
 const MAX_STATEMENTS: usize = 1000;
+
+/// Past this many bytes of statements with their values, the values of the rest are unknown.
+const MAX_EXPANDED_BYTES: usize = 1 << 20;
 
 pub(crate) struct Tap {
     recording: Mutex<Option<Recording>>,
@@ -20,9 +23,17 @@ pub(crate) struct Tap {
 /// content table.
 #[derive(Default)]
 pub(crate) struct Recording {
-    /// Each text, and whether SQLite compiled it again, as it does to suit a bound value.
-    pub statements: HashMap<String, bool>,
+    /// By their text.
+    pub statements: BTreeMap<String, Executions>,
     pub is_incomplete: bool,
+    expanded_bytes: usize,
+}
+
+pub(crate) struct Executions {
+    /// SQLite compiles a statement again to suit a bound value.
+    pub was_recompiled: bool,
+    /// The text with the bound values written in, for each set of them. `None` if some are unknown.
+    pub expanded: Option<BTreeSet<String>>,
 }
 
 impl Tap {
@@ -67,13 +78,23 @@ impl Tap {
 impl Recording {
     fn add(&mut self, statement: &StmtRef<'_>) {
         let sql = statement.sql();
-        let is_recompiled = statement.get_status(StatementStatus::RePrepare) > 0;
-        if let Some(was_recompiled) = self.statements.get_mut(&*sql) {
-            *was_recompiled |= is_recompiled;
-        } else if self.statements.len() < MAX_STATEMENTS {
-            self.statements.insert(sql.into_owned(), is_recompiled);
-        } else {
+        if !self.statements.contains_key(&*sql) && self.statements.len() >= MAX_STATEMENTS {
             self.is_incomplete = true;
+            return;
         }
+        let executions = self
+            .statements
+            .entry(sql.into_owned())
+            .or_insert(Executions {
+                was_recompiled: false,
+                expanded: cfg!(feature = "narrowing").then(BTreeSet::new),
+            });
+        executions.was_recompiled |= statement.get_status(StatementStatus::RePrepare) > 0;
+        executions.expanded = executions.expanded.take().and_then(|mut all| {
+            let expanded = statement.expanded_sql()?;
+            self.expanded_bytes += expanded.len();
+            all.insert(expanded);
+            (self.expanded_bytes <= MAX_EXPANDED_BYTES).then_some(all)
+        });
     }
 }

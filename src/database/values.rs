@@ -63,9 +63,7 @@ impl ValueSubscription {
             .map_or_else(Arc::default, |it| Arc::clone(&it.sinks.commits));
         let observer =
             watcher.observe(tables, move |change| sink.hear(change, &files, &commits))?;
-        connections
-            .outside()
-            .inspect(|outside| outside.add_sink(weak));
+        connections.add_value_sink(weak);
         Ok(Self {
             receiver,
             sender,
@@ -141,8 +139,9 @@ impl Sink {
 }
 
 impl ValueSink for Sink {
-    fn wants(&self, table: &TableName) -> bool {
-        self.tables.iter().any(|it| it.covers(table)) && self.is_waiting()
+    fn most_rows(&self, table: &TableName) -> usize {
+        let is_wanted = self.tables.iter().any(|it| it.covers(table)) && self.is_waiting();
+        if is_wanted { usize::MAX } else { 0 }
     }
 
     fn is_waiting(&self) -> bool {

@@ -4,6 +4,7 @@
 //! the commit is readable. The dispatcher does not pass a place that is only reserved.
 
 use std::collections::{HashSet, VecDeque};
+use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, ThreadId};
@@ -106,7 +107,10 @@ impl Inbox {
         queue.commits_ever += u64::from(changes.is_some());
         // A listener is counted before its call returns, so one that comes later can read this.
         match changes.filter(|_| self.has_listeners()) {
-            Some(changes) => queue.place(position, changes, &self.limits),
+            Some(mut changes) => {
+                changes.number = NonZeroU64::new(queue.commits_ever);
+                queue.place(position, changes, &self.limits);
+            }
             None => {
                 queue.slots.remove(position);
                 queue.join_merged(position);
@@ -117,7 +121,6 @@ impl Inbox {
     }
 
     /// The commits that it has ever had, and those that wait.
-    #[cfg(feature = "store")]
     pub fn load(&self) -> (u64, usize) {
         let queue = self.queue.lock();
         (queue.commits_ever, queue.commits)
@@ -127,6 +130,26 @@ impl Inbox {
     pub fn publish(&self, changes: ChangeSet) -> Result<()> {
         self.fill(self.reserve().ok_or(Error::Closed)?, Some(changes));
         Ok(())
+    }
+
+    /// Queues changes that the program has named by hand.
+    pub fn announce(&self, changes: ChangeSet) -> Result<()> {
+        self.publish(ChangeSet {
+            is_announced: true,
+            ..changes
+        })
+    }
+
+    /// Whether a command sent now would go ahead of a commit that is readable already.
+    pub fn would_overtake(&self) -> bool {
+        let queue = self.queue.lock();
+        let is_reserved = |slot: &Slot| matches!(slot, Slot::Reserved(_));
+        let last = queue
+            .slots
+            .iter()
+            .rev()
+            .filter(|it| !matches!(it, Slot::Ready(Work::Command(_))));
+        !last.take(queue.reserved).all(is_reserved)
     }
 
     /// Lets the dispatcher warn of listeners that wait for a view, which never changes.

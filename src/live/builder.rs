@@ -157,7 +157,7 @@ where
             outcome: None,
         });
         let query = Query::start(
-            LivePool::of(self.db).queue()?,
+            LivePool::of(self.db).workshop()?,
             self.db.watcher(),
             job,
             tracking,

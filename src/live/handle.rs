@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
+use super::dependency::Dependency;
 use super::query::{Ending, Query};
 use crate::error::{Error, Result};
 
@@ -54,6 +55,13 @@ impl<T, E> Live<T, E> {
         &self.receiver
     }
 
+    /// The tables whose commits make the query run, as its last run has left them, with the keys
+    /// by which each is followed or the reason why it is followed whole. The list is empty before
+    /// the first value and once the query has ended.
+    pub fn dependencies(&self) -> Vec<Dependency> {
+        self.handle.dependencies()
+    }
+
     /// Cancels the query. Threads that are blocked on it wake once a run that is under way ends.
     pub fn close(&self) {
         self.handle.cancel();
@@ -81,6 +89,11 @@ impl LiveHandle {
     pub fn remove(self) {
         self.cancel();
         self.query.iter().for_each(|query| query.wait_for(u64::MAX));
+    }
+
+    /// Like [`Live::dependencies`].
+    pub fn dependencies(&self) -> Vec<Dependency> {
+        self.query.iter().flat_map(|it| it.dependencies()).collect()
     }
 
     /// Keeps the query for as long as its database.

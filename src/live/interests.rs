@@ -15,18 +15,11 @@ pub(super) struct Interests(Vec<(Table, Columns)>);
 
 impl Interests {
     pub fn everything() -> Self {
-        Self::of([Table::all()]).and_schema()
+        Self::of([Table::all(), Table::new("sqlite_schema")])
     }
 
     pub fn of(tables: impl IntoIterator<Item = Table>) -> Self {
         Self(tables.into_iter().map(|it| (it, Columns::Any)).collect())
-    }
-
-    /// A closure can depend on the schema without a trace: through a statement that failed to
-    /// compile, for one.
-    pub fn and_schema(mut self) -> Self {
-        self.add(&Table::new("sqlite_schema"), &Columns::Any);
-        self
     }
 
     pub fn add(&mut self, table: &Table, columns: &Columns) {
@@ -40,6 +33,16 @@ impl Interests {
         for (table, columns) in &more.0 {
             self.add(table, columns);
         }
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&Table, &Columns)> {
+        self.0.iter().map(|(table, columns)| (table, columns))
+    }
+
+    #[cfg(feature = "narrowing")]
+    pub fn columns_of(&self, table: &TableName) -> Columns {
+        let known = self.0.iter().find(|it| it.0.name == *table);
+        known.map_or(Columns::Any, |it| it.1.clone())
     }
 
     pub fn are_only_schema(&self) -> bool {

@@ -1,5 +1,7 @@
 //! The typed half of a live query: the program's closures, and where the values go.
 
+use std::any::Any;
+
 use crossbeam_channel::{Receiver, Sender};
 
 use crate::change::Table;
@@ -19,7 +21,9 @@ pub(super) trait Job: Send {
 }
 
 pub(super) struct Ran {
+    /// Finding no row does not count: only a commit to what was read can change that.
     pub failed: bool,
+    pub lookup_failed: bool,
     /// What the program's own lookup has named.
     pub tables: Vec<Table>,
 }
@@ -46,7 +50,7 @@ pub(super) struct TypedJob<T, E> {
     pub outcome: Option<Result<T, E>>,
 }
 
-impl<T: Send, E: From<Error> + Send> Job for TypedJob<T, E> {
+impl<T: Send, E: From<Error> + Send + 'static> Job for TypedJob<T, E> {
     fn run(&mut self, tx: &Transaction<'_>) -> Ran {
         let mut tables = Vec::new();
         let outcome = catch(|| {
@@ -56,8 +60,17 @@ impl<T: Send, E: From<Error> + Send> Job for TypedJob<T, E> {
             (self.query)(tx)
         });
         let outcome = outcome.unwrap_or_else(|error| Err(error.into()));
-        let failed = self.outcome.insert(outcome).is_err();
-        Ran { failed, tables }
+        let failed = self
+            .outcome
+            .insert(outcome)
+            .as_ref()
+            .is_err_and(|it| !is_no_row(it));
+        let lookup_failed = tables.is_empty() && matches!(self.outcome, Some(Err(_)));
+        Ran {
+            failed,
+            lookup_failed,
+            tables,
+        }
     }
 
     fn fail(&mut self, error: Error) {
@@ -95,4 +108,12 @@ impl<T> Repeats<T> {
         let last = self.sent[0].as_ref();
         last.zip(value).is_some_and(|(a, b)| (self.equal)(a, b))
     }
+}
+
+fn is_no_row(error: &dyn Any) -> bool {
+    let cause = match error.downcast_ref() {
+        Some(Error::Sqlite(cause)) => Some(&**cause),
+        _ => error.downcast_ref(),
+    };
+    matches!(cause, Some(rusqlite::Error::QueryReturnedNoRows))
 }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rusqlite::{Connection, Result, Row};
 
 use crate::change::{Name, Table, TableName};
-use crate::sqlite::{module_of, quote};
+use crate::sqlite::{module_of, pragma, quote};
 
 /// One table or index.
 pub(super) struct Tree {
@@ -100,7 +100,7 @@ impl Layout {
         if table.name.is_internal() {
             return Ok(whole(Table::all()));
         }
-        let listed = self.pragma(conn, "table_list", &entry.table, |row| {
+        let listed = pragma(conn, &self.database, "table_list", &entry.table, |row| {
             Ok((text(row, 2)? == "shadow", row.get::<_, bool>("wr")?))
         })?;
         let (is_shadow, is_without_rowid) = listed.first().copied().unwrap_or_default();
@@ -115,7 +115,7 @@ impl Layout {
         const ORDINARY: i64 = 0;
         const VIRTUAL: i64 = 2;
         const ROWID: i64 = -1;
-        let columns = self.pragma(conn, "table_xinfo", &entry.table, |row| {
+        let columns = pragma(conn, &self.database, "table_xinfo", &entry.table, |row| {
             Ok((Name::from(&*text(row, 1)?), row.get::<_, i64>("hidden")?))
         })?;
         let ordinary = |(name, kind): &(Name, i64)| (*kind == ORDINARY).then(|| name.clone());
@@ -124,30 +124,20 @@ impl Layout {
             return Ok(Fields::Records(stored.map(ordinary).collect()));
         }
 
-        let ids = self.pragma(conn, "index_xinfo", &entry.name, |row| row.get::<_, i64>(1))?;
+        let ids = pragma(conn, &self.database, "index_xinfo", &entry.name, |row| {
+            row.get::<_, i64>(1)
+        })?;
         let fields = ids.into_iter().filter(|&id| id != ROWID);
         let fields = fields.map(|id| ordinary(columns.get(usize::try_from(id).ok()?)?));
         if !entry.is_index {
             return Ok(Fields::Records(fields.collect()));
         }
-        let is_partial = self.pragma(conn, "index_list", &entry.table, |row| {
+        let is_partial = pragma(conn, &self.database, "index_list", &entry.table, |row| {
             Ok(text(row, 1)? == entry.name && row.get("partial")?)
         })?;
         let keys: Option<Vec<Name>> = fields.collect();
         let keys = keys.filter(|_| !is_partial.contains(&true));
         Ok(keys.map_or(Fields::Unknown, Fields::Keys))
-    }
-
-    fn pragma<T>(
-        &self,
-        conn: &Connection,
-        pragma: &str,
-        argument: &str,
-        read: impl FnMut(&Row<'_>) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        let (database, argument) = (quote(&self.database), quote(argument));
-        let mut statement = conn.prepare(&format!("PRAGMA {database}.{pragma}({argument})"))?;
-        statement.query_map([], read)?.collect()
     }
 }
 

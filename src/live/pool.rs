@@ -5,44 +5,54 @@ use std::thread::{self, JoinHandle};
 
 use parking_lot::Mutex;
 
-use super::query::{Ending, Query};
-use super::queue::Queue;
+use super::narrowing::Sieve;
+use super::query::{Ending, Workshop};
+use super::queue::{Queue, Task};
 use super::reads::Reads;
-use crate::database::{Connections, Database, Dependent};
+use crate::database::{Database, Dependent};
 use crate::error::Result;
 
 /// Dropping it closes every query and joins the threads.
 pub(super) struct LivePool {
-    queue: Arc<Queue<Query>>,
-    reads: Arc<Reads>,
-    connections: Arc<Connections>,
+    workshop: Arc<Workshop>,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl LivePool {
     pub fn of(db: &Database) -> &Self {
-        db.dependent(|connections| Self {
-            queue: Arc::new(Queue::new()),
-            reads: Arc::default(),
-            connections: Arc::clone(connections),
-            threads: Mutex::default(),
+        db.dependent(|connections| {
+            let queue = Arc::new(Queue::new());
+            let theirs = Arc::clone(&queue);
+            let workshop = Workshop {
+                sieve: Sieve::new(connections, db.watcher(), move || theirs.push_sift()),
+                reads: Reads::new(connections),
+                connections: Arc::clone(connections),
+                inbox: Arc::clone(&db.watcher().dispatcher.inbox),
+                queue,
+            };
+            Self {
+                workshop: Arc::new(workshop),
+                threads: Mutex::default(),
+            }
         })
     }
 
     /// Starts the threads if this is the first query.
-    pub fn queue(&self) -> Result<&Arc<Queue<Query>>> {
+    pub fn workshop(&self) -> Result<&Arc<Workshop>> {
         let mut threads = self.threads.lock();
-        while threads.len() < self.connections.settings().live_threads {
-            let queue = Arc::clone(&self.queue);
-            let (connections, reads) = (Arc::clone(&self.connections), Arc::clone(&self.reads));
+        while threads.len() < self.workshop.connections.settings().live_threads {
+            let workshop = Arc::clone(&self.workshop);
             let thread = thread::Builder::new().name("rowwatch-live".into());
             threads.push(thread.spawn(move || {
-                while let Some(query) = queue.next() {
-                    query.run(&connections, &reads);
+                while let Some(task) = workshop.queue.next() {
+                    match task {
+                        Task::Run(query) => query.run(&workshop),
+                        Task::Sift => workshop.sift(),
+                    }
                 }
             })?);
         }
-        Ok(&self.queue)
+        Ok(&self.workshop)
     }
 }
 
@@ -54,9 +64,10 @@ impl Dependent for LivePool {
     }
 
     fn catch_up(&self) {
-        let queries = self.queue.queries();
+        self.workshop.sift();
+        let queries = self.workshop.queue.queries();
         let owed: Vec<u64> = queries.iter().map(|query| query.runs_owed()).collect();
-        self.queue.hurry_during(|| {
+        self.workshop.queue.hurry_during(|| {
             for (query, runs) in queries.iter().zip(owed) {
                 query.wait_for(runs);
             }
@@ -66,10 +77,13 @@ impl Dependent for LivePool {
 
 impl Drop for LivePool {
     fn drop(&mut self) {
-        for query in self.queue.queries() {
+        if !self.workshop.connections.is_in_transaction() {
+            self.workshop.sift();
+        }
+        for query in self.workshop.queue.queries() {
             query.end(Ending::Closed);
         }
-        self.queue.stop();
+        self.workshop.queue.stop();
         // A query's closure may have held the last clone of the database.
         if !self.is_own_thread() {
             for thread in self.threads.get_mut().drain(..) {

@@ -1,19 +1,22 @@
 //! One live query: when it must run, and what happens around a run.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::dependency::{Dependency, WhyWhole};
 use super::interests::{Interests, Missed};
 use super::job::{Job, Ran};
+use super::narrowing::{Keys, Sieve};
 use super::queue::Queue;
+use super::reading::Reading;
 use super::reads::Reads;
-use crate::change::{ChangeNotification, Table};
+use crate::change::{ChangeNotification, Columns, Table};
 use crate::database::{Connections, Snapshot, Tap, Urgency};
-use crate::dispatch::{ObserverHandle, TableObserver};
+use crate::dispatch::{Inbox, ObserverHandle, TableObserver};
 use crate::error::{Error, Result, panic_message};
 use crate::watcher::Watcher;
 
@@ -28,11 +31,29 @@ pub(super) enum Tracking {
     LookedUp(Vec<Table>),
 }
 
+/// What the queries of one database share.
+pub(super) struct Workshop {
+    pub queue: Arc<Queue<Query>>,
+    pub sieve: Sieve,
+    pub reads: Reads,
+    pub connections: Arc<Connections>,
+    pub inbox: Arc<Inbox>,
+}
+
+impl Workshop {
+    pub fn sift(&self) {
+        self.sieve
+            .sift(|id| self.queue.get(id).iter().for_each(|query| query.wake()));
+    }
+}
+
 pub(super) struct Query {
     id: u64,
     tracking: Tracking,
     throttle: Duration,
     queue: Arc<Queue<Self>>,
+    /// A handle must not keep the database open.
+    workshop: Weak<Workshop>,
     state: Mutex<State>,
     run_ended: Condvar,
 }
@@ -45,11 +66,19 @@ struct State {
     observer: Option<ObserverHandle>,
     /// The reader on which the closure is running.
     reader: Option<Arc<Tap>>,
+    /// As of the last run. The sieve has these keys.
+    reading: Reading,
+    /// What a notification is compared with. After its keys have changed this has their tables too,
+    /// for the notifications of commits that were sifted against the old keys.
     interests: Interests,
+    /// A notification has made it stale, and the same commit may have touched its keys.
+    was_notified: bool,
     /// A relevant commit has come since the last run began.
     is_stale: bool,
     /// Kept while a run's interests are still unknown.
     missed: Option<Missed>,
+    /// The commits up to this number were readable when the last run began.
+    commits_seen: u64,
     not_before: Option<Instant>,
     runs_ended: u64,
     ending: Option<Ending>,
@@ -72,17 +101,19 @@ pub(super) enum Ending {
 
 impl Query {
     pub fn start(
-        queue: &Arc<Queue<Self>>,
+        workshop: &Arc<Workshop>,
         watcher: &Watcher,
         job: Box<dyn Job>,
         tracking: Tracking,
         throttle: Duration,
     ) -> Result<Arc<Self>> {
+        let queue = &workshop.queue;
         let query = Arc::new(Self {
             id: queue.next_id(),
             tracking,
             throttle,
             queue: Arc::clone(queue),
+            workshop: Arc::downgrade(workshop),
             state: Mutex::new(State {
                 job: Some(job),
                 // So that nothing queues it before it has its handle.
@@ -98,17 +129,21 @@ impl Query {
     }
 
     /// Called by a worker that has taken the query from the queue.
-    pub fn run(&self, connections: &Connections, reads: &Reads) {
-        let Some(mut job) = self.begin_run() else {
+    pub fn run(&self, workshop: &Workshop) {
+        // Otherwise one commit could lead to two runs.
+        if self.state.lock().may_be_woken_twice() {
+            workshop.sift();
+        }
+        let Some(mut job) = self.begin_run(&workshop.inbox) else {
             return;
         };
         let survived = catch_unwind(AssertUnwindSafe(|| {
-            match self.evaluate(&mut *job, connections, reads) {
-                Ok((interests, failed)) => self.adopt(interests, failed),
+            match self.evaluate(&mut *job, workshop) {
+                Ok((reading, failed)) => self.adopt(reading, failed, workshop),
                 Err(error) if error.is_busy() => return self.retry_later(&error),
                 Err(error) => {
                     job.fail(error);
-                    self.adopt(Interests::everything(), true);
+                    self.adopt(everything(WhyWhole::Failed), true, workshop);
                 }
             }
             if self.state.lock().ending != Some(Ending::Cancelled) {
@@ -124,6 +159,15 @@ impl Query {
     }
 
     pub fn end(&self, ending: Ending) {
+        let is_behind = || {
+            self.workshop
+                .upgrade()
+                .is_some_and(|it| it.sieve.is_behind())
+        };
+        // Its last value must not depend on a sift that may never come.
+        if ending == Ending::Closed && !self.state.lock().reading.keys.is_empty() && is_behind() {
+            self.wake();
+        }
         let mut state = self.state.lock();
         if state.ending < Some(ending) {
             state.ending = Some(ending);
@@ -134,6 +178,10 @@ impl Query {
             Phase::Queued => self.queue.hurry(self.id),
             Phase::Running(_) => state.interrupt_if_cancelled(),
         }
+    }
+
+    pub fn dependencies(&self) -> Vec<Dependency> {
+        self.state.lock().reading.dependencies()
     }
 
     /// The number of ended runs at which the commits heard so far are accounted for.
@@ -155,45 +203,39 @@ impl Query {
         });
     }
 
-    fn begin_run(&self) -> Option<Box<dyn Job>> {
+    fn begin_run(&self, inbox: &Inbox) -> Option<Box<dyn Job>> {
         let mut state = self.state.lock();
         let job = state.job.take()?;
         state.phase = Phase::Running(thread::current().id());
-        state.is_stale = false;
+        (state.is_stale, state.was_notified) = (false, false);
         state.not_before = Some(Instant::now() + self.throttle);
+        (state.commits_seen, _) = inbox.load();
         // Before the snapshot, so that each commit is either in it or heard.
-        state.listen_to(&Interests::everything());
+        state.listen_to(Interests::everything().tables());
         state.missed = Some(Missed::default());
         Some(job)
     }
 
-    /// Gives the interests of this run, and whether it failed.
-    fn evaluate(
-        &self,
-        job: &mut dyn Job,
-        connections: &Connections,
-        reads: &Reads,
-    ) -> Result<(Interests, bool)> {
-        let mut snapshot = connections.snapshot(Urgency::Background)?;
+    /// Gives what this run has read, and whether it failed.
+    fn evaluate(&self, job: &mut dyn Job, workshop: &Workshop) -> Result<(Reading, bool)> {
+        let mut snapshot = workshop.connections.snapshot(Urgency::Background)?;
         let tap = snapshot.tap();
         if matches!(self.tracking, Tracking::Automatic) {
             tap.start_recording();
         }
         let ran = self.run_closure(job, &mut snapshot);
-        let interests = match &self.tracking {
-            Tracking::Automatic => reads.of(&mut snapshot, tap.stop_recording()),
-            Tracking::LookedUp(_) if ran.failed && ran.tables.is_empty() => {
-                Ok(Interests::everything())
-            }
-            Tracking::Fixed(tables) | Tracking::LookedUp(tables) => {
-                reads.named(&mut snapshot, [&tables[..], &ran.tables].concat())
-            }
+        let reading = match &self.tracking {
+            Tracking::Automatic => workshop.reads.of(&mut snapshot, tap.stop_recording()),
+            Tracking::LookedUp(_) if ran.lookup_failed => Ok(everything(WhyWhole::Failed)),
+            Tracking::Fixed(tables) | Tracking::LookedUp(tables) => workshop
+                .reads
+                .named(&mut snapshot, [&tables[..], &ran.tables].concat()),
         };
-        let interests = interests.unwrap_or_else(|error| {
+        let reading = reading.unwrap_or_else(|error| {
             log::debug!("cannot tell what a live query reads: {error}");
-            Interests::everything()
+            everything(WhyWhole::NotUnderstood)
         });
-        Ok((interests, ran.failed))
+        Ok((reading, ran.failed))
     }
 
     fn run_closure(&self, job: &mut dyn Job, snapshot: &mut Snapshot<'_>) -> Ran {
@@ -206,20 +248,55 @@ impl Query {
         ran
     }
 
-    fn adopt(&self, mut interests: Interests, failed: bool) {
+    fn adopt(&self, mut reading: Reading, failed: bool, workshop: &Workshop) {
         let mut state = self.state.lock();
         // The cause may lie outside the database, and then the next commit to anything that the
         // query was to read is the time to try again.
         if failed && matches!(self.tracking, Tracking::Automatic) {
-            interests.extend(&state.interests);
+            let mut interests = reading.without_keys();
+            interests.extend(&state.reading.without_keys());
             if interests.are_only_schema() {
                 interests = Interests::everything();
             }
+            reading = Reading::whole(&interests, WhyWhole::Failed);
         }
-        state.interests = interests.and_schema();
+        // A closure can depend on the schema without a trace: through a statement that failed to
+        // compile, for one.
+        reading.add(
+            &Table::new("sqlite_schema"),
+            &Columns::Any,
+            WhyWhole::NotOrdinary,
+        );
+
+        if reading.keys == state.reading.keys {
+            state.interests = reading.interests.clone();
+        } else {
+            state.interests = reading.without_keys();
+            let old = state.reading.keys.clone();
+            let is_safe =
+                MutexGuard::unlocked(&mut state, || self.hand_over(&old, &reading.keys, workshop));
+            state.is_stale |= !is_safe;
+        }
         let missed = state.missed.take().unwrap_or_default();
-        state.is_stale = state.interests.are_touched_during(&missed);
-        state.listen_to(&state.interests);
+        state.is_stale |= state.interests.are_touched_during(&missed);
+        state.was_notified = state.is_stale;
+        let mut tables = reading.interests.tables();
+        // `observed_tables` shows the tables that a query reads, and rows only if they were named.
+        if matches!(self.tracking, Tracking::Automatic) {
+            tables.iter_mut().for_each(|table| table.rows = None);
+        }
+        state.listen_to(tables);
+        state.reading = reading;
+    }
+
+    /// Gives the sieve new keys. It is `false` if a commit could fall between the sieve and the
+    /// query's own observer.
+    fn hand_over(&self, old: &Keys, new: &Keys, workshop: &Workshop) -> bool {
+        // So that the commits which this run has seen are not sifted against the new keys.
+        workshop.sift();
+        // After a shutdown no commit is owed.
+        let _ = workshop.sieve.replace(self.id, old, new);
+        new.is_empty() || !workshop.inbox.would_overtake()
     }
 
     fn retry_later(&self, error: &Error) {
@@ -244,15 +321,28 @@ impl Query {
 
     fn hear(&self, change: &ChangeNotification) {
         let mut state = self.state.lock();
-        if change.is_init() || state.ending.is_some() {
+        let is_seen = change
+            .changes()
+            .number
+            .is_some_and(|it| it.get() <= state.commits_seen);
+        if change.is_init() || is_seen || state.ending.is_some() {
             return;
         }
         if let Some(missed) = &mut state.missed {
             missed.add(change.changes());
         } else if !state.is_stale && state.interests.are_touched_by(change.changes()) {
-            state.is_stale = true;
+            (state.is_stale, state.was_notified) = (true, true);
         }
         if state.is_stale && state.phase == Phase::Idle {
+            self.enqueue(&mut state);
+        }
+    }
+
+    /// A commit has touched its keys.
+    fn wake(&self) {
+        let mut state = self.state.lock();
+        state.is_stale |= state.ending.is_none();
+        if state.is_stale && state.ending.is_none() && state.phase == Phase::Idle {
             self.enqueue(&mut state);
         }
     }
@@ -269,8 +359,12 @@ impl Query {
     /// let go meanwhile.
     fn retire(&self, mut state: MutexGuard<'_, State>) {
         let leftovers = (state.job.take(), state.observer.take());
+        let keys = std::mem::take(&mut state.reading).keys;
         state.phase = Phase::Running(thread::current().id());
         MutexGuard::unlocked(&mut state, || {
+            if let Some(workshop) = self.workshop.upgrade().filter(|_| !keys.is_empty()) {
+                let _ = workshop.sieve.replace(self.id, &keys, &Keys::default());
+            }
             self.queue.forget(self.id);
             if let Err(panic) = catch_unwind(AssertUnwindSafe(|| drop(leftovers))) {
                 log::error!("a live query panicked on drop: {}", panic_message(&*panic));
@@ -281,16 +375,24 @@ impl Query {
     }
 }
 
+fn everything(why: WhyWhole) -> Reading {
+    Reading::whole(&Interests::everything(), why)
+}
+
 impl State {
+    fn may_be_woken_twice(&self) -> bool {
+        self.was_notified && !self.reading.keys.is_empty()
+    }
+
     fn interrupt_if_cancelled(&self) {
         if let (Some(Ending::Cancelled), Some(reader)) = (self.ending, &self.reader) {
             reader.cancel();
         }
     }
 
-    fn listen_to(&self, interests: &Interests) {
+    fn listen_to(&self, tables: Vec<Table>) {
         if let Some(observer) = &self.observer {
-            observer.listen_to(interests.tables());
+            observer.listen_to(tables);
         }
     }
 }

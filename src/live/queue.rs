@@ -7,6 +7,15 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
+/// Stands for the sift in the queue. No query has this id.
+const SIFT: u64 = u64::MAX;
+
+pub(super) enum Task<T> {
+    Run(Arc<T>),
+    /// Finds the queries whose keys were touched.
+    Sift,
+}
+
 pub(super) struct Queue<T> {
     state: Mutex<State<T>>,
     state_changed: Condvar,
@@ -17,6 +26,7 @@ struct State<T> {
     /// Each query that has not ended, and when it is due if it is queued.
     queries: HashMap<u64, (Arc<T>, Option<Instant>)>,
     due: BTreeSet<(Instant, u64)>,
+    is_sift_due: bool,
     /// The flushes under way, during which no throttle holds.
     hurried: usize,
     stopping: bool,
@@ -27,6 +37,7 @@ impl<T> Queue<T> {
         let state = State {
             queries: HashMap::new(),
             due: BTreeSet::new(),
+            is_sift_due: false,
             hurried: 0,
             stopping: false,
         };
@@ -55,6 +66,22 @@ impl<T> Queue<T> {
             state.due.insert((due, id));
             self.state_changed.notify_one();
         }
+    }
+
+    pub fn push_sift(&self) {
+        let state = &mut *self.state.lock();
+        if !std::mem::replace(&mut state.is_sift_due, true) {
+            state.due.insert((Instant::now(), SIFT));
+            self.state_changed.notify_one();
+        }
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<T>> {
+        self.state
+            .lock()
+            .queries
+            .get(&id)
+            .map(|it| Arc::clone(&it.0))
     }
 
     /// Makes a query due now, unless a worker has taken it.
@@ -91,18 +118,23 @@ impl<T> Queue<T> {
         self.state_changed.notify_all();
     }
 
-    /// Blocks until a query is due. Gives `None` once the queue is stopped and empty.
-    pub fn next(&self) -> Option<Arc<T>> {
+    /// Blocks until a task is due. Gives `None` once the queue is stopped and empty.
+    pub fn next(&self) -> Option<Task<T>> {
         let mut state = self.state.lock();
         loop {
             match state.due.first().copied() {
                 Some((due, id)) if state.hurried > 0 || due <= Instant::now() => {
                     state.dequeue(id);
+                    if id == SIFT {
+                        state.due.pop_first();
+                        state.is_sift_due = false;
+                    }
                     // This worker may have been the one to keep time for the rest.
                     if !state.due.is_empty() {
                         self.state_changed.notify_one();
                     }
-                    return Some(Arc::clone(&state.queries[&id].0));
+                    let query = state.queries.get(&id).map(|it| Arc::clone(&it.0));
+                    return Some(query.map_or(Task::Sift, Task::Run));
                 }
                 Some((due, _)) => drop(self.state_changed.wait_until(&mut state, due)),
                 None if state.stopping => return None,

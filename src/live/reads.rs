@@ -6,11 +6,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rusqlite::{Connection, Result};
 
+use super::dependency::WhyWhole;
 use super::interests::Interests;
 use super::layout::{Fields, Layout};
+use super::narrowing::{Catalog, Plan};
 use super::program::Program;
+use super::reading::Reading;
 use crate::change::{Columns, Name, Table};
-use crate::database::{Recording, Snapshot};
+use crate::database::{Connections, Recording, Snapshot};
 use crate::sqlite::{Token, Tokens, quote, starts_with_word};
 
 const MAX_CACHED_STATEMENTS: usize = 4096;
@@ -40,8 +43,10 @@ const PRAGMAS_OF_SCHEMA: [&str; 14] = [
 ];
 
 /// What each statement reads, for as long as the schemas stay the same. The workers share it.
-#[derive(Default)]
-pub(super) struct Reads(Mutex<Option<Arc<Known>>>);
+pub(super) struct Reads {
+    known: Mutex<Option<Arc<Known>>>,
+    connections: Arc<Connections>,
+}
 
 struct Known {
     schema_versions: Vec<i64>,
@@ -50,24 +55,48 @@ struct Known {
     /// With statistics, which a connection loads when it opens, readers may choose different plans.
     has_statistics: bool,
     /// By the text, and by whether its plan may vary.
-    by_sql: Mutex<HashMap<(String, bool), Arc<Interests>>>,
+    by_sql: Mutex<HashMap<(String, bool), Arc<Analysed>>>,
+    catalog: Catalog,
+}
+
+struct Analysed {
+    interests: Interests,
+    plan: Plan,
 }
 
 impl Reads {
-    pub fn of(&self, snapshot: &mut Snapshot<'_>, recording: Recording) -> Result<Interests> {
+    pub fn new(connections: &Arc<Connections>) -> Self {
+        Self {
+            known: Mutex::default(),
+            connections: Arc::clone(connections),
+        }
+    }
+
+    pub fn of(&self, snapshot: &mut Snapshot<'_>, recording: Recording) -> Result<Reading> {
         if recording.is_incomplete {
-            return Ok(Interests::everything());
+            return Ok(Reading::whole(
+                &Interests::everything(),
+                WhyWhole::NotUnderstood,
+            ));
         }
         let known = self.known(snapshot)?;
-        let mut interests = Interests::default();
-        for (sql, was_recompiled) in recording.statements {
-            interests.extend(&*known.interests(snapshot.conn(), sql, was_recompiled)?);
+        let (conn, mut reading) = (&*snapshot.conn(), Reading::default());
+        for (sql, executions) in recording.statements {
+            let Analysed { interests, plan } =
+                &*known.analysed(conn, sql, executions.was_recompiled)?;
+            for (table, columns) in interests.iter() {
+                match plan.narrow(table, executions.expanded.as_ref(), conn, &mut reading.keys) {
+                    Ok(None) => {}
+                    Ok(Some(rows)) => reading.add(&rows, columns, WhyWhole::NoWal),
+                    Err(why) => reading.add(table, columns, why),
+                }
+            }
         }
-        Ok(interests)
+        Ok(reading)
     }
 
     /// The tables that the program has named, with each view replaced by what it reads.
-    pub fn named(&self, snapshot: &mut Snapshot<'_>, tables: Vec<Table>) -> Result<Interests> {
+    pub fn named(&self, snapshot: &mut Snapshot<'_>, tables: Vec<Table>) -> Result<Reading> {
         let known = self.known(snapshot)?;
         let mut interests = Interests::default();
         for table in tables {
@@ -78,18 +107,18 @@ impl Reads {
             let read = other.and_then(|name| {
                 let database = table.database().map_or(String::new(), |it| quote(it) + ".");
                 let sql = format!("SELECT * FROM {database}{}", quote(name));
-                known.interests(snapshot.conn(), sql, true).ok()
+                known.analysed(snapshot.conn(), sql, true).ok()
             });
             match read {
-                Some(read) => interests.extend(&Interests::of(read.tables())),
+                Some(read) => interests.extend(&Interests::of(read.interests.tables())),
                 None => interests.add(&table, &Columns::Any),
             }
         }
-        Ok(interests)
+        Ok(Reading::whole(&interests, WhyWhole::Named))
     }
 
     fn known(&self, snapshot: &mut Snapshot<'_>) -> Result<Arc<Known>> {
-        let last = self.0.lock().clone();
+        let last = self.known.lock().clone();
         if let Some(known) = last.filter(|it| it.schema_versions == snapshot.schema_versions()) {
             return Ok(known);
         }
@@ -104,34 +133,37 @@ impl Reads {
             has_statistics: layouts.iter().any(|it| it.has_table("sqlite_stat1")),
             layouts,
             by_sql: Mutex::default(),
+            catalog: Catalog::read(conn, self.connections.logged_databases())?,
         });
-        *self.0.lock() = Some(Arc::clone(&known));
+        *self.known.lock() = Some(Arc::clone(&known));
         Ok(known)
     }
 }
 
 impl Known {
-    fn interests(
+    fn analysed(
         &self,
         conn: &Connection,
         sql: String,
         was_recompiled: bool,
-    ) -> Result<Arc<Interests>> {
+    ) -> Result<Arc<Analysed>> {
         let key = (sql, was_recompiled || self.has_statistics);
-        if let Some(interests) = self.by_sql.lock().get(&key) {
-            return Ok(Arc::clone(interests));
+        if let Some(analysed) = self.by_sql.lock().get(&key) {
+            return Ok(Arc::clone(analysed));
         }
-        let interests = Arc::new(self.analyse(conn, &key.0, key.1)?);
+        let interests = self.interests(conn, &key.0, key.1)?;
         log::debug!("{:?} reads {interests:?}", key.0);
+        let plan = Plan::of(&key.0, &interests, conn, &self.catalog);
+        let analysed = Arc::new(Analysed { interests, plan });
         let mut by_sql = self.by_sql.lock();
         if by_sql.len() >= MAX_CACHED_STATEMENTS {
             by_sql.clear();
         }
-        by_sql.insert(key, Arc::clone(&interests));
-        Ok(interests)
+        by_sql.insert(key, Arc::clone(&analysed));
+        Ok(analysed)
     }
 
-    fn analyse(&self, conn: &Connection, sql: &str, plan_may_vary: bool) -> Result<Interests> {
+    fn interests(&self, conn: &Connection, sql: &str, plan_may_vary: bool) -> Result<Interests> {
         if starts_with_word(sql.as_bytes(), "PRAGMA") {
             let name = pragma_name(sql).unwrap_or_else(|| "".into());
             return Ok(match PRAGMAS_OF_SCHEMA.iter().any(|it| name.is(it)) {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use rusqlite::Row;
+use rusqlite::{Connection, Row};
 
 use super::tokens::{has_phrase, module_of, quote};
 use crate::change::{Name, TableName};
@@ -150,4 +150,17 @@ fn shadow_suffixes(sql: &[u8]) -> Option<&'static [&'static str]> {
         "dbstat" | "fts3tokenize" | "fts4aux" | "fts5vocab" => Some(&[]),
         _ => None,
     }
+}
+
+/// The rows of a pragma that describes one object of a database.
+pub(crate) fn pragma<T>(
+    conn: &Connection,
+    database: &str,
+    pragma: &str,
+    object: &str,
+    read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
+) -> rusqlite::Result<Vec<T>> {
+    let (database, object) = (quote(database), quote(object));
+    let mut statement = conn.prepare(&format!("PRAGMA {database}.{pragma}({object})"))?;
+    statement.query_map([], read)?.collect()
 }

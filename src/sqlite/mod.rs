@@ -22,12 +22,14 @@ mod wal_files;
 
 pub(crate) use affinity::Affinity;
 pub(crate) use connection::Db;
-pub(crate) use listing::{Definition, Kind, Listing, Owner};
+pub(crate) use listing::{Definition, Kind, Listing, Owner, pragma};
 pub(crate) use own_sql::OwnSql;
 pub(crate) use program::{Instruction, explain};
 pub(crate) use sentinel::{Listener, Sentinel, Stage};
 pub(crate) use statement::{Statement, StatementId};
 pub(crate) use text::Text;
+#[cfg(feature = "narrowing")]
+pub(crate) use tokens::ROWID_NAMES;
 #[cfg(feature = "store")]
 pub(crate) use tokens::index_parts;
 pub(crate) use tokens::{Token, Tokens, has_phrase, has_word, module_of, quote, starts_with_word};

@@ -2,6 +2,10 @@
 
 use crate::change::Name;
 
+/// Each means the rowid, unless a column has taken the name.
+#[cfg(feature = "narrowing")]
+pub(crate) const ROWID_NAMES: [&str; 3] = ["rowid", "_rowid_", "oid"];
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Token<'a> {
     Word(&'a [u8]),

@@ -111,7 +111,7 @@ impl Sample {
         let (mut changes, mut is_unknown) = (Vec::new(), false);
         let wanted = Wanted {
             rowids: Some(1000),
-            values: Some(&|_| true),
+            values: Some(&|_| usize::MAX),
         };
         let end = Head::read(self).unwrap().position;
         Reader::new("main".into(), self.start).advance(self, end, wanted, |found| match found {

@@ -33,6 +33,11 @@ impl Position {
         self == later || (self.commits == later.commits && later.frames == 0)
     }
 
+    #[cfg(feature = "narrowing")]
+    pub fn is_before(self, other: Self) -> bool {
+        (other.commits.wrapping_sub(self.commits) as i32) > 0
+    }
+
     pub fn is_just_before(self, later: Self) -> bool {
         self.commits.wrapping_add(1) == later.commits
     }

@@ -22,8 +22,8 @@ use crate::sqlite::{Definition, Kind, Listing, Owner};
 pub(crate) struct Wanted<'a> {
     /// The rowids that may be named, or `None` if no notification is to be made.
     pub rowids: Option<usize>,
-    /// Says of which tables, or is `None` for none.
-    pub values: Option<&'a dyn Fn(&TableName) -> bool>,
+    /// Gives the most rows of a table whose values are wanted, or is `None` for none of any.
+    pub values: Option<&'a dyn Fn(&TableName) -> usize>,
 }
 
 pub(super) struct Tables {
@@ -199,9 +199,12 @@ impl Stored {
         wanted: Wanted<'_>,
         report: &mut Report,
     ) -> Result<()> {
-        let wants_values = |name: &TableName| wanted.values.is_some_and(|wants| wants(name));
-        if wanted.rowids.is_none() && !self.reported_as().any(|it| wants_values(&it)) {
-            return Ok(());
+        let most_of = |name: Arc<TableName>| wanted.values.map_or(0, |most| most(&name));
+        let most_rows = self.reported_as().map(most_of).max().unwrap_or(0);
+        match wanted.rowids {
+            None if most_rows == 0 => return Ok(()),
+            None if touched.after.len() > most_rows => return Err(Trouble::TooLarge),
+            _ => {}
         }
         let has_rowids = self.definition.kind == Kind::Rowid;
         let diff = Diff::read(touched, views, has_rowids)?;
@@ -227,14 +230,17 @@ impl Stored {
                     .push_whole_table(Op::Invalidate, Arc::clone(&self.name), has_rowids)
             }
         }
-        if wants_values(&self.name) {
+        if most_rows > 0 {
             let layout = self
                 .layout
                 .get_or_init(|| Layout::of(&self.definition))
                 .as_ref();
             let added = layout
                 .map_err(|it| *it)
-                .and_then(|it| report.add_values(&self.name, it, &rows, views));
+                .and_then(|layout| match rows.len() <= most_rows {
+                    true => report.add_values(&self.name, layout, &rows, views),
+                    false => Err(Trouble::TooLarge),
+                });
             if let Err(trouble) = added {
                 log::debug!(
                     "cannot tell the values of {:?}: {trouble:?}",

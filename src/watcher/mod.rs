@@ -142,7 +142,7 @@ impl Watcher {
     pub fn invalidate(&self, table: impl Into<Table>) -> Result<()> {
         let name = Arc::new(table.into().name);
         let changes = ChangeSet::whole_tables(Op::Invalidate, [name]);
-        self.dispatcher.inbox.publish(changes)
+        self.dispatcher.inbox.announce(changes)
     }
 
     /// Adds a change to this thread's buffer, for drivers other than rusqlite. Nobody hears it

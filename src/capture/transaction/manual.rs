@@ -69,7 +69,7 @@ pub(crate) fn notify_committed(inbox: &Arc<Inbox>, did_commit: bool) -> Result<(
     let changes = buffer
         .filter(|_| did_commit)
         .and_then(|mut it| it.pending.take());
-    changes.map_or(Ok(()), |changes| inbox.publish(changes))
+    changes.map_or(Ok(()), |changes| inbox.announce(changes))
 }
 
 /// Fails only in the destructor of another thread-local, once this one is gone.

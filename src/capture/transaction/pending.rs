@@ -181,7 +181,7 @@ impl Pending {
                 ..=REUSED_ENTRIES => Few::exactly(self.entries.iter().copied()),
                 _ => mem::take(&mut self.entries).into(),
             },
-            external: false,
+            ..ChangeSet::default()
         };
         match self.needs_tidying {
             true => changes.select(changes.entries.iter().copied()),

@@ -77,8 +77,14 @@ impl Audience<'_> {
         rowids: Option<usize>,
         each: impl FnMut(Report, bool),
     ) {
-        let wants = |table: &TableName| self.sinks.iter().any(|sink| sink.wants(table));
-        let values = (!self.sinks.is_empty()).then_some(&wants as _);
+        let most_rows = |table: &TableName| {
+            self.sinks
+                .iter()
+                .map(|it| it.most_rows(table))
+                .max()
+                .unwrap_or(0)
+        };
+        let values = (!self.sinks.is_empty()).then_some(&most_rows as _);
         file.advance(lookout, end, Wanted { rowids, values }, each);
     }
 

@@ -14,7 +14,7 @@ use super::sinks::{Sinks, ValueSink};
 use crate::database::files::Files;
 use crate::dispatch::Inbox;
 use crate::error::Result;
-use crate::wal::Position;
+use crate::wal::{Position, Wanted};
 
 pub(in crate::database) struct Outside {
     /// Taken before the ledger's lock.
@@ -67,6 +67,18 @@ impl Outside {
         self.look_with(&mut self.follower.lock(), None)
     }
 
+    /// Like [`look`](Self::look), but it waits a little for the writer to account for its commits,
+    /// which are heard just before it does. It is `false` if a commit was left unread.
+    #[cfg(feature = "narrowing")]
+    pub fn look_at_all(&self) -> bool {
+        let follower = self.follower.lock();
+        let heads = Vec::from_iter(follower.files.iter().map(|it| it.head(&follower.lookout)));
+        drop(follower);
+        let was_settled = self.ledger.wait_until_settled(&heads);
+        let is_read = self.look() != Look::Failed;
+        was_settled && is_read
+    }
+
     /// For the writer, while it is still at work: accounts for commits that it cannot all claim.
     pub fn settle(&self, origins: &[Origin]) {
         self.look_with(&mut self.follower.lock(), Some(origins));
@@ -85,9 +97,25 @@ impl Outside {
     pub fn add_sink(&self, sink: Weak<dyn ValueSink>) {
         let mut follower = self.follower.lock();
         self.look_with(&mut follower, None);
+        let is_first = self.sinks.present().is_empty();
         self.sinks.add(sink);
         let Follower { lookout, files, .. } = &mut *follower;
-        files.iter_mut().for_each(|file| file.prepare(lookout));
+        for (index, file) in files.iter_mut().enumerate() {
+            // Without a sink, local commits were left unread. They are no news to this one.
+            let accounted = self.ledger.lock().accounts[index].position;
+            if let Some(end) = accounted.filter(|_| is_first) {
+                file.advance(
+                    lookout,
+                    end,
+                    Wanted {
+                        rowids: None,
+                        values: None,
+                    },
+                    |_, _| {},
+                );
+            }
+            file.prepare(lookout);
+        }
     }
 
     fn look_with(&self, follower: &mut Follower, origins: Option<&[Origin]>) -> Look {

@@ -61,4 +61,23 @@ impl Ledger {
         self.state.lock().phase = phase;
         self.settled.notify_all();
     }
+
+    /// Waits until the writer has accounted for its commits up to `heads`. It gives up on one that
+    /// is lent out for long.
+    #[cfg(feature = "narrowing")]
+    pub(super) fn wait_until_settled(&self, heads: &[Option<Position>]) -> bool {
+        const PATIENCE: std::time::Duration = std::time::Duration::from_millis(50);
+        let is_behind = |(account, head): (&Account, &Option<Position>)| {
+            account
+                .position
+                .is_some_and(|at| head.is_none_or(|head| at.is_before(head)))
+        };
+        let is_unsettled = |state: &mut State| {
+            state.phase != Phase::Away && state.accounts.iter().zip(heads).any(is_behind)
+        };
+        !self
+            .settled
+            .wait_while_for(&mut self.state.lock(), is_unsettled, PATIENCE)
+            .timed_out()
+    }
 }

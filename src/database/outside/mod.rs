@@ -20,4 +20,6 @@ pub(super) use follower::Outside;
 pub(super) use known::KnownTables;
 pub(super) use ledger::Phase;
 pub(super) use monitor::Monitor;
+#[cfg(feature = "narrowing")]
+pub(super) use pace::Look;
 pub(crate) use sinks::ValueSink;

@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use crate::change::{RowChange, RowChanges, TableName};
 
 pub(crate) trait ValueSink: Send + Sync {
-    fn wants(&self, table: &TableName) -> bool;
+    /// How many changed rows of a table are worth reading. Past that, it gets an Invalidate.
+    fn most_rows(&self, table: &TableName) -> usize;
 
     /// Whether it waits for each commit. Otherwise it asks for a look when it needs one.
     fn is_waiting(&self) -> bool;
