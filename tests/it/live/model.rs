@@ -1,93 +1,123 @@
 //! Random writes against random live queries, each compared with a fresh read.
 
 use fastrand::Rng;
-use rowwatch::{Database, Live};
+use rowwatch::rusqlite::Connection;
+use rowwatch::{Database, ListDiff, Live};
 
+use super::random_queries::{column, query, value};
 use crate::support::*;
 
 const SCHEMA: &str = "
-    CREATE TABLE t0(id INTEGER PRIMARY KEY, a, b, c, g AS (a + b));
-    CREATE TABLE t1(id INT PRIMARY KEY, a, b UNIQUE, c, g AS (c * 2) STORED) WITHOUT ROWID;
-    CREATE TABLE t2(g AS (b - c), id UNIQUE, a, b, c);
-    CREATE TABLE t3(id INTEGER PRIMARY KEY, a REFERENCES t0 ON UPDATE CASCADE ON DELETE SET NULL, b, c, g AS (1));
+    CREATE TABLE t0(id INTEGER PRIMARY KEY, a, b TEXT, c COLLATE NOCASE, g AS (a + b));
+    CREATE TABLE t1(id INT PRIMARY KEY, a TEXT COLLATE NOCASE, b UNIQUE, c REAL, g AS (c * 2) STORED) WITHOUT ROWID;
+    CREATE TABLE t2(g AS (b - c), id UNIQUE, a NUMERIC, b COLLATE RTRIM, c);
+    CREATE TABLE t3(id INTEGER PRIMARY KEY, a REFERENCES t0 ON UPDATE CASCADE ON DELETE SET NULL, b, c TEXT, g AS (1));
     CREATE TRIGGER copy AFTER UPDATE OF c ON t2 BEGIN UPDATE t0 SET b = new.c WHERE id = new.id; END;
-    CREATE VIEW t4 AS SELECT t0.id, t0.a, t2.b, t2.c, t0.g FROM t0 JOIN t2 USING (id);";
+    CREATE VIEW t4 AS SELECT t0.id, t0.a, t2.b, t2.c, t0.g FROM t0 JOIN t2 USING (id);
+    CREATE VIEW t5(id, a, b, c, g) AS SELECT l.id, r.id, l.b, r.c, 1 FROM t3 l LEFT JOIN t1 r ON r.a = l.c;
+    CREATE VIEW t6 AS SELECT id, count(*) a, min(a) b, total(c) c, 2 g FROM t0 GROUP BY id;
+    CREATE VIEW t7 AS SELECT id, a, count(*) OVER (PARTITION BY b) b, c, g FROM t3;
+    CREATE VIEW t8 AS SELECT id, b, a, c, g FROM t3 UNION ALL SELECT id, b, a, c, g FROM t3 WHERE c = 1;";
 
-fn column(rng: &mut Rng) -> &'static str {
-    ["id", "a", "b", "c", "g"][rng.usize(..5)]
-}
+/// A row, whose first column serves as its key.
+type Item = (String, String);
 
-fn random_query(rng: &mut Rng) -> String {
-    let [x, y, z] = [(); 3].map(|()| column(rng));
-    let (t, u, n) = (rng.u8(..5), rng.u8(..5), rng.u8(..6));
-    match rng.u8(..7) {
-        0 => format!("SELECT {x} FROM t{t} ORDER BY 1"),
-        1 => format!("SELECT {x} FROM t{t} WHERE {y} = {n} ORDER BY 1"),
-        2 => format!("SELECT count(*) FROM t{t} WHERE {x} > {n} OR {y} = {n}"),
-        3 => format!("SELECT l.{x} FROM t{t} l JOIN t{u} r USING ({y}) ORDER BY 1"),
-        4 => format!("SELECT count(*) FROM t{t} l NATURAL JOIN (SELECT {x} FROM t{u})"),
-        5 => format!("SELECT {x}, max({y}) FROM t{t} GROUP BY 1 ORDER BY 1"),
-        _ => format!("SELECT {x} FROM t{t} WHERE {y} IN (SELECT {z} FROM t{u}) ORDER BY 1"),
-    }
+fn rows(conn: &Connection, sql: &str) -> rowwatch::Result<Vec<Item>> {
+    let mut statement = conn.prepare(sql)?;
+    let rows = statement.query_map([], |row| {
+        Ok([0, 1].map(|it| format!("{:?}", row.get_ref(it))).into())
+    })?;
+    let mut rows: Vec<Item> = rows.collect::<Result<_, _>>()?;
+    rows.sort_by(|a, b| (&a.1, &a.0).cmp(&(&b.1, &b.0)));
+    Ok(rows)
 }
 
 fn random_write(rng: &mut Rng) -> String {
     let [x, y] = [(); 2].map(|()| column(rng));
-    let [i, j, k, l] = [(); 4].map(|()| rng.u8(..6));
-    let t = rng.u8(..4);
+    let [j, k, l] = [(); 3].map(|()| value(rng));
+    let (t, i) = (rng.u8(..4), rng.u8(..5));
     let or = ["", "OR REPLACE", "OR IGNORE"][rng.usize(..3)];
-    match rng.u8(..40) {
+    match rng.u8(..90) {
         0 => format!("CREATE INDEX i{i} ON t{t}({x}, {y})"),
         1 => format!("CREATE INDEX i{i} ON t{t}({x}) WHERE {y} = {j}"),
         2 => format!("DROP INDEX i{i}"),
-        3..6 => format!("DELETE FROM t{t} WHERE {x} = {i}"),
-        6..18 => format!("INSERT {or} INTO t{t}(id, a, b, c) VALUES ({i}, {j}, {k}, {l})"),
-        _ => format!("UPDATE {or} t{t} SET {x} = {i} WHERE id % 2 = {}", j % 2),
+        3..12 => format!("DELETE FROM t{t} WHERE {x} = {j}"),
+        12..40 => format!("INSERT {or} INTO t{t}(id, a, b, c) VALUES ({i}, {j}, {k}, {l})"),
+        40..45 => {
+            format!("INSERT INTO t{t}(id, a) VALUES ({i}, {j}) ON CONFLICT DO UPDATE SET {x} = {k}")
+        }
+        45..55 => format!("UPDATE {or} t{t} SET {x} = {j} WHERE id % 2 = {}", i % 2),
+        _ => format!("UPDATE {or} t{t} SET {x} = {j} WHERE id = {i}"),
     }
 }
 
 #[test]
-fn the_last_value_always_equals_a_fresh_read() {
-    let seeds = std::env::var("ROWWATCH_SEEDS").map_or(8, |it| it.parse().unwrap());
-    let mut changes = 0;
+fn the_differences_always_rebuild_a_fresh_read() {
+    let seeds = std::env::var("ROWWATCH_SEEDS").map_or(6, |it| it.parse().unwrap());
+    let (mut changes, mut by_key) = (0, 0);
     for seed in 0..seeds {
         let rng = &mut Rng::with_seed(seed);
-        let mode = [Mode::Wal, Mode::Memory][seed as usize % 2];
+        let mode = [Mode::Wal, Mode::Wal, Mode::Memory][seed as usize % 3];
         let home = Home::new(mode);
         let builder =
             Database::builder().on_connect(|it| it.pragma_update(None, "foreign_keys", true));
         let db = open(&home, builder, SCHEMA);
         let outsider = home.connect();
-        let start = |_| {
-            let sql = random_query(rng);
-            let theirs = sql.clone();
-            (sql, db.live(move |tx| select(tx, &theirs)).unwrap(), None)
+        // Many break a constraint, or set a generated column.
+        let attempt = |rng: &mut Rng, sql: &str| match mode == Mode::Wal && rng.u8(..4) == 0 {
+            true => drop(outsider.execute_batch(sql)),
+            false => drop(db.write(|tx| tx.execute_batch(sql))),
         };
-        let mut queries: Vec<(String, Live<String>, Option<String>)> = (0..40).map(start).collect();
-        for _ in 0..100 {
+        for sql in Vec::from_iter((0..60).map(|_| random_write(rng))) {
+            attempt(rng, &sql);
+        }
+        let start = |sql: String| {
+            let theirs = sql.clone();
+            let live = db.live_builder(move |tx| rows(tx, &theirs));
+            (
+                sql,
+                live.subscribe_differences(|it| it.0.clone()).unwrap(),
+                Vec::new(),
+            )
+        };
+        // SQLite refuses a few, such as an ambiguous USING beside a RIGHT JOIN.
+        let valid =
+            std::iter::repeat_with(|| query(rng)).filter(|sql| db.read(|tx| rows(tx, sql)).is_ok());
+        let mut queries: Vec<(String, Live<ListDiff<Item>>, Vec<Item>)> =
+            valid.take(60).map(start).collect();
+        for _ in 0..60 {
             let writes: Vec<_> = (0..rng.u8(1..4)).map(|_| random_write(rng)).collect();
-            for sql in &writes {
-                // Many break a constraint, or set a generated column.
-                let _ = match mode == Mode::Wal && rng.u8(..15) == 0 {
-                    true => outsider.execute_batch(sql),
-                    false => db.write(|tx| tx.execute_batch(sql)),
-                };
-            }
+            writes.iter().for_each(|sql| attempt(rng, sql));
             db.flush().unwrap();
-            for (sql, live, last) in &mut queries {
-                let latest = live.try_recv().unwrap().or(last.clone());
-                changes += usize::from(latest != *last);
-                *last = latest;
+            for (sql, live, list) in &mut queries {
+                changes += live
+                    .try_recv()
+                    .unwrap()
+                    .map(|it| it.apply(list))
+                    .iter()
+                    .len();
+                let fresh = db.read(|tx| rows(tx, sql)).unwrap();
                 assert_eq!(
-                    *last,
-                    Some(read(&db, sql)),
-                    "seed {seed}: {sql} after {writes:?}"
+                    *list,
+                    fresh,
+                    "seed {seed}: {sql} after {writes:?} with {:#?}",
+                    live.dependencies()
                 );
             }
         }
+        by_key += queries
+            .iter()
+            .flat_map(|it| it.1.dependencies())
+            .filter(|it| it.why_whole().is_none())
+            .count();
     }
     assert!(
         changes > 100 * seeds as usize,
         "only {changes} values changed"
+    );
+    assert_eq!(
+        by_key > 10 * seeds as usize,
+        cfg!(feature = "narrowing"),
+        "{by_key} tables by key"
     );
 }
