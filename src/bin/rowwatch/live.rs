@@ -1,16 +1,21 @@
 //! `rowwatch live`.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io::{self, IsTerminal};
+use std::time::Duration;
 
-use rowwatch::crossbeam_channel::select;
+use rowwatch::crossbeam_channel::{after, never, select};
 use rowwatch::rusqlite::types::{Value, ValueRef};
 use rowwatch::{Error, Transaction, rusqlite};
 
 use crate::failure::{Failure, Outcome};
+use crate::output::Palette;
 use crate::place::{Access, Place};
 use crate::table::{self, Cell};
 use crate::{output, signals, sql_values};
+
+/// How long a row stays marked after it has changed.
+const MARKED_FOR: Duration = Duration::from_secs(3);
 
 /// Print a query's result, and again whenever it changes
 #[derive(clap::Args)]
@@ -44,18 +49,24 @@ pub fn run(Arguments { db, sql, json }: Arguments) -> Outcome {
     let live = query.skip_equal().subscribe()?;
 
     let is_redrawn = !json && io::stdout().is_terminal();
-    let mut rows = live.recv()?;
+    let (mut rows, mut marked, mut fading) = (live.recv()?, HashSet::new(), never());
     loop {
         output::print(&match (json, is_redrawn) {
             (true, _) => rows.to_json() + "\n",
-            (false, true) => rows.to_screen(),
+            (false, true) => rows.to_screen(&marked),
             (false, false) => rows.to_lines().join("\n") + "\n\n",
         })?;
         loop {
             select! {
                 recv(resizes) -> _ => if is_redrawn { break },
+                recv(fading) -> _ => break marked.clear(),
                 recv(live.receiver()) -> value => match value.map_err(|_| Error::Closed)? {
-                    Ok(value) => break rows = value,
+                    Ok(value) => {
+                        if is_redrawn {
+                            (marked, fading) = (value.new_since(&rows), after(MARKED_FOR));
+                        }
+                        break rows = value;
+                    }
                     Err(error @ Error::FileReplaced { .. }) => return Err(error.into()),
                     // A migration may be halfway.
                     Err(error) => output::complain(format!("{}; waiting for a change", brief(&error))),
@@ -140,21 +151,40 @@ impl Rows {
         )
     }
 
+    /// The positions of the rows that `before` does not have. A row that has only moved is not new.
+    fn new_since(&self, before: &Self) -> HashSet<usize> {
+        let mut unmatched = HashMap::<String, usize>::new();
+        for row in &before.values {
+            *unmatched.entry(format!("{row:?}")).or_default() += 1;
+        }
+        let is_new = |&index: &usize| {
+            let count = unmatched.get_mut(&format!("{:?}", self.values[index]));
+            count.filter(|it| **it > 0).map(|it| *it -= 1).is_none()
+        };
+        (0..self.values.len()).filter(is_new).collect()
+    }
+
     /// Writes over the last screen instead of clearing it, which would flicker.
-    fn to_screen(&self) -> String {
+    fn to_screen(&self, marked: &HashSet<usize>) -> String {
+        const ABOVE_ROWS: usize = 2;
         const AROUND_ROWS: usize = 4;
         let (columns, height) = output::terminal_size().unwrap_or((usize::MAX, usize::MAX));
         let (total, room) = (self.values.len(), height.saturating_sub(AROUND_ROWS));
         let mut lines = self.to_lines();
-        lines.truncate(2 + total.min(room));
+        lines.truncate(ABOVE_ROWS + total.min(room));
+        let shown = ABOVE_ROWS..lines.len();
         lines.push(match total {
             _ if total > room => format!("({room} of {total} rows)"),
             1 => "(1 row)".to_owned(),
             _ => format!("({total} rows)"),
         });
-        let lines = lines
-            .iter()
-            .map(|line| format!("\x1b[K{}\n", table::crop(line, columns)));
+        let lines = lines.iter().enumerate().map(|(index, line)| {
+            let line = table::crop(line, columns);
+            match shown.contains(&index) && marked.contains(&(index - ABOVE_ROWS)) {
+                true => format!("\x1b[K{}\n", Palette::of_stdout().highlight(&line)),
+                false => format!("\x1b[K{line}\n"),
+            }
+        });
         format!("\x1b[H{}\x1b[J", lines.collect::<String>())
     }
 }

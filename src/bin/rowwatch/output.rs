@@ -86,6 +86,11 @@ impl Palette {
         }
     }
 
+    /// Bold is no colour, so this shows under `NO_COLOR` too. It is for terminals only.
+    pub fn highlight(self, text: &str) -> String {
+        format!("\x1b[1m{}\x1b[0m", self.paint(Tint::Changed, text))
+    }
+
     pub fn paint(self, tint: Tint, text: &str) -> String {
         let code = match tint {
             _ if !self.has_colour => return text.to_owned(),

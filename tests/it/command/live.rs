@@ -117,3 +117,22 @@ fn an_interrupt_or_a_closed_pipe_ends_it_quietly_and_a_lost_file_loudly() {
     assert!(live.error_line().contains("deleted or replaced"));
     assert_eq!(live.wait().code(), Some(1));
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_terminal_marks_the_rows_that_just_changed_and_not_those_that_moved() {
+    let home = Home::new(Mode::Wal);
+    let conn = home.connect();
+    conn.execute_batch("CREATE TABLE t(v); INSERT INTO t VALUES ('b'), ('c')")
+        .unwrap();
+    let mut command = rowwatch(&[&"live", &home.path(), &"SELECT v FROM t ORDER BY v"]);
+    let live = Process::on_terminal(command.env("NO_COLOR", "1"));
+    let marks = |rows| {
+        let screen = Vec::from_iter((0..rows + 3).map(|_| live.line()));
+        Vec::from_iter(screen[2..][..rows].iter().map(|it| it.contains("\x1b[1m")))
+    };
+    assert_eq!(marks(2), [false, false]);
+    conn.execute_batch("INSERT INTO t VALUES ('a'), ('c')")
+        .unwrap();
+    assert_eq!(marks(4), [true, false, false, true]);
+}
