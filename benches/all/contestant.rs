@@ -39,6 +39,32 @@ impl Contestant {
         Self::start(Command::new(target.join(profile).join(format!("peer-{name}"))).args(arguments))
     }
 
+    /// Installs Zero with npm, and starts it. That is too much for the quick runs of the tests.
+    pub fn zero(bench: &Bench, arguments: &[&dyn AsRef<OsStr>]) -> Outcome<Option<Self>> {
+        if !bench.is_full_size {
+            return Ok(None);
+        }
+        let package = Path::new(env!("CARGO_MANIFEST_DIR")).join("benches/peers/zero");
+        let target = Path::new(env!("CARGO_TARGET_TMPDIR")).join("zero");
+        std::fs::create_dir_all(&target)?;
+        for file in ["package.json", "main.js"] {
+            std::fs::copy(package.join(file), target.join(file))?;
+        }
+        let mut install = Command::new("npm");
+        install
+            .args(["install", "--ignore-scripts", "--silent"])
+            .current_dir(&target);
+        if !install.status().is_ok_and(|it| it.success()) {
+            return Err("cannot install the peer Zero, which needs Node 20 and npm".into());
+        }
+        Self::start(
+            Command::new("node")
+                .arg(target.join("main.js"))
+                .args(arguments),
+        )
+        .map(Some)
+    }
+
     /// Takes a database and a `synchronous` level.
     pub fn rowwatch(arguments: &[&dyn AsRef<OsStr>]) -> Outcome<Self> {
         Self::start(

@@ -16,6 +16,7 @@ mod dispatch;
 mod jobs;
 #[cfg(feature = "full")]
 mod journal;
+mod live;
 #[path = "../peers/loads.rs"]
 mod loads;
 mod measure;
@@ -43,6 +44,7 @@ const SECTIONS: &[Section] = &[
     ("dispatch", dispatch::run),
     ("outside", outside::run),
     ("wal", wal::run),
+    ("live", live::run),
     ("scaling", scaling::run),
     #[cfg(feature = "full")]
     ("journal", journal::run),

@@ -17,6 +17,11 @@ pub fn serve(arguments: &[String]) -> Outcome<()> {
     {
         return crate::scaling::serve(load, size.parse()?);
     }
+    if let [verb, shape, path] = arguments
+        && verb == crate::live::VERB
+    {
+        return crate::live::serve(shape, path.as_ref());
+    }
     if let [verb, path] = arguments
         && verb == crate::wal::VERB
     {
