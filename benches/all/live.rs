@@ -13,7 +13,7 @@ use crate::scaling::peak_kilobytes;
 pub const VERB: &str = "live";
 
 const MESSAGES_TO_A_CHANNEL: usize = 50;
-const WRITES_TO_A_ROUND: usize = 200;
+const WRITES_TO_A_ROUND: usize = 100;
 
 struct Shape {
     name: &'static str,

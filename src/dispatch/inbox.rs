@@ -20,6 +20,9 @@ use super::rest::Rest;
 use crate::change::{ChangeSet, Name, Table, TableName};
 use crate::error::{Error, Result};
 
+/// How many retunes may be left for the next commit to wait behind.
+const IDLE_RETUNES: usize = 8;
+
 /// A request to the dispatcher. Dropping a `Sender<()>` tells the caller that it is done.
 pub(super) enum Command {
     Add(Box<Listener>),
@@ -166,9 +169,13 @@ impl Inbox {
         let reserved = slots.filter(|(_, slot)| matches!(slot, Slot::Reserved(_)));
         let first_reserved = reserved.take(queue.reserved).last();
         let position = first_reserved.map_or(queue.slots.len(), |(position, _)| position);
+        // A retune matters only to what comes after it, and that will wake the dispatcher.
+        let can_wait = matches!(command, Command::Retune(..)) && queue.slots.len() < IDLE_RETUNES;
         let slot = Slot::Ready(Work::Command(command));
         queue.slots.insert(position, slot);
-        self.wake(queue);
+        if !can_wait {
+            self.wake(queue);
+        }
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread::{self, ThreadId};
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
@@ -27,6 +28,8 @@ struct State<T> {
     queries: HashMap<u64, (Arc<T>, Option<Instant>)>,
     due: BTreeSet<(Instant, u64)>,
     is_sift_due: bool,
+    /// The worker that took the last sift, until it comes back.
+    sifter: Option<ThreadId>,
     /// The flushes under way, during which no throttle holds.
     hurried: usize,
     stopping: bool,
@@ -38,6 +41,7 @@ impl<T> Queue<T> {
             queries: HashMap::new(),
             due: BTreeSet::new(),
             is_sift_due: false,
+            sifter: None,
             hurried: 0,
             stopping: false,
         };
@@ -64,7 +68,10 @@ impl<T> Queue<T> {
         if let Some((_, slot)) = state.queries.get_mut(&id) {
             *slot = Some(due);
             state.due.insert((due, id));
-            self.state_changed.notify_one();
+            // That worker is about to ask for a task, and passes on what it cannot take.
+            if state.sifter != Some(thread::current().id()) {
+                self.state_changed.notify_one();
+            }
         }
     }
 
@@ -120,14 +127,15 @@ impl<T> Queue<T> {
 
     /// Blocks until a task is due. Gives `None` once the queue is stopped and empty.
     pub fn next(&self) -> Option<Task<T>> {
-        let mut state = self.state.lock();
+        let (mut state, here) = (self.state.lock(), thread::current().id());
+        state.sifter.take_if(|it| *it == here);
         loop {
             match state.due.first().copied() {
                 Some((due, id)) if state.hurried > 0 || due <= Instant::now() => {
                     state.dequeue(id);
                     if id == SIFT {
                         state.due.pop_first();
-                        state.is_sift_due = false;
+                        (state.is_sift_due, state.sifter) = (false, Some(here));
                     }
                     // This worker may have been the one to keep time for the rest.
                     if !state.due.is_empty() {

@@ -36,6 +36,8 @@ for (let key = 1; key <= queries; key++) {
 }
 
 const [ADD, EDIT] = [0, 2];
+// As between the writes of rowwatch.
+const PAUSE_MS = 2;
 /** @type {Map<number, string>} */
 const names = new Map();
 let writes = 0;
@@ -53,6 +55,7 @@ function write() {
   delegate.batchViewUpdates(() => Array.from(delegate.getSource(source).push(change)));
   const seconds = (performance.now() - started) / 1000;
   if (values !== before + 1) throw new Error(`${values - before} values for one write`);
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, PAUSE_MS);
   return seconds;
 }
 
