@@ -15,6 +15,7 @@ pub(crate) struct ChangeSet {
     /// Made by a connection that is not watched.
     pub external: bool,
     /// The program has said so by hand, whether or not anything was committed.
+    #[cfg_attr(not(feature = "narrowing"), allow(dead_code))]
     pub is_announced: bool,
     /// Counts a watcher's commits as they become readable. `None` for several that were merged.
     pub number: Option<NonZeroU64>,
