@@ -71,8 +71,14 @@ fn run(seed: u64, totals: &mut Totals) {
     };
     let mut outsider = Outsider::start(&home.path(), parameters);
     let checkpoints = *rng.choice(&[0, 0, 40]).unwrap();
+    // Before 3.50.2, a savepoint that is rolled back after a spill leaves frames without checksums.
+    let cache = if rusqlite::version_number() < 3_050_002 {
+        5000
+    } else {
+        5
+    };
     outsider.run(&format!(
-        "PRAGMA synchronous = {synchronous}; PRAGMA cache_size = 5; PRAGMA secure_delete = {};
+        "PRAGMA synchronous = {synchronous}; PRAGMA cache_size = {cache}; PRAGMA secure_delete = {};
          PRAGMA wal_autocheckpoint = {checkpoints}; PRAGMA journal_size_limit = 0",
         rng.u8(..2)
     ));
