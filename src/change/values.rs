@@ -88,6 +88,15 @@ impl RowValues {
         names.zip(self.values.iter().map(Value::as_ref))
     }
 
+    /// Unlike `==`, this tells 0.0 from -0.0.
+    pub(crate) fn is_identical(&self, other: &Self) -> bool {
+        let is_same = |pair| match pair {
+            (&Value::Real(ours), &Value::Real(theirs)) => ours.to_bits() == theirs.to_bits(),
+            _ => true,
+        };
+        self == other && self.values.iter().zip(&other.values).all(is_same)
+    }
+
     /// Roughly the memory that it takes.
     pub(crate) fn bytes(&self) -> usize {
         let contents = self

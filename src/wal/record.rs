@@ -61,6 +61,24 @@ pub(super) fn decode(record: &[u8], encoding: Encoding) -> Result<Vec<Value>> {
     body.is_empty().then_some(values).ok_or(BAD_RECORD)
 }
 
+/// Whether two records, of which the starts are given, may hold the same values in other bytes. A
+/// whole real can be stored as an integer, and an added column's default need not be stored.
+pub(super) fn may_be_respelled(old: &[u8], new: &[u8]) -> bool {
+    const REAL: u64 = 7;
+    let serial_types = |record: &[u8]| {
+        let mut rest = record;
+        let length = usize::try_from(take_varint(&mut rest).ok()?).ok()?;
+        let mut header = record.get(record.len() - rest.len()..length)?;
+        Some(Vec::from_iter(std::iter::from_fn(|| {
+            take_varint(&mut header).ok()
+        })))
+    };
+    let is_alike =
+        |(a, b): (&u64, &u64)| a == b || matches!((*a, *b), (REAL, 1..=9) | (1..=9, REAL));
+    let both = serial_types(old).zip(serial_types(new));
+    both.is_some_and(|(old, new)| old != new && old.iter().zip(&new).all(is_alike))
+}
+
 fn value(serial_type: u64, bytes: &[u8], encoding: Encoding) -> Value {
     let integer = || {
         let sign = if bytes[0] >= 0x80 { -1 } else { 0 };

@@ -97,6 +97,10 @@ impl Report {
             }
             changes.push(change);
         }
+        // A row without a rowid can come back with the same values in other bytes.
+        changes.retain(
+            |it| !matches!((&it.old, &it.new), (Some(old), Some(new)) if old.is_identical(new)),
+        );
         self.values.extend(changes);
         self.value_bytes = bytes;
         Ok(())

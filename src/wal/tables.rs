@@ -4,12 +4,13 @@ use std::cell::{OnceCell, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::diff::Diff;
+use super::diff::{Diff, Difference};
 use super::files::{Files, Result, Trouble};
 use super::layout::Layout;
 use super::log::{Commit, Log};
 use super::map::{Map, Role};
 use super::page::{FileHeader, Node};
+use super::record;
 use super::report::Report;
 use super::schema;
 use super::trace::{Paths, Touched, Trace};
@@ -192,6 +193,24 @@ impl Stored {
             .for_each(|it| report.invalidate(&it, is_merged));
     }
 
+    fn layout(&self) -> Result<&Layout> {
+        let layout = self.layout.get_or_init(|| Layout::of(&self.definition));
+        layout.as_ref().map_err(|it| *it)
+    }
+
+    /// Whether the row was written again with the same values in other bytes.
+    fn is_respelled(&self, row: &Difference<'_>, views: [&View<'_>; 2]) -> bool {
+        let values = |view: &View<'_>, payload| {
+            let fields = record::decode(&view.record(payload).ok()?, view.header.encoding).ok()?;
+            self.layout().ok()?.row(fields, row.rowid).ok()
+        };
+        row.old.zip(row.new).is_some_and(|(old, new)| {
+            record::may_be_respelled(old.local, new.local)
+                && (values(views[0], old).zip(values(views[1], new)))
+                    .is_some_and(|(old, new)| old.is_identical(&new))
+        })
+    }
+
     fn compare(
         &self,
         touched: &Touched,
@@ -208,7 +227,8 @@ impl Stored {
         }
         let has_rowids = self.definition.kind == Kind::Rowid;
         let diff = Diff::read(touched, views, has_rowids)?;
-        let rows = diff.differences()?;
+        let mut rows = diff.differences()?;
+        rows.retain(|row| !self.is_respelled(row, views));
         if rows.is_empty() {
             return Ok(());
         }
@@ -231,12 +251,8 @@ impl Stored {
             }
         }
         if most_rows > 0 {
-            let layout = self
-                .layout
-                .get_or_init(|| Layout::of(&self.definition))
-                .as_ref();
-            let added = layout
-                .map_err(|it| *it)
+            let added = self
+                .layout()
                 .and_then(|layout| match rows.len() <= most_rows {
                     true => report.add_values(&self.name, layout, &rows, views),
                     false => Err(Trouble::TooLarge),

@@ -221,3 +221,35 @@ fn values_come_without_a_nudge_and_end_with_the_database() {
     assert_eq!(subscription.recv().unwrap().iter().len(), 50);
     assert!(matches!(subscription.recv(), Err(Error::Closed)));
 }
+
+#[test]
+fn a_row_that_is_stored_anew_with_the_same_values_has_not_changed() {
+    for options in ["", "WITHOUT ROWID"] {
+        let home = Home::new(Mode::Wal);
+        let schema = format!(
+            "CREATE TABLE t(id PRIMARY KEY) {options}; INSERT INTO t VALUES (1), (2); ALTER TABLE t ADD v DEFAULT 5"
+        );
+        let db = open(&home, unhurried(), &schema);
+        let values = db.subscribe_values(["t"]).unwrap();
+        write(&db, "UPDATE t SET v = id + 4");
+        let changes = values.recv().unwrap();
+        let ids = changes
+            .iter()
+            .map(|it| it.new_values().unwrap().get::<i64>("id").unwrap());
+        assert_eq!(Vec::from_iter(ids), [2]);
+    }
+}
+
+#[test]
+fn a_new_subscription_gets_no_local_commit_from_before_it() {
+    let home = Home::new(Mode::Wal);
+    let db = open(&home, unhurried(), "CREATE TABLE t(v)");
+    let _listener = db.watcher().subscribe_all().unwrap();
+    write(&db, "INSERT INTO t VALUES ('before')");
+    let values = db.subscribe_values(["t"]).unwrap();
+    write(&db, "INSERT INTO t VALUES ('after')");
+    assert_eq!(
+        values.recv().unwrap().iter().next().unwrap().rowid(),
+        Some(2)
+    );
+}
