@@ -233,18 +233,25 @@ impl Connections {
     /// Runs `upkeep` now if it is due, and from now on in each write that finds or makes a new
     /// schema.
     pub fn keep_up_with_schema(&self, upkeep: super::Upkeep) -> Result<()> {
+        match self.is_upkeep_due(upkeep)? {
+            true => self.write(|_| Ok(())),
+            false => Ok(()),
+        }
+    }
+
+    /// Whether the next write will run `upkeep`.
+    pub fn is_upkeep_due(&self, upkeep: super::Upkeep) -> Result<bool> {
         if self.connector.settings.read_only {
-            return Ok(());
+            return Ok(false);
         }
         self.keeper.upkeep.get_or_init(|| upkeep);
         let mut snapshot = self.snapshot(Urgency::Foreground)?;
         let version = snapshot.schema_versions()[0];
-        if version == self.keeper.kept() || !(upkeep.is_due)(snapshot.conn())? {
+        let is_due = version != self.keeper.kept() && (upkeep.is_due)(snapshot.conn())?;
+        if !is_due {
             self.keeper.mark_kept(version);
-            return Ok(());
         }
-        drop(snapshot);
-        self.write(|_| Ok(()))
+        Ok(is_due)
     }
 
     pub fn reader_usage(&self) -> (super::Usage, Option<std::time::Duration>) {

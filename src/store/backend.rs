@@ -60,6 +60,11 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
         Ok(())
     }
 
+    /// Whether `follow_schema` would write.
+    fn is_behind_schema(&self) -> Result<bool> {
+        Ok(false)
+    }
+
     fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive>;
 
     fn pool(&self) -> PoolInfo;

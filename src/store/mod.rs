@@ -16,6 +16,7 @@ pub(crate) mod json;
 mod lines;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod problem;
 mod schema;
 mod sql;
 mod sqlite;
@@ -31,12 +32,13 @@ use std::time::Duration;
 
 #[cfg(feature = "postgres")]
 pub use self::postgres::{Postgres, PostgresBuilder};
-pub use admin::{Backup, BackupProgress, Dump, PoolInfo, Problem, Status};
+pub use admin::{Backup, BackupProgress, Dump, PoolInfo, Status};
 pub use backend::Backend;
 pub(crate) use backend::Exclusive;
 pub use backoff::Backoff;
 pub(crate) use backoff::Pauses;
 pub use lines::JsonLines;
+pub use problem::Problem;
 pub(crate) use sql::Tx;
 pub use tables::cursors::CursorInfo;
 pub use tables::queues::QueueInfo;
@@ -77,9 +79,10 @@ impl Store {
     }
 
     /// Like [`open`](Self::open), but gives [`Error::NoStore`] instead of creating the tables.
+    /// If they have been dropped from under a tracked table, the error is [`Error::Damaged`].
     pub fn open_existing(backend: &(impl Backend + ?Sized)) -> Result<Self> {
         match backend.store().read(schema::format)? {
-            0 => Err(Error::NoStore),
+            0 => Err(backend.store().read(schema::explain_absence)?),
             _ => Self::open(backend),
         }
     }
@@ -192,6 +195,15 @@ impl Store {
     /// Brings the triggers of tracked tables up to date with the schema, now and from now on.
     pub(crate) fn follow_schema(&self) -> Result<()> {
         self.driver.follow_schema()
+    }
+
+    pub(crate) fn is_behind_schema(&self) -> Result<bool> {
+        self.driver.is_behind_schema()
+    }
+
+    /// How far a test has moved the clock.
+    pub(crate) fn advance(&self) -> Duration {
+        Duration::from_micros(self.skew.load(Ordering::SeqCst).unsigned_abs())
     }
 
     fn tx<'a>(&'a self, sql: &'a mut dyn sql::Sql) -> Tx<'a> {

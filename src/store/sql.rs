@@ -9,7 +9,7 @@ use std::borrow::Cow;
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering;
 
-use super::Store;
+use super::{Problem, Store};
 use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,7 +60,12 @@ pub trait Sql {
 
     fn untrack(&mut self, table: &str) -> Result<bool>;
 
-    fn stale_tables(&mut self) -> Result<Vec<String>> {
+    fn tracking_problems(&mut self) -> Result<Vec<Problem>> {
+        Ok(Vec::new())
+    }
+
+    /// Works without the store's tables.
+    fn tables_with_triggers(&mut self) -> Result<Vec<String>> {
         Ok(Vec::new())
     }
 

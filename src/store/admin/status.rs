@@ -1,6 +1,5 @@
 //! The figures that an operator watches.
 
-use std::fmt;
 use std::time::Duration;
 
 use serde::{Serialize, Serializer};
@@ -8,7 +7,7 @@ use serde::{Serialize, Serializer};
 use crate::database::Usage;
 use crate::error::Result;
 use crate::store::tables::{cursors, dead_letters, events, queues};
-use crate::store::{CursorInfo, QueueInfo, Store, Tx, schema, time};
+use crate::store::{CursorInfo, Problem, QueueInfo, Store, Tx, schema, time};
 
 /// A worker of the queue would have rescued the job long before this.
 const ABANDONED_AFTER: Duration = Duration::from_secs(60);
@@ -62,47 +61,6 @@ pub struct PoolInfo {
     pub health_check_after: Option<Duration>,
 }
 
-/// A reason why a store is not healthy.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[serde(tag = "kind", rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Problem {
-    /// A consumer or stream has run out of retries.
-    #[non_exhaustive]
-    Blocked {
-        /// Its name.
-        cursor: String,
-    },
-    /// Events that a cursor had not passed are gone.
-    #[non_exhaustive]
-    Pruned {
-        /// Its name.
-        cursor: String,
-    },
-    /// A cursor is further behind than [`Status::limit_lag`] allows.
-    #[non_exhaustive]
-    Lagging {
-        /// Its name.
-        cursor: String,
-    },
-    /// Dead letters wait to be replayed or deleted.
-    #[non_exhaustive]
-    DeadLetters,
-    /// Another program has changed or recreated a tracked table. Until the journal is next opened
-    /// for writing, its events may be incomplete or missing.
-    #[non_exhaustive]
-    StaleTriggers {
-        /// Its name.
-        table: String,
-    },
-    /// A job's lease ended over a minute ago, and no worker has noticed.
-    #[non_exhaustive]
-    Abandoned {
-        /// The job's queue.
-        queue: String,
-    },
-}
-
 impl Store {
     /// Reads the figures on one snapshot. It counts every job that is kept.
     pub fn status(&self) -> Result<Status> {
@@ -153,9 +111,7 @@ impl Status {
         }
         self.problems
             .extend((self.dead_letters > 0).then_some(Problem::DeadLetters));
-        let stale = tx.sql.stale_tables()?.into_iter();
-        self.problems
-            .extend(stale.map(|table| Problem::StaleTriggers { table }));
+        self.problems.extend(tx.sql.tracking_problems()?);
         let long_ago = tx.now()? - time::micros(ABANDONED_AFTER);
         for queue in self
             .queues
@@ -182,28 +138,6 @@ impl PoolInfo {
             acquire_timeout,
             max_lifetime: None,
             health_check_after: None,
-        }
-    }
-}
-
-impl fmt::Display for Problem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Blocked { cursor } => {
-                write!(f, "the cursor {cursor:?} is blocked by a failing batch")
-            }
-            Self::Pruned { cursor } => {
-                write!(f, "the cursor {cursor:?} has lost events to pruning")
-            }
-            Self::Lagging { cursor } => write!(f, "the cursor {cursor:?} is too far behind"),
-            Self::DeadLetters => f.write_str("dead letters wait to be replayed or deleted"),
-            Self::StaleTriggers { table } => write!(
-                f,
-                "the triggers of {table:?} do not fit it: run `rowwatch migrate`"
-            ),
-            Self::Abandoned { queue } => {
-                write!(f, "the queue {queue:?} has an abandoned job and no worker")
-            }
         }
     }
 }

@@ -5,10 +5,10 @@ use std::time::SystemTime;
 
 use rusqlite::{CachedStatement, Connection};
 
-use super::tracking;
+use super::{survey, tracking};
 use crate::error::{Error, Result};
 use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql};
-use crate::store::time;
+use crate::store::{Problem, time};
 
 pub(in crate::store) struct Sqlite<'a>(pub &'a Connection);
 
@@ -74,8 +74,12 @@ impl Sql for Sqlite<'_> {
         tracking::untrack(self.0, table)
     }
 
-    fn stale_tables(&mut self) -> Result<Vec<String>> {
-        tracking::stale(self.0)
+    fn tracking_problems(&mut self) -> Result<Vec<Problem>> {
+        tracking::problems(self.0)
+    }
+
+    fn tables_with_triggers(&mut self) -> Result<Vec<String>> {
+        survey::tables_with_triggers(self.0)
     }
 
     fn user_tables(&mut self) -> Result<Vec<(String, bool)>> {

@@ -5,6 +5,7 @@ mod link;
 mod lock_file;
 mod savepoint;
 mod shape;
+mod survey;
 mod tracking;
 mod triggers;
 
@@ -53,6 +54,10 @@ impl Driver for Database {
 
     fn follow_schema(&self) -> Result<()> {
         self.connections().keep_up_with_schema(tracking::UPKEEP)
+    }
+
+    fn is_behind_schema(&self) -> Result<bool> {
+        self.connections().is_upkeep_due(tracking::UPKEEP)
     }
 
     fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive> {

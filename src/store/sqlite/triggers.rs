@@ -82,6 +82,23 @@ pub(super) fn objects(shape: &Shape, excluded: &[String]) -> Vec<Object> {
         .collect()
 }
 
+/// The statement that appends one event, from an expression for each of its parts.
+pub(super) fn append(event_type: &str, key: &str, payload: &str, metadata: &str) -> String {
+    format!(
+        "INSERT INTO rowwatch_events (seq, time, type, key, payload, metadata) VALUES (\
+         max(ifnull((SELECT max(seq) FROM rowwatch_events), 0), (SELECT issued FROM rowwatch_meta)) + 1, \
+         {NOW}, {event_type}, {key}, {payload}, {metadata});"
+    )
+}
+
+/// Whether the events of an installed trigger have this column.
+pub(super) fn records(trigger: &str, column: &str) -> bool {
+    let label = |comma| literal(&format!("{comma}{}:", serde_json::Value::from(column)));
+    ["", ","]
+        .into_iter()
+        .any(|comma| trigger.contains(&format!("|| {} ||", label(comma))))
+}
+
 /// In the methods, `row` is `new`, `old`, or the alias `t` of the table.
 struct Writer<'a> {
     shape: &'a Shape,
@@ -230,11 +247,12 @@ impl Writer<'_> {
     }
 
     fn event(&self, op: &str, key: &str, old: &str, new: &str, metadata: &str) -> String {
-        format!(
-            "INSERT INTO rowwatch_events (seq, time, type, key, payload, metadata) VALUES (\
-             max(ifnull((SELECT max(seq) FROM rowwatch_events), 0), (SELECT issued FROM rowwatch_meta)) + 1, \
-             {NOW}, {}, {key}, '{{\"old\":' || {old} || ',\"new\":' || {new} || '}}', {metadata});",
-            literal(&format!("{}.{op}", self.shape.name)),
+        let payload = format!("'{{\"old\":' || {old} || ',\"new\":' || {new} || '}}'");
+        append(
+            &literal(&format!("{}.{op}", self.shape.name)),
+            key,
+            &payload,
+            metadata,
         )
     }
 

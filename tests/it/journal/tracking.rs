@@ -70,6 +70,8 @@ fn any_programs_writes_become_events(site: &Site) {
     journal.prune(Prune::keep_last(0)).unwrap();
     site.sql("ALTER TABLE t ADD COLUMN w INT DEFAULT 5");
     site.journal();
+    // PostgreSQL's triggers name no columns, and need no mending.
+    assert_eq!(news(&mut poller).len(), usize::from(site.is_sqlite()));
     site.sql("INSERT INTO t (id) VALUES (3)");
     assert_eq!(
         news(&mut poller),
@@ -213,6 +215,7 @@ fn a_migration_through_the_database_is_followed_at_once() {
         ),
     ] {
         write(&db, migration);
+        assert_eq!(news(&mut poller), [r#"t.reset - {"table":"t"}"#]);
         site.sql("INSERT INTO t (a) VALUES (1); DELETE FROM t");
         assert_eq!(
             news(&mut poller)[0],
@@ -226,6 +229,10 @@ fn a_migration_through_the_database_is_followed_at_once() {
     })
     .unwrap();
     write(&db, "ALTER TABLE t RENAME TO u");
+    assert_eq!(
+        news(&mut poller),
+        [r#"t.reset - {"table":"u"}"#, r#"u.reset - {"table":"u"}"#]
+    );
     site.sql("INSERT INTO u VALUES (1)");
     assert_eq!(
         news(&mut poller),
@@ -243,6 +250,11 @@ fn tables_that_swap_their_names_keep_their_exclusions() {
     let problems = || site.store().status().unwrap().problems.len();
     assert_eq!(problems(), 2);
     site.journal();
+    assert_eq!(
+        news(&mut poller).len(),
+        4,
+        "a reset under each old and each new name"
+    );
     site.sql("INSERT INTO a VALUES (1, 2); INSERT INTO b VALUES (3)");
     assert_eq!(
         news(&mut poller),

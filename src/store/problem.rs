@@ -1,0 +1,93 @@
+//! What `status` can find wrong, and what to do about it.
+
+use std::fmt;
+
+use serde::Serialize;
+
+/// A reason why a store is not healthy.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Problem {
+    /// A consumer or stream has run out of retries.
+    #[non_exhaustive]
+    Blocked {
+        /// Its name.
+        cursor: String,
+    },
+    /// Events that a cursor had not passed are gone.
+    #[non_exhaustive]
+    Pruned {
+        /// Its name.
+        cursor: String,
+    },
+    /// A cursor is further behind than [`Status::limit_lag`](super::Status::limit_lag) allows.
+    #[non_exhaustive]
+    Lagging {
+        /// Its name.
+        cursor: String,
+    },
+    /// Dead letters wait to be replayed or deleted.
+    #[non_exhaustive]
+    DeadLetters,
+    /// Another program has changed or recreated a tracked table. Until the journal is next opened
+    /// for writing, its events may be incomplete or missing.
+    #[non_exhaustive]
+    StaleTriggers {
+        /// Its name.
+        table: String,
+    },
+    /// A tracked table was dropped, or was renamed and then recreated.
+    #[non_exhaustive]
+    MissingTable {
+        /// The name under which it is tracked.
+        table: String,
+    },
+    /// A tracked table no longer has a column that was excluded. It may have been renamed, so the
+    /// triggers are not mended until the exclusions are given anew.
+    #[non_exhaustive]
+    LostExclusion {
+        /// The table's name.
+        table: String,
+        /// The column's old name.
+        column: String,
+    },
+    /// A job's lease ended over a minute ago, and no worker has noticed.
+    #[non_exhaustive]
+    Abandoned {
+        /// The job's queue.
+        queue: String,
+    },
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Blocked { cursor } => {
+                write!(f, "the cursor {cursor:?} is blocked by a failing batch")
+            }
+            Self::Pruned { cursor } => {
+                write!(f, "the cursor {cursor:?} has lost events to pruning")
+            }
+            Self::Lagging { cursor } => write!(f, "the cursor {cursor:?} is too far behind"),
+            Self::DeadLetters => f.write_str("dead letters wait to be replayed or deleted"),
+            Self::StaleTriggers { table } => write!(
+                f,
+                "the triggers of {table:?} do not fit it: run `rowwatch migrate`"
+            ),
+            Self::MissingTable { table } => write!(
+                f,
+                "the tracked table {table:?} is gone: run `rowwatch untrack DB TABLE`, \
+                 and track it again if it has a new name"
+            ),
+            Self::LostExclusion { table, column } => write!(
+                f,
+                "{table:?} has lost its excluded column {column:?}: run `rowwatch track DB TABLE` \
+                 with `--exclude` for each column to leave out, or with `--exclude-none`"
+            ),
+            Self::Abandoned { queue } => {
+                write!(f, "the queue {queue:?} has an abandoned job and no worker")
+            }
+        }
+    }
+}

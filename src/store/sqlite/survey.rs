@@ -1,0 +1,139 @@
+//! Compares the record of tracked tables with the schema as other programs have left it.
+
+use rusqlite::{Connection, OptionalExtension};
+
+use super::shape::{Shape, rows};
+use super::triggers::{self, Object};
+use crate::error::{Error, Result};
+use crate::store::json;
+
+/// The names that a table may be tracked under. After a rename, its triggers bear the old one.
+pub(super) const TRACKED_AS: &str = "SELECT substr(name, length('rowwatch_insert:') + 1) FROM main.sqlite_master \
+    WHERE name GLOB 'rowwatch_insert:*' AND tbl_name = ?1 COLLATE NOCASE UNION SELECT ?1";
+
+/// A tracked table whose changes do not all become events as they should.
+pub(super) struct Finding {
+    /// The name under which it is tracked.
+    pub name: String,
+    pub fault: Fault,
+}
+
+pub(super) enum Fault {
+    /// Its triggers are missing or do not fit, and can be written anew.
+    Stale { shape: Shape, excluded: Vec<String> },
+    /// There is no such table. It is tracked again if it comes back.
+    Gone,
+    /// The column may have been renamed, and must not appear under its new name.
+    LostExclusion { column: String, has_triggers: bool },
+}
+
+/// Looks at the tracked tables whose names `is_meant` accepts.
+pub(super) fn findings(conn: &Connection, is_meant: impl Fn(&str) -> bool) -> Result<Vec<Finding>> {
+    let mut tracked = conn.prepare("SELECT name, excluded FROM rowwatch_tracked ORDER BY name")?;
+    let tracked = tracked.query_map([], |row| <(String, String)>::try_from(row))?;
+    let mut findings = Vec::new();
+    let tracked = tracked.collect::<Result<Vec<_>, _>>()?;
+    for (name, excluded) in tracked.into_iter().filter(|it| is_meant(&it.0)) {
+        let fault = fault(conn, &name, json::decode(&excluded)?)?;
+        findings.extend(fault.map(|fault| Finding { name, fault }));
+    }
+    findings.extend(orphans(conn)?.into_iter().filter(|it| is_meant(&it.name)));
+    Ok(findings)
+}
+
+pub(super) fn fault(conn: &Connection, name: &str, excluded: Vec<String>) -> Result<Option<Fault>> {
+    let Some(shape) = current_shape(conn, name)? else {
+        return Ok(Some(Fault::Gone));
+    };
+    if let Some(column) = excluded.iter().find(|it| !shape.has_column(it)).cloned() {
+        let has_triggers = table_of_triggers(conn, name)?.is_some();
+        return Ok(Some(Fault::LostExclusion {
+            column,
+            has_triggers,
+        }));
+    }
+    let fits = installed(conn, &shape.name)? == triggers::objects(&shape, &excluded);
+    Ok((!fits).then_some(Fault::Stale { shape, excluded }))
+}
+
+/// The scratch table outlives a table that is dropped. It goes when readers are told of that.
+pub(super) fn has_scratch_table(conn: &Connection, name: &str) -> Result<bool> {
+    let sql = "SELECT 1 FROM main.sqlite_master WHERE name = 'rowwatch_clashes:' || ?";
+    Ok(conn.prepare(sql)?.exists([name])?)
+}
+
+/// The tables that have our triggers, whether or not the store is there.
+pub(super) fn tables_with_triggers(conn: &Connection) -> Result<Vec<String>> {
+    let sql = "SELECT tbl_name FROM main.sqlite_master WHERE name GLOB ? ORDER BY 1";
+    Ok(rows(conn, sql, "rowwatch_insert:*", |row| row.get(0))?)
+}
+
+/// Triggers without a record, as an ORM leaves them that drops every table it does not know. What
+/// they have left out of their events stays out.
+fn orphans(conn: &Connection) -> Result<Vec<Finding>> {
+    let sql = "SELECT substr(name, length(?1) + 1) AS old, tbl_name, sql FROM main.sqlite_master \
+               WHERE name GLOB ?1 || '*' AND NOT EXISTS (SELECT 1 FROM rowwatch_tracked it WHERE it.name = old)";
+    let found: Vec<(String, String, String)> =
+        rows(conn, sql, "rowwatch_insert:", |row| row.try_into())?;
+    let mut orphans = Vec::new();
+    for (name, table, trigger) in found {
+        let Some(shape) = ordinary_shape(conn, &table)? else {
+            continue;
+        };
+        let is_excluded =
+            |it: &&String| !triggers::records(&trigger, it) && !shape.primary_key.contains(it);
+        let excluded = shape
+            .columns
+            .iter()
+            .map(|it| &it.name)
+            .filter(is_excluded)
+            .cloned()
+            .collect();
+        orphans.push(Finding {
+            name,
+            fault: Fault::Stale { shape, excluded },
+        });
+    }
+    Ok(orphans)
+}
+
+fn ordinary_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
+    match Shape::read(conn, name) {
+        Err(Error::InvalidArgument { .. }) => Ok(None),
+        other => other,
+    }
+}
+
+/// An untracked table that now has the name comes first, as in a migration that keeps the old one
+/// for a while.
+fn current_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
+    let names = rows(conn, TRACKED_AS, name, |row| row.get::<_, String>(0))?;
+    let is_anothers = names.iter().any(|it| it != name);
+    match (
+        ordinary_shape(conn, name)?.filter(|_| !is_anothers),
+        table_of_triggers(conn, name)?,
+    ) {
+        (None, Some(renamed)) => ordinary_shape(conn, &renamed),
+        (shape, _) => Ok(shape),
+    }
+}
+
+fn table_of_triggers(conn: &Connection, name: &str) -> Result<Option<String>> {
+    let sql = "SELECT tbl_name FROM main.sqlite_master WHERE name = 'rowwatch_insert:' || ?";
+    Ok(conn.query_row(sql, [name], |row| row.get(0)).optional()?)
+}
+
+/// Ours, and any trigger on the table that is newer. The newest fires first, and if that were the
+/// program's, its writes would be recorded before the write that caused them. VACUUM keeps the
+/// order of triggers, but puts every table before them.
+fn installed(conn: &Connection, table: &str) -> Result<Vec<Object>> {
+    let sql = "SELECT name, sql FROM main.sqlite_master \
+               WHERE name = 'rowwatch_clashes:' || ?1 OR (type = 'trigger' \
+               AND tbl_name COLLATE NOCASE IN (?1, 'rowwatch_clashes:' || ?1) \
+               AND rowid >= (SELECT rowid FROM main.sqlite_master WHERE name = 'rowwatch_evict:' || ?1)) \
+               ORDER BY type = 'trigger', rowid";
+    Ok(rows(conn, sql, table, |row| {
+        let (name, sql) = row.try_into()?;
+        Ok(Object { name, sql })
+    })?)
+}
