@@ -6,6 +6,7 @@ mod consumer;
 mod cursor;
 mod event;
 mod filter;
+mod mending;
 mod pages;
 mod pattern;
 mod poller;

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::filter::Filters;
+use super::mending::Mending;
 use super::query::PAGE_EVENTS;
 use super::{Event, Filter, Journal, Query};
 use crate::error::{Error, Result};
@@ -76,6 +77,7 @@ pub struct Poller {
     limit: usize,
     /// Set up by the first wait, so that a poller that never waits costs nothing between polls.
     wake: Option<Wake>,
+    mending: Mending,
 }
 
 impl Poller {
@@ -88,6 +90,7 @@ impl Poller {
             buffer: VecDeque::new(),
             limit: PAGE_EVENTS,
             wake: None,
+            mending: Mending::default(),
         }
     }
 
@@ -182,14 +185,24 @@ impl Poller {
     /// Sleeps after a read that has caught up. Gives `true` if it is worth reading again.
     pub(super) fn sleep(&mut self, deadline: Option<Instant>, stop: &Stop) -> Result<bool> {
         let Some(wake) = &self.wake else {
-            self.wake = Some(self.store.wake_on(JOURNAL)?);
+            self.wake = Some(
+                self.store
+                    .wake_on(&[JOURNAL, &["sqlite_schema"]].concat())?,
+            );
             return Ok(true);
         };
-        // A reader may be the only one here to see an outside program add a column.
-        if let Err(error) = self.store.follow_schema() {
-            log::warn!("cannot update the triggers of tracked tables: {error}");
+        // A reader may be the only one here to see an outside program change a tracked table.
+        loop {
+            let attended = self.mending.attend(&self.store);
+            let complain =
+                |error: &Error| log::warn!("cannot update the triggers of tracked tables: {error}");
+            let next = attended.inspect_err(complain).ok().flatten();
+            match next.filter(|&at| deadline.is_none_or(|it| at < it) && !stop.is_due()) {
+                None => return wake.wait(deadline, stop),
+                at if wake.wait(at, stop)? => return Ok(true),
+                _ => {}
+            }
         }
-        wake.wait(deadline, stop)
     }
 
     /// Like [`sleep`](Self::sleep), after a read that may have failed. It sits out an outage.

@@ -3,6 +3,7 @@
 mod consumers;
 mod crashes;
 mod events;
+mod mending;
 mod readers;
 mod storage;
 pub mod tracking;

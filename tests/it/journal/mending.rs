@@ -1,0 +1,173 @@
+//! Tracked tables under other programs' migrations: a reader gets every change, or is told.
+
+use std::time::Duration;
+
+use rowwatch::journal::{Journal, Start};
+use rowwatch::store::Store;
+
+use super::tracking::{news, tracked};
+use crate::support::site::Site;
+
+const TABLE: &str = "CREATE TABLE t (id INTEGER PRIMARY KEY, secret)";
+const REBUILD: &str =
+    "CREATE TABLE n (id INTEGER PRIMARY KEY, x); DROP TABLE t; ALTER TABLE n RENAME TO t";
+const RESET: &str = r#"t.reset - {"table":"t"}"#;
+const ENDED: &str = r#"t.reset - {"table":null}"#;
+
+fn problems(site: &Site) -> String {
+    let problems = site.store().status().unwrap().problems;
+    Vec::from_iter(problems.iter().map(ToString::to_string)).join("\n")
+}
+
+#[test]
+fn a_rebuild_is_told_once_as_it_is_mended() {
+    let site = Site::sqlite();
+    let (_journal, mut poller) = tracked(&site, TABLE, "t");
+    site.sql(&format!("{REBUILD}; INSERT INTO t VALUES (1, 'unseen')"));
+    assert!(problems(&site).contains("run `rowwatch migrate`"));
+    (0..2).for_each(|_| drop(site.journal()));
+    site.sql("DELETE FROM t");
+    assert_eq!(
+        news(&mut poller),
+        [
+            RESET,
+            r#"t.delete 1 {"old":{"id":1,"x":"unseen"},"new":null}"#
+        ]
+    );
+    assert_eq!(problems(&site), "");
+}
+
+#[test]
+fn tracking_again_in_the_migration_itself_tells_too() {
+    let site = Site::sqlite();
+    let (journal, mut poller) = tracked(&site, TABLE, "t");
+    let conn = site.connection();
+    journal.track_in(&conn, "t").unwrap();
+    conn.execute_batch(REBUILD).unwrap();
+    journal.track_in(&conn, "t").unwrap();
+    assert_eq!(news(&mut poller), [RESET]);
+}
+
+#[test]
+fn a_table_that_is_gone_is_a_problem_until_it_is_back_or_untracked() {
+    let site = Site::sqlite();
+    let (journal, mut poller) = tracked(&site, TABLE, "t");
+    site.sql("DROP TABLE t");
+    (0..2).for_each(|_| drop(site.journal()));
+    assert_eq!(news(&mut poller), [ENDED]);
+    assert!(problems(&site).contains("is gone"));
+    site.sql(TABLE);
+    site.journal();
+    assert_eq!(
+        (news(&mut poller), problems(&site)),
+        (vec![RESET.into()], "".into())
+    );
+
+    site.sql(
+        "ALTER TABLE t RENAME TO u; CREATE TABLE n (a); DROP TABLE u; ALTER TABLE n RENAME TO u",
+    );
+    assert!(problems(&site).contains("is gone"));
+    assert!(journal.untrack("t").unwrap());
+    assert_eq!(
+        (news(&mut poller), problems(&site)),
+        (vec![ENDED.into()], "".into())
+    );
+}
+
+#[test]
+fn a_rebuild_without_an_excluded_column_waits_for_a_new_list() {
+    let site = Site::sqlite();
+    let (journal, mut poller) = tracked(&site, TABLE, "t");
+    journal.track_excluding("t", &["secret"]).unwrap();
+    site.sql(REBUILD);
+    let refusal = journal.track("t").unwrap_err().to_string();
+    assert!(refusal.contains("say anew what to exclude"), "{refusal}");
+    assert!(problems(&site).contains("--exclude-none"));
+    site.journal();
+    journal.track_excluding("t", &[]).unwrap();
+    assert_eq!(news(&mut poller), [ENDED, RESET]);
+    assert_eq!(problems(&site), "");
+}
+
+#[test]
+fn triggers_that_outlive_the_store_are_named_and_taken_back_with_their_exclusions() {
+    let site = Site::sqlite();
+    let (journal, _) = tracked(
+        &site,
+        "CREATE TABLE t (id INTEGER PRIMARY KEY, \"it's\", secret)",
+        "t",
+    );
+    journal.track_excluding("t", &["secret"]).unwrap();
+    drop(journal);
+    site.sql(&site.select("SELECT group_concat('DROP TABLE \"' || name || '\"', ';') FROM sqlite_master WHERE type = 'table' AND name LIKE 'rowwatch%'"));
+    let refusal = Store::open_existing(&site.database())
+        .unwrap_err()
+        .to_string();
+    assert!(refusal.contains(r#"writes to "t" fail"#), "{refusal}");
+
+    let mut poller = site.journal().poller(Start::Beginning).unwrap();
+    site.sql("INSERT INTO t VALUES (1, 2, 3)");
+    assert_eq!(
+        news(&mut poller),
+        [RESET, r#"t.insert 1 {"old":null,"new":{"id":1,"it's":2}}"#]
+    );
+}
+
+#[test]
+fn vacuum_is_no_alarm_beside_a_trigger_of_the_program() {
+    let site = Site::sqlite();
+    let schema = format!("{TABLE}; CREATE TRIGGER own AFTER INSERT ON t BEGIN SELECT 1; END");
+    let _tracked = tracked(&site, &schema, "t");
+    site.sql("VACUUM");
+    assert_eq!(problems(&site), "");
+    site.sql("CREATE TRIGGER newer AFTER INSERT ON t BEGIN SELECT 1; END");
+    assert!(problems(&site).contains("do not fit"));
+}
+
+#[test]
+fn the_storage_of_an_extension_that_is_not_loaded_is_not_offered() {
+    let site = Site::sqlite();
+    site.sql(
+        "CREATE TABLE v_chunks (a); CREATE TABLE f_notes (a); CREATE VIRTUAL TABLE f USING fts5(a);
+         PRAGMA writable_schema = ON;
+         INSERT INTO sqlite_master VALUES ('table', 'v', 'v', 0, 'CREATE VIRTUAL TABLE v USING vec0(e float[4])')",
+    );
+    assert_eq!(site.journal().untracked_tables().unwrap(), ["f_notes"]);
+}
+
+#[test]
+fn a_waiting_reader_keeps_out_of_a_migration_but_not_for_ever() {
+    let site = Site::sqlite();
+    site.sql(TABLE);
+    let store = site.store();
+    let journal = Journal::open(&store).unwrap();
+    journal.track("t").unwrap();
+    let mut poller = journal.poller(Start::Head).unwrap();
+    let mut wait = || {
+        poller
+            .wait_timeout(Duration::from_millis(20))
+            .unwrap()
+            .len()
+    };
+    assert_eq!(wait(), 0);
+
+    let migration = site.connection();
+    migration
+        .execute_batch("ALTER TABLE t ADD y; BEGIN; SELECT count(*) FROM t")
+        .unwrap();
+    assert_eq!(wait(), 0);
+    migration
+        .execute_batch("CREATE TABLE u (a); COMMIT")
+        .unwrap();
+    store.advance_clock(Duration::from_secs(61)).unwrap();
+    assert_eq!(poller.wait().unwrap()[0].event_type(), "t.reset");
+}
+
+#[test]
+fn a_waiting_reader_mends_a_rebuild_once_writers_are_quiet() {
+    let site = Site::sqlite();
+    let (_journal, mut poller) = tracked(&site, TABLE, "t");
+    let reader = std::thread::spawn(move || poller.wait_timeout(crate::support::PATIENCE));
+    site.sql(REBUILD);
+    assert_eq!(reader.join().unwrap().unwrap()[0].event_type(), "t.reset");
+}
