@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
+use rowwatch::Error;
 use rowwatch::journal::{Journal, NewEvent};
+use rowwatch::store::{Problem, Store};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::say;
@@ -23,6 +25,9 @@ pub struct Track {
     /// Leave this column out of the events. Without it, earlier exclusions stay
     #[arg(long, value_name = "COLUMN", requires = "tables")]
     exclude: Vec<String>,
+    /// Lift every earlier exclusion
+    #[arg(long, requires = "tables", conflicts_with = "exclude")]
+    exclude_none: bool,
 }
 
 /// Remove the triggers of tracked tables
@@ -80,6 +85,7 @@ pub fn track(
         db,
         mut tables,
         exclude,
+        exclude_none,
     }: Track,
 ) -> Outcome {
     let store = db.store(Access::Write)?;
@@ -93,7 +99,7 @@ pub fn track(
     store.write(|tx| {
         tables
             .iter()
-            .try_for_each(|table| match excluded.is_empty() {
+            .try_for_each(|table| match excluded.is_empty() && !exclude_none {
                 true => journal.track_in(&mut *tx, table),
                 false => journal.track_excluding_in(&mut *tx, table, &excluded),
             })
@@ -105,10 +111,25 @@ pub fn track(
 }
 
 pub fn untrack(Untrack { db, mut tables }: Untrack) -> Outcome {
-    let store = db.existing_store()?;
+    // If the store's tables were dropped, they are made anew so that its triggers can be removed.
+    let found = Store::open_existing(&*db.backend(Access::Read)?).map(drop);
+    let store = match found {
+        Ok(()) | Err(Error::Damaged { .. }) => db.store(Access::Write)?,
+        Err(error) => return Err(db.blame(error)),
+    };
     let journal = Journal::open(&store)?;
     if tables.is_empty() {
         tables = journal.tracked_tables()?;
+        tables.extend(
+            store
+                .status()?
+                .problems
+                .into_iter()
+                .filter_map(|it| match it {
+                    Problem::MissingTable { table, .. } => Some(table),
+                    _ => None,
+                }),
+        );
     }
     store.write(|tx| {
         tables

@@ -121,7 +121,18 @@ pub fn migrate(Migrate { db }: Migrate) -> Outcome {
     let _store = db.store(Access::Create)?;
     // Opening it brings the triggers of tracked tables up to date.
     #[cfg(feature = "journal")]
-    rowwatch::journal::Journal::open(&_store)?;
+    {
+        let problems = _store.status()?.problems;
+        rowwatch::journal::Journal::open(&_store)?;
+        let remaining = _store.status()?.problems;
+        for problem in problems.iter().filter(|it| !remaining.contains(it)) {
+            if let store::Problem::StaleTriggers { table, .. } = problem {
+                say(format!(
+                    "mended the triggers of {table}, and appended {table}.reset"
+                ))?;
+            }
+        }
+    }
     say(format!("the store is at format {}", Store::FORMAT))
 }
 

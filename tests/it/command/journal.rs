@@ -149,3 +149,39 @@ fn only_a_good_append_creates_the_file() {
     .unwrap();
     assert!(refusal(&mut site.command("append", &["a", "1"])).ends_with("file is not a database"));
 }
+
+#[test]
+fn each_problem_of_tracking_is_ended_by_the_command_that_it_names() {
+    let site = Site::sqlite();
+    let problem = || {
+        let output = site.command("status", &[]).output().unwrap();
+        assert_eq!(output.status.code(), Some(1));
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    site.sql("CREATE TABLE t (a, pw); CREATE TABLE u (a)");
+    site.run("track", &["u"]);
+    site.run("track", &["t", "--exclude", "pw"]);
+
+    site.sql("ALTER TABLE u ADD b");
+    assert!(problem().contains("rowwatch migrate"));
+    assert!(
+        site.run("migrate", &[])
+            .starts_with("mended the triggers of u, and appended u.reset\n")
+    );
+    site.sql("DROP TABLE t; CREATE TABLE t (a)");
+    assert!(problem().contains("--exclude-none"));
+    site.run("track", &["t", "--exclude-none"]);
+    site.sql("DROP TABLE u");
+    assert!(problem().contains("rowwatch untrack"));
+    site.run("untrack", &["u"]);
+    site.run("status", &[]);
+
+    site.sql(&site.select(
+        "SELECT group_concat('DROP TABLE \"' || name || '\"', ';') FROM sqlite_master \
+         WHERE type = 'table' AND name LIKE 'rowwatch%'",
+    ));
+    assert!(problem().contains("rowwatch untrack"));
+    assert_eq!(site.run("untrack", &[]).trim_end(), "no longer tracking t");
+    site.sql("INSERT INTO t VALUES (1)");
+    site.run("status", &[]);
+}
