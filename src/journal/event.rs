@@ -34,15 +34,15 @@ impl NewEvent {
         Self::of(event_type.into(), json::accept("payload", payload)?)
     }
 
-    /// One event for each line of JSON. The input may be UTF-8 or UTF-16, with a byte-order mark,
-    /// any line ends and blank lines.
+    /// One event for each line of JSON, or for each pretty-printed document. The input may be UTF-8
+    /// or UTF-16, with a byte-order mark, any line ends and blank lines.
     ///
     /// # Errors
     /// [`Error::BadRecord`](crate::Error::BadRecord) names the first bad line.
     pub fn from_json_lines(event_type: &str, input: impl Read) -> Result<Vec<Self>> {
         json::check_name("event type", event_type)?;
         let (mut lines, mut events) = (JsonLines::new(input)?, Vec::new());
-        while let Some(line) = lines.next_line()? {
+        while let Some(line) = lines.next_document()? {
             events.push(Self::from_json(event_type, &line).map_err(|error| lines.blame(error))?);
             if events.len() > super::MAX_BATCH {
                 return Err(lines.blame("over the limit of 1,000,000 events in a batch"));

@@ -20,7 +20,7 @@ pub(crate) fn encode(what: &'static str, value: &(impl Serialize + ?Sized)) -> R
 
 /// Keeps the text as it is, but on one line.
 pub(crate) fn accept(what: &'static str, text: &str) -> Result<String> {
-    let text = within_limits(what, text.trim().to_owned())?;
+    let text = within_limits(what, text.trim_start_matches('\u{feff}').trim().to_owned())?;
     serde_json::from_str::<&RawValue>(&text)?;
     Ok(text)
 }

@@ -33,6 +33,7 @@ pub struct JsonLines<R> {
     pub(crate) max_line_bytes: usize,
     /// Of the line that was read last.
     number: u64,
+    blamed: u64,
 }
 
 impl<R: Read> JsonLines<R> {
@@ -52,6 +53,7 @@ impl<R: Read> JsonLines<R> {
             after_return: false,
             max_line_bytes: MAX_LINE_BYTES,
             number: 0,
+            blamed: 0,
         })
     }
 
@@ -68,20 +70,40 @@ impl<R: Read> JsonLines<R> {
         Ok(None)
     }
 
-    /// An [`Error::BadRecord`] for the line that was read last.
+    /// The next JSON document, which may go on over several lines if it is pretty-printed. It is
+    /// not checked, beyond finding its end.
+    pub fn next_document(&mut self) -> Result<Option<String>> {
+        let Some(mut document) = self.next_line()? else {
+            return Ok(None);
+        };
+        let (first, mut open) = (self.number, open_brackets(0, &document));
+        while open > 0
+            && document.len() <= json::MAX_BYTES
+            && let Some(line) = self.next_line()?
+        {
+            open = open_brackets(open, &line);
+            document.push(' ');
+            document += &line;
+        }
+        self.blamed = first;
+        Ok(Some(document))
+    }
+
+    /// An [`Error::BadRecord`] for the line that was read last, or on which the last document began.
     pub fn blame(&self, problem: impl std::fmt::Display) -> Error {
         // serde_json counts from the start of the line that it was given.
         let problem = problem
             .to_string()
             .replace(" at line 1 column ", " at column ");
         Error::BadRecord {
-            line: self.number,
+            line: self.blamed,
             problem: problem.into(),
         }
     }
 
     fn next_raw_line(&mut self) -> Result<Option<String>> {
         self.number += 1;
+        self.blamed = self.number;
         let (mut narrow, mut wide) = (Vec::new(), Vec::new());
         loop {
             let unit = self.next_unit()?;
@@ -95,6 +117,9 @@ impl<R: Read> JsonLines<R> {
                         "over the limit of {} MiB",
                         self.max_line_bytes >> 20
                     )));
+                }
+                _ if narrow.try_reserve(1).and(wide.try_reserve(1)).is_err() => {
+                    return Err(self.blame("too long for the memory that is available"));
                 }
                 (Some(unit), _) if self.encoding == Encoding::Utf8 => narrow.push(unit as u8),
                 (Some(unit), _) => wide.push(unit),
@@ -124,4 +149,21 @@ impl<R: Read> JsonLines<R> {
             second.map_or(LONE_SURROGATE, |second| unit([first, second])),
         ))
     }
+}
+
+/// How many brackets are open after this line. No string goes on past a line's end, so one that
+/// does ends the document.
+fn open_brackets(mut open: usize, line: &str) -> usize {
+    let (mut in_string, mut is_escaped) = (false, false);
+    for byte in line.bytes() {
+        match byte {
+            _ if is_escaped => is_escaped = false,
+            b'\\' => is_escaped = true,
+            b'"' => in_string = !in_string,
+            b'[' | b'{' if !in_string => open += 1,
+            b']' | b'}' if !in_string => open = open.saturating_sub(1),
+            _ => {}
+        }
+    }
+    if in_string { 0 } else { open }
 }

@@ -19,6 +19,9 @@ const MAX_COUNT: u64 = 1 << 53;
 /// The event of a tracked row can be as large as either database lets a value be.
 const MAX_LINE_BYTES: usize = 1100 << 20;
 
+/// What is no dump is refused before much of it is read.
+const MAX_HEADER_BYTES: usize = 1 << 20;
+
 type Members<'a> = BTreeMap<String, &'a RawValue>;
 
 enum Value {
@@ -37,10 +40,11 @@ impl Store {
     /// Nothing is loaded then.
     pub fn load(&self, input: impl Read) -> Result<u64> {
         let mut lines = JsonLines::new(input)?;
-        lines.max_line_bytes = MAX_LINE_BYTES;
+        lines.max_line_bytes = MAX_HEADER_BYTES;
         let first = lines
             .next_line()?
             .ok_or_else(|| lines.blame("the input is empty"))?;
+        lines.max_line_bytes = MAX_LINE_BYTES;
         let header = read_header(&first).map_err(|error| match error {
             Error::NewerFormat { .. } => error,
             _ => lines.blame(error),

@@ -25,7 +25,7 @@ pub struct Arguments {
 pub struct JobArguments {
     /// The queue's name
     pub queue: String,
-    /// The payload
+    /// The payload, or - to read it from standard input
     #[arg(allow_negative_numbers = true)]
     json: String,
     /// The name that picks a handler [default: the queue's]
@@ -64,7 +64,9 @@ pub struct JobArguments {
 
 impl JobArguments {
     pub fn to_job(&self) -> Outcome<NewJob> {
-        let job = NewJob::from_json(self.job_name.as_ref().unwrap_or(&self.queue), &self.json)?;
+        let piped = (self.json == "-").then(piped_payload).transpose()?;
+        let name = self.job_name.as_ref().unwrap_or(&self.queue);
+        let job = NewJob::from_json(name, piped.as_ref().unwrap_or(&self.json))?;
         let job = self
             .delay
             .into_iter()
@@ -90,4 +92,15 @@ pub fn run(Arguments { db, job }: Arguments) -> Outcome {
     say(Jobs::open(&db.store(Access::Create)?)?
         .queue(&job.queue)?
         .add(new_job)?)
+}
+
+fn piped_payload() -> Outcome<String> {
+    let mut input = rowwatch::store::JsonLines::new(std::io::stdin().lock())?;
+    let payload = input
+        .next_document()?
+        .ok_or_else(|| input.blame("the input is empty"))?;
+    match input.next_line()? {
+        None => Ok(payload),
+        Some(_) => Err(input.blame("more follows the payload").into()),
+    }
 }
