@@ -1,16 +1,18 @@
 //! Tables whose every change becomes an event.
 
+use std::time::Instant;
+
 use super::Journal;
 use crate::error::Result;
-use crate::store::OpenTransaction;
+use crate::store::{Bookmark, OpenTransaction};
 
 impl Journal {
     /// Installs triggers, so that any program's writes to `table` append `TABLE.insert`,
     /// `TABLE.update` and `TABLE.delete` events in the same transaction. The key is the primary
     /// key, and the payload is `{"old":…,"new":…}`.
     ///
-    /// The rows that the table has already cause no events. Tracking it again does no harm, and
-    /// columns that are excluded stay so.
+    /// The rows that the table has already cause no events, unless you call
+    /// [`snapshot`](Self::snapshot). Tracking it again does no harm, and columns that are excluded stay so.
     pub fn track(&self, table: &str) -> Result<()> {
         self.store.write(|tx| self.track_in(tx, table))
     }
@@ -35,6 +37,30 @@ impl Journal {
     ) -> Result<()> {
         let excluded: Vec<String> = columns.iter().map(|&it| it.to_owned()).collect();
         self.store.track(tx, table, Some(&excluded))
+    }
+
+    /// Appends a `TABLE.snapshot` event, shaped like an insert, for each row of a tracked table in
+    /// SQLite. It tells `progress` how many it has done, and gives their number at the end.
+    ///
+    /// It works in short transactions, between which others go on writing. A reader that applies
+    /// every event in order, each as "this key now has this row", ends with a whole copy.
+    pub fn snapshot(&self, table: &str, mut progress: impl FnMut(u64)) -> Result<u64> {
+        let (mut bookmark, mut total) = (Bookmark::default(), 0);
+        loop {
+            let began = Instant::now();
+            match self.store.snapshot_part(table, &mut bookmark)? {
+                0 => return Ok(total),
+                rows => total += rows,
+            }
+            // Other processes only poll for the write lock, and must have a chance to find it free.
+            std::thread::sleep(began.elapsed() / 2);
+            progress(total);
+        }
+    }
+
+    /// The columns that a table's events leave out.
+    pub fn excluded_columns(&self, table: &str) -> Result<Vec<String>> {
+        self.store.excluded_columns(table)
     }
 
     /// Removes the triggers, and tells whether the table was tracked.

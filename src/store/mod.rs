@@ -32,14 +32,14 @@ use std::time::Duration;
 
 #[cfg(feature = "postgres")]
 pub use self::postgres::{Postgres, PostgresBuilder};
-pub use admin::{Backup, BackupProgress, Dump, PoolInfo, Status};
+pub use admin::{Backup, BackupProgress, Dump, PoolInfo, Status, TrackedInfo};
 pub use backend::Backend;
 pub(crate) use backend::Exclusive;
 pub use backoff::Backoff;
 pub(crate) use backoff::Pauses;
 pub use lines::JsonLines;
 pub use problem::Problem;
-pub(crate) use sql::Tx;
+pub(crate) use sql::{Bookmark, Tx};
 pub use tables::cursors::CursorInfo;
 pub use tables::queues::QueueInfo;
 pub use transaction::{OpenTransaction, StoreTransaction};
@@ -185,6 +185,14 @@ impl Store {
 
     pub(crate) fn untrack(&self, tx: impl OpenTransaction, table: &str) -> Result<bool> {
         self.change_in(tx, |tx| tx.sql.untrack(table))
+    }
+
+    pub(crate) fn snapshot_part(&self, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
+        self.change(|tx| tx.sql.snapshot_part(table, bookmark))
+    }
+
+    pub(crate) fn excluded_columns(&self, table: &str) -> Result<Vec<String>> {
+        self.read(|tx| tx.sql.excluded_columns(table))
     }
 
     /// Each of the program's tables, and whether it is tracked.

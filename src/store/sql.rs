@@ -30,6 +30,10 @@ pub enum Param<'a> {
 
 pub type EachRow<'a> = &'a mut (dyn FnMut(&mut Fields<'_>) -> Result<ControlFlow<()>> + Send);
 
+/// The key of the last row that a snapshot has reached. It is empty at the start.
+#[derive(Default)]
+pub struct Bookmark(pub Vec<rusqlite::types::Value>);
+
 /// A connection inside a transaction.
 pub trait Sql {
     fn dialect(&self) -> Dialect;
@@ -59,6 +63,17 @@ pub trait Sql {
     fn track(&mut self, table: &str, excluded: Option<&[String]>) -> Result<()>;
 
     fn untrack(&mut self, table: &str) -> Result<bool>;
+
+    /// Empty for a table that is not tracked.
+    fn excluded_columns(&mut self, table: &str) -> Result<Vec<String>>;
+
+    /// Appends events for some of the rows after the bookmark, and gives how many: 0 at the end.
+    fn snapshot_part(&mut self, _table: &str, _bookmark: &mut Bookmark) -> Result<u64> {
+        Err(Error::invalid(
+            "store",
+            "snapshots of tracked tables need SQLite",
+        ))
+    }
 
     fn tracking_problems(&mut self) -> Result<Vec<Problem>> {
         Ok(Vec::new())

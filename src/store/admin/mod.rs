@@ -8,4 +8,4 @@ mod status;
 
 pub use backup::{Backup, BackupProgress};
 pub use dump::Dump;
-pub use status::{PoolInfo, Status};
+pub use status::{PoolInfo, Status, TrackedInfo};

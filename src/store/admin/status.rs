@@ -24,6 +24,8 @@ pub struct Status {
     pub head: u64,
     /// Events up to this number are gone.
     pub pruned: u64,
+    /// The tables whose changes become events, by name.
+    pub tracked: Vec<TrackedInfo>,
     /// The durable readers of the journal, by name.
     pub cursors: Vec<CursorInfo>,
     /// The dead letters that are not resolved.
@@ -34,6 +36,16 @@ pub struct Status {
     pub pool: PoolInfo,
     /// What needs someone's attention.
     pub problems: Vec<Problem>,
+}
+
+/// A tracked table.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct TrackedInfo {
+    /// Its name.
+    pub name: String,
+    /// The columns that its events leave out.
+    pub excluded: Vec<String>,
 }
 
 /// The readers of a [`Database`](crate::Database), or the connections to PostgreSQL.
@@ -72,6 +84,7 @@ impl Store {
                 size_bytes: size(tx)?,
                 head: bounds.head,
                 pruned: bounds.pruned,
+                tracked: tracked(tx)?,
                 cursors: cursors::list(tx)?,
                 dead_letters: dead_letters::count_unresolved(tx)?,
                 queues: queues::list(tx)?,
@@ -140,6 +153,17 @@ impl PoolInfo {
             health_check_after: None,
         }
     }
+}
+
+fn tracked(tx: &mut Tx<'_>) -> Result<Vec<TrackedInfo>> {
+    let tables = tx.sql.user_tables()?.into_iter().filter(|it| it.1);
+    let describe = |(name, _): (String, _)| {
+        Ok(TrackedInfo {
+            excluded: tx.sql.excluded_columns(&name)?,
+            name,
+        })
+    };
+    tables.map(describe).collect()
 }
 
 fn size(tx: &mut Tx<'_>) -> Result<u64> {

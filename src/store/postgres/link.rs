@@ -144,6 +144,10 @@ impl<C: GenericClient + Send> Sql for Link<'_, C> {
         off_runtime(|| tracking::untrack(self.client, table))
     }
 
+    fn excluded_columns(&mut self, table: &str) -> Result<Vec<String>> {
+        tracking::excluded(self.client, table)
+    }
+
     fn user_tables(&mut self) -> Result<Vec<(String, bool)>> {
         off_runtime(|| tracking::user_tables(self.client))
     }

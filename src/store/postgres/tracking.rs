@@ -101,6 +101,10 @@ pub(super) fn untrack(client: &mut impl GenericClient, name: &str) -> Result<boo
         .is_some())
 }
 
+pub(super) fn excluded(client: &mut impl GenericClient, name: &str) -> Result<Vec<String>> {
+    find(client, name)?.map_or(Ok(Vec::new()), |table| excluded_columns(client, &table))
+}
+
 /// The tracked ones of every schema, and the others on the search path.
 pub(super) fn user_tables(client: &mut impl GenericClient) -> Result<Vec<(String, bool)>> {
     let sql = format!(

@@ -5,9 +5,9 @@ use std::time::SystemTime;
 
 use rusqlite::{CachedStatement, Connection};
 
-use super::{survey, tracking};
+use super::{snapshot, survey, tracking};
 use crate::error::{Error, Result};
-use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql};
+use crate::store::sql::{Bookmark, Dialect, EachRow, Fields, Param, Row, Sql};
 use crate::store::{Problem, time};
 
 pub(in crate::store) struct Sqlite<'a>(pub &'a Connection);
@@ -72,6 +72,14 @@ impl Sql for Sqlite<'_> {
 
     fn untrack(&mut self, table: &str) -> Result<bool> {
         tracking::untrack(self.0, table)
+    }
+
+    fn excluded_columns(&mut self, table: &str) -> Result<Vec<String>> {
+        Ok(tracking::excluded(self.0, table)?.unwrap_or_default())
+    }
+
+    fn snapshot_part(&mut self, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
+        snapshot::append_part(self.0, table, bookmark)
     }
 
     fn tracking_problems(&mut self) -> Result<Vec<Problem>> {

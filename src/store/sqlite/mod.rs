@@ -5,6 +5,7 @@ mod link;
 mod lock_file;
 mod savepoint;
 mod shape;
+mod snapshot;
 mod survey;
 mod tracking;
 mod triggers;

@@ -65,6 +65,26 @@ fn remove_all(conn: &Connection, table: &str) -> Result<bool> {
     })
 }
 
+/// `None` if the table is not tracked under this name.
+pub(super) fn excluded(conn: &Connection, table: &str) -> Result<Option<Vec<String>>> {
+    let sql = "SELECT excluded FROM rowwatch_tracked WHERE name = ?";
+    let record = rows(conn, sql, table, |row| row.get::<_, String>(0))?.pop();
+    record.as_deref().map(json::decode).transpose()
+}
+
+/// Fails unless the table is tracked, by triggers that fit it.
+pub(super) fn excluded_if_sound(conn: &Connection, table: &str) -> Result<Vec<String>> {
+    let excluded =
+        excluded(conn, table)?.ok_or_else(|| Error::not_found("tracked table", table))?;
+    match survey::fault(conn, table, excluded.clone())? {
+        None => Ok(excluded),
+        Some(_) => Err(Error::invalid(
+            "table",
+            format!("the triggers of {table:?} do not fit it"),
+        )),
+    }
+}
+
 pub(super) fn problems(conn: &Connection) -> Result<Vec<Problem>> {
     let problem = |Finding { name, fault }| match fault {
         Fault::Stale { shape, .. } => Problem::StaleTriggers { table: shape.name },

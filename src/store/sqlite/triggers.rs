@@ -35,12 +35,7 @@ pub(super) fn names(table: &str) -> [String; 7] {
 
 pub(super) fn objects(shape: &Shape, excluded: &[String]) -> Vec<Object> {
     let names = names(&shape.name);
-    let writer = Writer {
-        shape,
-        excluded,
-        table: quote(&shape.name),
-        scratch: quote(&names[0]),
-    };
+    let writer = Writer::new(shape, excluded);
     let Writer { table, scratch, .. } = &writer;
     let definitions = [
         format!("({}, key, image, gone, stamp)", writer.slots().join(", ")),
@@ -91,6 +86,32 @@ pub(super) fn append(event_type: &str, key: &str, payload: &str, metadata: &str)
     )
 }
 
+/// Selects the key, the image and the identity of each row, in the order of the identity. With
+/// `has_start`, it begins after the identity that is bound.
+pub(super) fn select_rows(shape: &Shape, excluded: &[String], has_start: bool) -> String {
+    let writer = Writer::new(shape, excluded);
+    let identity = writer.identity("t");
+    let collate = |values: Vec<String>| {
+        let pairs = values.iter().zip(&shape.identity);
+        Vec::from_iter(pairs.map(|(value, it)| format!("{value} COLLATE {}", it.collation)))
+            .join(", ")
+    };
+    let start = collate(vec!["?".to_owned(); identity.len()]);
+    let columns = identity.join(", ");
+    format!(
+        "SELECT {}, {}, {columns} FROM {} AS t WHERE {} ORDER BY {}",
+        writer.key("t"),
+        writer.image("t"),
+        writer.table,
+        if has_start {
+            format!("({columns}) > ({start})")
+        } else {
+            "1".to_owned()
+        },
+        collate(identity),
+    )
+}
+
 /// Whether the events of an installed trigger have this column.
 pub(super) fn records(trigger: &str, column: &str) -> bool {
     let label = |comma| literal(&format!("{comma}{}:", serde_json::Value::from(column)));
@@ -107,7 +128,17 @@ struct Writer<'a> {
     scratch: String,
 }
 
-impl Writer<'_> {
+impl<'a> Writer<'a> {
+    fn new(shape: &'a Shape, excluded: &'a [String]) -> Self {
+        let [scratch, ..] = names(&shape.name);
+        Self {
+            shape,
+            excluded,
+            table: quote(&shape.name),
+            scratch: quote(&scratch),
+        }
+    }
+
     fn on_evict(&self) -> String {
         let event = self.event("delete", "old.key", "old.image", "'null'", "NULL");
         format!(

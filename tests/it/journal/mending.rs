@@ -171,3 +171,39 @@ fn a_waiting_reader_mends_a_rebuild_once_writers_are_quiet() {
     site.sql(REBUILD);
     assert_eq!(reader.join().unwrap().unwrap()[0].event_type(), "t.reset");
 }
+
+#[test]
+fn a_snapshot_beside_writes_gives_a_whole_copy() {
+    for key in ["(a)", "(b COLLATE NOCASE DESC, a)) WITHOUT ROWID --"] {
+        let site = Site::sqlite();
+        let schema = format!(
+            "CREATE TABLE t (a INTEGER, b, v, secret, PRIMARY KEY {key})\n;
+             WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 4500)
+             INSERT INTO t SELECT i, char(65 + i % 3 + i % 2 * 32), 0, 's' FROM n"
+        );
+        let (journal, mut poller) = tracked(&site, &schema, "t");
+        journal.track_excluding("t", &["secret"]).unwrap();
+        let meddle = "UPDATE t SET a = -a WHERE a % 500 = 0; DELETE FROM t WHERE a % 701 = 0; UPDATE t SET v = v + 1 WHERE a % 97 = 0";
+        assert!(journal.snapshot("t", |_| site.sql(meddle)).unwrap() > 4400);
+
+        let mut copy = std::collections::BTreeMap::new();
+        for event in std::iter::from_fn(|| Some(poller.poll().unwrap()).filter(|it| !it.is_empty()))
+            .flatten()
+        {
+            let change: serde_json::Value = event.payload().unwrap();
+            copy.remove(&change["old"]["a"].as_i64());
+            copy.extend(
+                change["new"]["a"]
+                    .as_i64()
+                    .map(|a| (Some(a), change["new"].to_string())),
+            );
+        }
+        let table =
+            "SELECT group_concat(json_object('a', a, 'b', b, 'v', v), '' ORDER BY a) FROM t";
+        assert!(
+            String::from_iter(copy.into_values()) == site.select(table),
+            "{key}"
+        );
+        assert!(journal.untrack("t").unwrap() && journal.snapshot("t", |_| {}).is_err());
+    }
+}

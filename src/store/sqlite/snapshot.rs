@@ -1,0 +1,42 @@
+//! Appends an event for each row that a tracked table has already.
+
+use rusqlite::{Connection, params_from_iter};
+
+use super::shape::Shape;
+use super::{tracking, triggers};
+use crate::error::{Error, Result};
+use crate::store::sql::Bookmark;
+
+/// Other writers get their turn after this many rows or bytes.
+const ROWS_AT_ONCE: u64 = 2000;
+const BYTES_AT_ONCE: usize = 8 << 20;
+
+/// Does the rows that follow the bookmark, and moves it on. It gives how many, and 0 at the end.
+pub(super) fn append_part(conn: &Connection, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
+    let shape = Shape::read(conn, table)?.ok_or_else(|| Error::not_found("table", table))?;
+    let excluded = tracking::excluded_if_sound(conn, &shape.name)?;
+    let mut select = conn.prepare(&triggers::select_rows(
+        &shape,
+        &excluded,
+        !bookmark.0.is_empty(),
+    ))?;
+    let mut insert = conn.prepare(&triggers::append("?1", "?2", "?3", "NULL"))?;
+    let event_type = format!("{}.snapshot", shape.name);
+    let (mut rows, mut count, mut bytes) = (select.query(params_from_iter(&bookmark.0))?, 0, 0);
+    while count < ROWS_AT_ONCE
+        && bytes < BYTES_AT_ONCE
+        && let Some(row) = rows.next()?
+    {
+        let text = |column| {
+            row.get_ref(column)
+                .map(|it| it.as_bytes().ok().map(String::from_utf8_lossy))
+        };
+        let payload = format!(r#"{{"old":null,"new":{}}}"#, text(1)?.unwrap_or_default());
+        insert.execute((&event_type, text(0)?.as_deref(), &payload))?;
+        bookmark.0 = (0..shape.identity.len())
+            .map(|it| row.get(2 + it))
+            .collect::<Result<_, _>>()?;
+        (count, bytes) = (count + 1, bytes + payload.len());
+    }
+    Ok(count)
+}
