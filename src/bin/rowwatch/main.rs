@@ -23,6 +23,8 @@ mod streams;
 mod table;
 #[cfg(feature = "journal")]
 mod tail;
+#[cfg(feature = "journal")]
+mod tracking;
 #[cfg(feature = "store")]
 mod values;
 mod watch;
@@ -55,9 +57,9 @@ enum Command {
     Watch(watch::Arguments),
     Live(live::Arguments),
     #[cfg(feature = "journal")]
-    Track(journal::Track),
+    Track(tracking::Track),
     #[cfg(feature = "journal")]
-    Untrack(journal::Untrack),
+    Untrack(tracking::Untrack),
     #[cfg(feature = "journal")]
     Append(journal::Append),
     #[cfg(feature = "journal")]
@@ -112,9 +114,9 @@ fn run(command: Command) -> Outcome {
         Command::Watch(arguments) => watch::run(arguments),
         Command::Live(arguments) => live::run(arguments),
         #[cfg(feature = "journal")]
-        Command::Track(arguments) => journal::track(arguments),
+        Command::Track(arguments) => tracking::track(arguments),
         #[cfg(feature = "journal")]
-        Command::Untrack(arguments) => journal::untrack(arguments),
+        Command::Untrack(arguments) => tracking::untrack(arguments),
         #[cfg(feature = "journal")]
         Command::Append(arguments) => journal::append(arguments),
         #[cfg(feature = "journal")]

@@ -108,6 +108,11 @@ fn print_status(status: &store::Status, format: Format) -> Outcome {
     say(format!("journal head  {}", status.head))?;
     say(format!("pruned up to  {}", status.pruned))?;
     say(format!("dead letters  {}", status.dead_letters))?;
+    for table in &status.tracked {
+        let excluded = Some(table.excluded.join(", ")).filter(|it| !it.is_empty());
+        let note = excluded.map_or(String::new(), |it| format!(" (without {it})"));
+        say(format!("tracked       {}{note}", table.name))?;
+    }
     if !status.cursors.is_empty() {
         say("").and_then(|()| listing::print_cursors(status.cursors.clone(), format))?;
     }
@@ -184,7 +189,7 @@ pub fn dump(Dump { db, since, until }: Dump) -> Outcome {
         .fold(store::Dump::all(), store::Dump::since);
     match db.store(Access::Read)?.dump(
         until.into_iter().fold(part, store::Dump::until),
-        io::stdout(),
+        output::json_lines(),
     ) {
         Err(Error::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
             Err(Failure::OutputClosed)

@@ -51,6 +51,34 @@ pub fn say(line: impl Display) -> crate::failure::Outcome {
     Ok(print(&(printable(&line.to_string()) + "\n"))?)
 }
 
+/// Standard output for JSON Lines. A pipe gets them byte for byte, and a terminal gets them printable.
+#[cfg(feature = "store")]
+pub fn json_lines() -> Box<dyn Write + Send> {
+    struct Printable(Vec<u8>);
+
+    impl Write for Printable {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            for piece in bytes.split_inclusive(|&it| it == b'\n') {
+                self.0.extend(piece);
+                if let Some(line) = self.0.strip_suffix(b"\n") {
+                    print(&(printable_json(&String::from_utf8_lossy(line)) + "\n"))?;
+                    self.0.clear();
+                }
+            }
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    match io::stdout().is_terminal() {
+        true => Box::new(Printable(Vec::new())),
+        false => Box::new(io::stdout()),
+    }
+}
+
 /// The columns and lines of the terminal on standard output, if it tells.
 pub fn terminal_size() -> Option<(usize, usize)> {
     #[cfg(unix)]

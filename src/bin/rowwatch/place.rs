@@ -63,6 +63,14 @@ impl Place {
         builder.open(file).map_err(|error| self.blame(error))
     }
 
+    #[cfg(feature = "journal")]
+    pub fn is_in_wal_mode(&self) -> bool {
+        let mode = |tx: &rowwatch::Transaction<'_>| {
+            tx.pragma_query_value(None, "journal_mode", |row| row.get(0))
+        };
+        (self.database(Access::Read)).is_ok_and(|it| it.read(mode) == Ok("wal".to_owned()))
+    }
+
     pub fn blame(&self, error: impl fmt::Display) -> Failure {
         match self {
             Self::File(path) => Failure::of(path.display(), error),

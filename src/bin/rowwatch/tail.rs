@@ -1,15 +1,20 @@
 //! `rowwatch tail`.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use rowwatch::Error;
-use rowwatch::journal::{Event, Filter, Journal, Start};
+use rowwatch::journal::{Event, Filter, Journal, Query, Start};
 use rowwatch::store::Store;
 
 use crate::failure::Outcome;
 use crate::listing::{self, Format};
 use crate::place::{Access, Place};
 use crate::{output, signals, values};
+
+/// How the types of a tracked table's events end.
+const TABLE_EVENTS: [&str; 6] = [
+    "insert", "update", "delete", "truncate", "snapshot", "reset",
+];
 
 /// Print the journal, and then each new event
 #[derive(clap::Args)]
@@ -22,6 +27,12 @@ pub struct Arguments {
     /// Start after this number, or at `head`
     #[arg(long, value_name = "N", default_value = "beginning", value_parser = values::position)]
     after: Start,
+    /// Start at the first event of this time or later
+    #[arg(long, value_name = "TIME", conflicts_with = "after", value_parser = values::time)]
+    since: Option<SystemTime>,
+    /// Only events of this tracked table, or of any that is given
+    #[arg(long = "table", value_name = "TABLE")]
+    tables: Vec<String>,
     /// Only events of this type, or of any that is given
     #[arg(long = "type", value_name = "T")]
     types: Vec<String>,
@@ -39,7 +50,9 @@ pub fn run(
     Arguments {
         db,
         after,
-        types,
+        since,
+        tables,
+        mut types,
         keys,
         no_follow,
         format,
@@ -49,6 +62,19 @@ pub fn run(
     let Some(journal) = open(&db, no_follow)? else {
         return Ok(());
     };
+    give_hints(&journal, after, &types)?;
+    let tracked = journal.tracked_tables()?;
+    for table in &tables {
+        let spelling = tracked
+            .iter()
+            .find(|it| *it == table)
+            .or(tracked.iter().find(|it| it.eq_ignore_ascii_case(table)));
+        if spelling.is_none() {
+            output::complain(format!("{table} is not tracked now"));
+        }
+        types.extend(TABLE_EVENTS.map(|op| format!("{}.{op}", spelling.unwrap_or(table))));
+    }
+    let after = since.map_or(Ok(after), |time| position_at(&journal, time))?;
     let mut filter = Filter::new();
     if !types.is_empty() {
         filter = filter.types(types);
@@ -86,19 +112,43 @@ fn open(db: &Place, no_follow: bool) -> Outcome<Option<Journal>> {
         }
     };
     // It brings the triggers of tracked tables up to date, unless that would switch a file to WAL.
-    let writable = is_in_wal_mode(db)
+    let writable = db
+        .is_in_wal_mode()
         .then(|| db.store(Access::Write).ok())
         .flatten();
     let writable = writable.and_then(|it| Journal::open(&it).ok());
     Ok(Some(writable.map_or_else(|| Journal::open(&store), Ok)?))
 }
 
-fn is_in_wal_mode(db: &Place) -> bool {
-    let mode = |tx: &rowwatch::Transaction<'_>| {
-        tx.pragma_query_value(None, "journal_mode", |row| row.get(0))
-    };
-    db.database(Access::Read)
-        .is_ok_and(|it| it.read(mode) == Ok("wal".to_owned()))
+/// The position just before the first event of this time or later.
+fn position_at(journal: &Journal, time: SystemTime) -> Outcome<Start> {
+    let head = journal.head()?;
+    let first = journal
+        .query(Query::all().since(time).limit(1))
+        .next()
+        .transpose()?;
+    Ok(Start::After(first.map_or(head, |it| it.seq() - 1)))
+}
+
+/// Says why nothing may be printed.
+fn give_hints(journal: &Journal, after: Start, types: &[String]) -> Outcome {
+    let (head, tracked) = (journal.head()?, journal.tracked_tables()?);
+    if matches!(after, Start::After(seq) if seq > head) {
+        output::complain(format!(
+            "--after is past the journal's last event, which is {head}"
+        ));
+    }
+    for name in types {
+        let table = name.trim_end_matches(".*");
+        if tracked.iter().any(|it| it == table) {
+            output::complain(format!(
+                "--type takes an exact type: for all events of a table, give --table {table}"
+            ));
+        } else if name.contains('*') {
+            output::complain("--type takes an exact type, in which * is no wildcard");
+        }
+    }
+    Ok(())
 }
 
 fn text_line(event: &Event) -> String {

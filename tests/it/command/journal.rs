@@ -185,3 +185,97 @@ fn each_problem_of_tracking_is_ended_by_the_command_that_it_names() {
     site.sql("INSERT INTO t VALUES (1)");
     site.run("status", &[]);
 }
+
+/// What it says on standard error as it succeeds.
+fn remarks(site: &Site, command: &str, arguments: &[&str]) -> String {
+    let output = site.command(command, arguments).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stderr).unwrap()
+}
+
+#[test]
+fn track_says_what_it_leaves_out_and_takes_a_snapshot() {
+    let site = Site::sqlite();
+    site.sql("CREATE TABLE t (a, pw, token); CREATE TABLE u (a); INSERT INTO t VALUES (1, 2, 3)");
+    assert!(refusal(&mut site.command("track", &["--skip", "typo"])).contains("typo"));
+    assert_eq!(site.run("track", &["--skip", "T"]), "tracking u");
+    assert!(remarks(&site, "track", &["t", "--exclude", "pw"]).contains("t leave out pw"));
+    let second = remarks(&site, "track", &["t", "--exclude", "token", "--snapshot"]);
+    assert!(second.contains("t no longer leave out pw"), "{second}");
+    assert!(
+        site.run("status", &[])
+            .ends_with("tracked       t (without token)\ntracked       u")
+    );
+
+    site.sql("INSERT INTO u VALUES (1)");
+    let tail = |arguments: &[&str]| site.run("tail", &[arguments, &["--no-follow"]].concat());
+    assert!(
+        tail(&["--table", "T"])
+            .ends_with("t.snapshot\t1\t{\"old\":null,\"new\":{\"a\":1,\"pw\":2}}")
+    );
+    assert_eq!(tail(&["--since", "2000-01-01"]).lines().count(), 2);
+    assert_eq!(tail(&["--since", "2999-01-01"]), "");
+}
+
+#[test]
+fn a_command_that_does_less_than_was_meant_says_why() {
+    let site = Site::sqlite();
+    site.sql("PRAGMA journal_mode = DELETE; CREATE TABLE t (a)");
+    assert!(remarks(&site, "track", &[]).contains("WAL mode"));
+    assert_eq!(remarks(&site, "track", &[]), "");
+    for (flag, value, hint) in [
+        ("--type", "t", "--table t"),
+        ("--type", "t.*", "--table t"),
+        ("--type", "*", "wildcard"),
+        ("--after", "9", "past"),
+        ("--table", "u", "not tracked"),
+    ] {
+        assert!(
+            remarks(&site, "tail", &[flag, value, "--no-follow"]).contains(hint),
+            "{value}"
+        );
+    }
+    site.sql("INSERT INTO t VALUES (1)");
+    site.run(
+        "streams add",
+        &["hook", "--websocket", "--after", "beginning"],
+    );
+    assert!(remarks(&site, "prune", &["--keep", "0"]).contains("hook"));
+}
+
+#[test]
+fn standard_input_may_be_pretty_printed_and_what_is_no_dump_is_refused_early() {
+    let site = Site::sqlite();
+    let folder = tempfile::tempdir().unwrap();
+    let piped = |command, arguments: &[&str], input: &str| {
+        let path = folder.path().join("input");
+        std::fs::write(&path, input).unwrap();
+        let output = site
+            .command(command, arguments)
+            .stdin(std::fs::File::open(path).unwrap())
+            .output()
+            .unwrap();
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    assert!(
+        piped("load", &["-"], &"a".repeat(2 << 20)).contains("line 1: over the limit of 1 MiB")
+    );
+    let pretty = "\u{feff}{\r\n  \"a\": [\"]\\\"\",\r\n\r\n 2]\r\n}\r\n";
+    assert_eq!(
+        piped("append", &["a"], &format!("{pretty}3\n{pretty}")),
+        "3\n"
+    );
+    assert!(piped("append", &["a"], "1\n{\n\"a\": 1\n2\n").contains("line 2: "));
+    assert_eq!(piped("jobs add", &["mail", "-"], pretty), "1\n");
+    assert!(piped("jobs add", &["mail", "-"], "1\n2").contains("more follows"));
+    assert_eq!(site.run("jobs add", &["mail", "\u{feff}{}"]), "2");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_dump_to_a_terminal_cannot_control_it() {
+    let site = Site::sqlite();
+    site.run("append", &["a", "\"\u{9b}\u{202e}\""]);
+    let dump = Process::on_terminal(&mut site.command("dump", &[]));
+    assert!([dump.line(), dump.line()][1].contains(r#""\u009b\u202e""#));
+}

@@ -1,0 +1,170 @@
+//! `rowwatch track` and `untrack`.
+
+use indicatif::{ProgressBar, ProgressStyle};
+use rowwatch::Error;
+use rowwatch::journal::Journal;
+use rowwatch::store::{Problem, Store};
+
+use crate::failure::{Failure, Outcome};
+use crate::output::{complain, printable, say};
+use crate::place::{Access, Place};
+
+/// Turn every program's writes to tables into events
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  rowwatch track shop.db
+  rowwatch track shop.db users --exclude password_hash")]
+pub struct Track {
+    /// A SQLite file or a postgres:// URL
+    db: Place,
+    /// Without any, every table that is not tracked yet
+    #[arg(value_name = "TABLE")]
+    tables: Vec<String>,
+    /// Leave this column out of the events. Without it, earlier exclusions stay
+    #[arg(long, value_name = "COLUMN", requires = "tables")]
+    exclude: Vec<String>,
+    /// Lift every earlier exclusion
+    #[arg(long, requires = "tables", conflicts_with = "exclude")]
+    exclude_none: bool,
+    /// Leave this table out of "every table"
+    #[arg(long, value_name = "TABLE", conflicts_with = "tables")]
+    skip: Vec<String>,
+    /// Also append a TABLE.snapshot event for each row that is there already
+    #[arg(long)]
+    snapshot: bool,
+}
+
+/// Remove the triggers of tracked tables
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  rowwatch untrack shop.db orders")]
+pub struct Untrack {
+    /// A SQLite file or a postgres:// URL
+    db: Place,
+    /// Without any, every tracked table
+    #[arg(value_name = "TABLE")]
+    tables: Vec<String>,
+}
+
+pub fn track(
+    Track {
+        db,
+        mut tables,
+        exclude,
+        exclude_none,
+        skip,
+        snapshot,
+    }: Track,
+) -> Outcome {
+    let was_in_wal_mode = db.is_in_wal_mode();
+    let store = db.store(Access::Write)?;
+    let journal = Journal::open(&store)?;
+    if tables.is_empty() {
+        tables = without(journal.untracked_tables()?, &skip)?;
+    }
+    let exclusions = || {
+        tables
+            .iter()
+            .map(|it| journal.excluded_columns(it))
+            .collect::<Result<Vec<_>, _>>()
+    };
+    let (before, excluded) = (
+        exclusions()?,
+        Vec::from_iter(exclude.iter().map(String::as_str)),
+    );
+    store.write(|tx| {
+        tables
+            .iter()
+            .try_for_each(|table| match excluded.is_empty() && !exclude_none {
+                true => journal.track_in(&mut *tx, table),
+                false => journal.track_excluding_in(&mut *tx, table, &excluded),
+            })
+    })?;
+    match &journal.tracked_tables()?[..] {
+        [] => return Err(db.blame("it has no tables to track")),
+        tracked => say(format!("tracking {}", tracked.join(", ")))?,
+    }
+    for ((table, before), after) in tables.iter().zip(before).zip(exclusions()?) {
+        explain_exclusions(table, before, &after);
+    }
+    if !was_in_wal_mode && db.is_in_wal_mode() {
+        complain(
+            "the file is now in WAL mode, in which every program that opens it must be able to write in its folder",
+        );
+    }
+    tables
+        .iter()
+        .filter(|_| snapshot)
+        .try_for_each(|table| take_snapshot(&journal, table))
+}
+
+/// A name that matches nothing is refused, since a typo would track what was to be left out.
+fn without(mut tables: Vec<String>, skipped: &[String]) -> Outcome<Vec<String>> {
+    let has = |names: &[String], name: &str| names.iter().any(|it| it.eq_ignore_ascii_case(name));
+    if let Some(unknown) = skipped.iter().find(|it| !has(&tables, it)) {
+        return Err(Failure::of(unknown, "no untracked table has this name"));
+    }
+    tables.retain(|it| !has(skipped, it));
+    Ok(tables)
+}
+
+fn explain_exclusions(table: &str, mut lifted: Vec<String>, excluded: &[String]) {
+    lifted.retain(|column| !excluded.iter().any(|it| it.eq_ignore_ascii_case(column)));
+    if !excluded.is_empty() {
+        complain(format!(
+            "the events of {table} leave out {}",
+            excluded.join(", ")
+        ));
+    }
+    if !lifted.is_empty() {
+        complain(format!(
+            "the events of {table} no longer leave out {}",
+            lifted.join(", ")
+        ));
+    }
+}
+
+fn take_snapshot(journal: &Journal, table: &str) -> Outcome {
+    let style = ProgressStyle::with_template("{spinner} {human_pos} rows of {msg}")
+        .map_err(Failure::new)?;
+    // It draws nothing unless standard error is a terminal.
+    let bar = ProgressBar::no_length()
+        .with_style(style)
+        .with_message(printable(table));
+    let rows = journal.snapshot(table, |rows| bar.set_position(rows));
+    bar.finish_and_clear();
+    say(format!("rows in the snapshot of {table}: {}", rows?))
+}
+
+pub fn untrack(Untrack { db, mut tables }: Untrack) -> Outcome {
+    // If the store's tables were dropped, they are made anew so that its triggers can be removed.
+    let found = Store::open_existing(&*db.backend(Access::Read)?).map(drop);
+    let store = match found {
+        Ok(()) | Err(Error::Damaged { .. }) => db.store(Access::Write)?,
+        Err(error) => return Err(db.blame(error)),
+    };
+    let journal = Journal::open(&store)?;
+    if tables.is_empty() {
+        tables = journal.tracked_tables()?;
+        tables.extend(
+            store
+                .status()?
+                .problems
+                .into_iter()
+                .filter_map(|it| match it {
+                    Problem::MissingTable { table, .. } => Some(table),
+                    _ => None,
+                }),
+        );
+    }
+    store.write(|tx| {
+        tables
+            .iter()
+            .try_for_each(|table| match journal.untrack_in(&mut *tx, table)? {
+                true => Ok(()),
+                false => Err(Failure::of(table, "no tracked table has this name")),
+            })
+    })?;
+    tables
+        .iter()
+        .try_for_each(|table| say(format!("no longer tracking {table}")))
+}
