@@ -24,6 +24,8 @@ mod table;
 #[cfg(feature = "journal")]
 mod tail;
 #[cfg(feature = "journal")]
+mod tail_cursor;
+#[cfg(feature = "journal")]
 mod tracking;
 #[cfg(feature = "store")]
 mod values;

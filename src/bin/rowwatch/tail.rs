@@ -1,5 +1,6 @@
 //! `rowwatch tail`.
 
+use std::ffi::OsString;
 use std::time::{Duration, SystemTime};
 
 use rowwatch::Error;
@@ -9,7 +10,7 @@ use rowwatch::store::Store;
 use crate::failure::Outcome;
 use crate::listing::{self, Format};
 use crate::place::{Access, Place};
-use crate::{output, signals, values};
+use crate::{output, signals, tail_cursor, values};
 
 /// How the types of a tracked table's events end.
 const TABLE_EVENTS: [&str; 6] = [
@@ -20,7 +21,8 @@ const TABLE_EVENTS: [&str; 6] = [
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   rowwatch tail shop.db --type orders.insert --json
-  rowwatch tail shop.db --after 1000 --no-follow")]
+  rowwatch tail shop.db --after 1000 --no-follow
+  rowwatch tail shop.db --table orders --cursor mailer -- ./send.sh")]
 pub struct Arguments {
     /// A SQLite file or a postgres:// URL
     db: Place,
@@ -42,8 +44,14 @@ pub struct Arguments {
     /// End at the head of the journal
     #[arg(long)]
     no_follow: bool,
+    /// Go on where this cursor stopped. Pruning spares what it has not passed
+    #[arg(long, value_name = "NAME")]
+    cursor: Option<String>,
     #[command(flatten)]
     format: Format,
+    /// Run this for each event, which it gets as JSON on its standard input, and stop if it fails
+    #[arg(last = true, requires = "cursor")]
+    command: Vec<OsString>,
 }
 
 pub fn run(
@@ -55,11 +63,19 @@ pub fn run(
         mut types,
         keys,
         no_follow,
+        cursor,
         format,
+        command,
     }: Arguments,
 ) -> Outcome {
-    signals::exit_when_unwanted()?;
-    let Some(journal) = open(&db, no_follow)? else {
+    let journal = match cursor {
+        Some(_) => Some(Journal::open(&db.store(Access::Write)?)?),
+        None => {
+            signals::exit_when_unwanted()?;
+            open(&db, no_follow)?
+        }
+    };
+    let Some(journal) = journal else {
         return Ok(());
     };
     give_hints(&journal, after, &types)?;
@@ -82,6 +98,18 @@ pub fn run(
     if !keys.is_empty() {
         filter = filter.keys(keys);
     }
+    if let Some(name) = cursor {
+        let consumer = journal.consumer(name).filter(filter).start_at(after);
+        let last = no_follow.then(|| journal.head()).transpose()?;
+        return match command.is_empty() {
+            true => tail_cursor::consume(consumer, last, move |events| print(events, format)),
+            false => tail_cursor::consume(consumer.batch_size(1), last, move |events| {
+                events
+                    .iter()
+                    .try_for_each(|it| tail_cursor::run_for(it, &command))
+            }),
+        };
+    }
     let (mut poller, head) = (journal.poller(after)?.filter(filter), journal.head()?);
     while !no_follow || poller.last_sequence() < head {
         let events = if no_follow {
@@ -89,16 +117,19 @@ pub fn run(
         } else {
             poller.wait()?
         };
-        let line = |event| {
-            if format.json {
-                listing::json_line(event)
-            } else {
-                Ok(text_line(event))
-            }
-        };
-        output::print(&events.iter().map(line).collect::<Outcome<String>>()?)?;
+        print(&events, format)?;
     }
     Ok(())
+}
+
+fn print(events: &[Event], format: Format) -> Outcome {
+    let line = |event| match format.json {
+        true => listing::json_line(event),
+        false => Ok(text_line(event)),
+    };
+    Ok(output::print(
+        &events.iter().map(line).collect::<Outcome<String>>()?,
+    )?)
 }
 
 /// A database without a journal has no events yet, and is left as it is.

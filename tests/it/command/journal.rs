@@ -279,3 +279,40 @@ fn a_dump_to_a_terminal_cannot_control_it() {
     let dump = Process::on_terminal(&mut site.command("dump", &[]));
     assert!([dump.line(), dump.line()][1].contains(r#""\u009b\u202e""#));
 }
+
+#[cfg(unix)]
+#[test]
+fn a_cursor_resumes_and_moves_only_past_what_its_command_has_accepted() {
+    let site = Site::sqlite();
+    let append = |payload| drop(site.run("append", &["a", payload]));
+    let printed = || site.run("tail", &["--cursor", "reader", "--no-follow"]);
+    append("1");
+    assert!(printed().ends_with("\t1"));
+    ["2", "3"].into_iter().for_each(append);
+    assert_eq!(site.run("prune", &["--keep", "0"]), "events deleted: 1");
+    assert_eq!(printed().lines().count(), 2);
+    assert_eq!(printed(), "");
+
+    let grep = |pattern| {
+        site.command(
+            "tail",
+            &["--cursor", "hook", "--no-follow", "--", "grep", pattern],
+        )
+        .output()
+        .unwrap()
+    };
+    let lines = |bytes: &[u8]| String::from_utf8_lossy(bytes).lines().count();
+    let picky = grep(r#""payload":2"#);
+    assert_eq!((picky.status.code(), lines(&picky.stdout)), (Some(1), 1));
+    assert!(
+        String::from_utf8(picky.stderr)
+            .unwrap()
+            .contains("event 3: the command ended with")
+    );
+    let rest = grep("payload");
+    assert_eq!((rest.status.code(), lines(&rest.stdout)), (Some(0), 1));
+
+    let following = Process::start(&mut site.command("tail", &["--cursor", "reader"]));
+    append("4");
+    assert!(following.line().ends_with("\t4"));
+}
