@@ -136,10 +136,13 @@ impl Journal {
     /// Folds the events of `query` into `state`, oldest first, and appends what `decide` makes of
     /// it. If a matching event has come meanwhile, it folds that in and decides again.
     ///
+    /// Events that were pruned are silently absent from `Query::all()`. A decision that needs the
+    /// whole history asks for [`after(0)`](Query::after), and then gets [`Error::Pruned`] instead.
+    ///
     /// ```
     /// # use rowwatch::journal::{Filter, Journal, NewEvent, Query};
     /// # let journal = Journal::open(&rowwatch::Database::open_in_memory()?)?;
-    /// let seats = Query::all().filter(Filter::new().types(["seat.booked"]).keys(["flight-7"]));
+    /// let seats = Query::all().after(0).filter(Filter::new().types(["seat.booked"]).keys(["flight-7"]));
     /// let booked = journal.decide(
     ///     &seats,
     ///     0,

@@ -50,6 +50,10 @@ impl Query {
     }
 
     /// Only numbers above this one. If any of those were pruned, reading gives [`Error::Pruned`].
+    /// So `after(0)` demands the whole history.
+    ///
+    /// It also narrows the condition of [`append_if`](super::Journal::append_if): an event at or
+    /// below this number is no conflict.
     pub fn after(mut self, seq: u64) -> Self {
         self.after = Some(seq);
         self

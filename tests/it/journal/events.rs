@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use rowwatch::journal::{Event, Filter, Journal, NewEvent, Query};
+use rowwatch::journal::{Event, Filter, Journal, NewEvent, Prune, Query};
 use rowwatch::{Database, Error};
 use serde_json::{Value, json};
 
@@ -307,4 +307,30 @@ fn decide_folds_in_what_came_meanwhile(site: &Site) {
         Ok(vec![event("seat")])
     });
     assert_eq!((booked.unwrap(), seen), (5..=5, vec![2, 3]));
+}
+
+#[test]
+fn a_decision_that_demands_the_whole_history_refuses_a_pruned_one() {
+    let site = Site::sqlite();
+    let journal = site.journal();
+    let seats = Query::all()
+        .after(0)
+        .filter(Filter::new().types(["booked"]));
+    let book = || {
+        let take = |&taken: &u32| {
+            (taken..2)
+                .take(1)
+                .map(|it| NewEvent::new("booked", &it))
+                .collect()
+        };
+        let count = |taken: &mut u32, _: &_| {
+            *taken += 1;
+            Ok(())
+        };
+        journal.decide(&seats, 0, count, take).map(Iterator::count)
+    };
+    assert_eq!([book(), book(), book()].map(Result::unwrap), [1, 1, 0]);
+    journal.append(NewEvent::new("other", &0).unwrap()).unwrap();
+    journal.prune(Prune::keep_last(2)).unwrap();
+    assert!(matches!(book(), Err(Error::Pruned { .. })));
 }
