@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rusqlite::{Connection, Result, Row};
 
 use crate::change::{Name, Table, TableName};
-use crate::sqlite::{module_of, pragma, quote};
+use crate::sqlite::{VIRTUAL_COLUMN, module_of, pragma, quote};
 
 /// One table or index.
 pub(super) struct Tree {
@@ -113,14 +113,13 @@ impl Layout {
 
     fn fields(&self, conn: &Connection, entry: &Entry, is_without_rowid: bool) -> Result<Fields> {
         const ORDINARY: i64 = 0;
-        const VIRTUAL: i64 = 2;
         const ROWID: i64 = -1;
         let columns = pragma(conn, &self.database, "table_xinfo", &entry.table, |row| {
             Ok((Name::from(&*text(row, 1)?), row.get::<_, i64>("hidden")?))
         })?;
         let ordinary = |(name, kind): &(Name, i64)| (*kind == ORDINARY).then(|| name.clone());
         if !entry.is_index && !is_without_rowid {
-            let stored = columns.iter().filter(|(_, kind)| *kind != VIRTUAL);
+            let stored = columns.iter().filter(|(_, kind)| *kind != VIRTUAL_COLUMN);
             return Ok(Fields::Records(stored.map(ordinary).collect()));
         }
 

@@ -8,6 +8,9 @@ use rusqlite::{Connection, Row};
 use super::tokens::{has_phrase, module_of, quote};
 use crate::change::{Name, TableName};
 
+/// What `PRAGMA table_xinfo` calls a generated column that is not stored.
+pub(crate) const VIRTUAL_COLUMN: i64 = 2;
+
 /// A row of `sqlite_master`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Definition {

@@ -22,13 +22,13 @@ mod wal_files;
 
 pub(crate) use affinity::Affinity;
 pub(crate) use connection::Db;
-pub(crate) use listing::{Definition, Kind, Listing, Owner, pragma};
+pub(crate) use listing::{Definition, Kind, Listing, Owner, VIRTUAL_COLUMN, pragma};
 pub(crate) use own_sql::OwnSql;
 pub(crate) use program::{Instruction, explain};
 pub(crate) use sentinel::{Listener, Sentinel, Stage};
 pub(crate) use statement::{Statement, StatementId};
 pub(crate) use text::Text;
-#[cfg(feature = "narrowing")]
+#[cfg(any(feature = "narrowing", feature = "store"))]
 pub(crate) use tokens::ROWID_NAMES;
 #[cfg(feature = "store")]
 pub(crate) use tokens::index_parts;

@@ -3,7 +3,7 @@
 use crate::change::Name;
 
 /// Each means the rowid, unless a column has taken the name.
-#[cfg(feature = "narrowing")]
+#[cfg(any(feature = "narrowing", feature = "store"))]
 pub(crate) const ROWID_NAMES: [&str; 3] = ["rowid", "_rowid_", "oid"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -11,12 +11,9 @@ use rusqlite::Connection;
 
 use super::files::{Result, Trouble};
 use crate::change::{Name, RowValues, Value};
-use crate::sqlite::{Affinity, Definition, Kind, quote};
+use crate::sqlite::{Affinity, Definition, Kind, VIRTUAL_COLUMN, quote};
 
 const BAD_DEFINITION: Trouble = Trouble::Unreadable("a table's definition");
-
-/// What `PRAGMA table_xinfo` calls a generated column that is not stored.
-const VIRTUAL: i64 = 2;
 
 pub(super) struct Layout {
     names: Arc<[Name]>,
@@ -87,7 +84,7 @@ impl Layout {
                 default_sql: row.get("dflt_value")?,
                 is_key: row.get("pk")?,
             };
-            Ok((row.get::<_, i64>("hidden")? != VIRTUAL).then_some(column))
+            Ok((row.get::<_, i64>("hidden")? != VIRTUAL_COLUMN).then_some(column))
         };
         let stored: Vec<_> = pragma("table_xinfo")?
             .query_map([], declared)?

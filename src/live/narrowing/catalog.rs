@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rusqlite::{Connection, OptionalExtension, Result, Row};
 
 use crate::change::{Name, TableName};
-use crate::sqlite::{Affinity, Definition, Kind, ROWID_NAMES, Tokens, pragma};
+use crate::sqlite::{Affinity, Definition, Kind, ROWID_NAMES, Tokens, VIRTUAL_COLUMN, pragma};
 
 /// SQLite marks these as deterministic, although they may read the clock.
 const FUNCTIONS_OF_TIME: [&str; 10] = [
@@ -20,9 +20,6 @@ const FUNCTIONS_OF_TIME: [&str; 10] = [
     "timediff",
     "unixepoch",
 ];
-
-/// What `PRAGMA table_xinfo` calls a generated column that is not stored.
-const VIRTUAL: i64 = 2;
 
 pub(in crate::live) struct Catalog {
     functions: HashMap<Name, Vec<Function>>,
@@ -182,7 +179,7 @@ impl Catalog {
             let affinity = Affinity::of(&name_in(row, "type")?, definition);
             Ok(Column {
                 is_numeric: matches!(affinity, Affinity::Numeric | Affinity::Real),
-                can_be_key: row.get::<_, i64>("hidden")? != VIRTUAL
+                can_be_key: row.get::<_, i64>("hidden")? != VIRTUAL_COLUMN
                     && self.is_plain_collation(&collation),
                 leads_an_index: false,
                 name,

@@ -3,7 +3,7 @@
 use rusqlite::{Connection, OptionalExtension, Row};
 
 use crate::error::{Error, Result};
-use crate::sqlite::{index_parts, quote};
+use crate::sqlite::{ROWID_NAMES, index_parts, quote};
 
 pub(super) struct Shape {
     /// As its CREATE TABLE spells it.
@@ -103,7 +103,7 @@ impl Shape {
         }
         if !is_without_rowid {
             let is_free = |alias: &&str| !self.has_column(alias);
-            let rowid = ["rowid", "_rowid_", "oid"].into_iter().find(is_free);
+            let rowid = ROWID_NAMES.into_iter().find(is_free);
             let problem = "its columns take all three names of the rowid";
             self.identity = vec![Term {
                 sql: rowid.ok_or(Error::invalid("table", problem))?.to_owned(),
