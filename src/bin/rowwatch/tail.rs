@@ -78,8 +78,8 @@ pub fn run(
     let Some(journal) = journal else {
         return Ok(());
     };
-    give_hints(&journal, after, &types)?;
     let tracked = journal.tracked_tables()?;
+    give_hints(after, journal.head()?, &types, &tracked);
     for table in &tables {
         let spelling = tracked
             .iter()
@@ -162,8 +162,7 @@ fn position_at(journal: &Journal, time: SystemTime) -> Outcome<Start> {
 }
 
 /// Says why nothing may be printed.
-fn give_hints(journal: &Journal, after: Start, types: &[String]) -> Outcome {
-    let (head, tracked) = (journal.head()?, journal.tracked_tables()?);
+fn give_hints(after: Start, head: u64, types: &[String], tracked: &[String]) {
     if matches!(after, Start::After(seq) if seq > head) {
         output::complain(format!(
             "--after is past the journal's last event, which is {head}"
@@ -179,7 +178,6 @@ fn give_hints(journal: &Journal, after: Start, types: &[String]) -> Outcome {
             output::complain("--type takes an exact type, in which * is no wildcard");
         }
     }
-    Ok(())
 }
 
 fn text_line(event: &Event) -> String {
