@@ -78,17 +78,21 @@ impl Tap {
 impl Recording {
     fn add(&mut self, statement: &StmtRef<'_>) {
         let sql = statement.sql();
-        if !self.statements.contains_key(&*sql) && self.statements.len() >= MAX_STATEMENTS {
-            self.is_incomplete = true;
-            return;
-        }
-        let executions = self
-            .statements
-            .entry(sql.into_owned())
-            .or_insert(Executions {
-                was_recompiled: false,
-                expanded: cfg!(feature = "narrowing").then(BTreeSet::new),
-            });
+        let has_room = self.statements.len() < MAX_STATEMENTS;
+        let executions = match self.statements.get_mut(&*sql) {
+            Some(known) => known,
+            None if has_room => self
+                .statements
+                .entry(sql.into_owned())
+                .or_insert(Executions {
+                    was_recompiled: false,
+                    expanded: cfg!(feature = "narrowing").then(BTreeSet::new),
+                }),
+            None => {
+                self.is_incomplete = true;
+                return;
+            }
+        };
         executions.was_recompiled |= statement.get_status(StatementStatus::RePrepare) > 0;
         executions.expanded = executions.expanded.take().and_then(|mut all| {
             let expanded = statement.expanded_sql()?;
