@@ -27,7 +27,7 @@ mod wake;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 
 #[cfg(feature = "postgres")]
@@ -62,13 +62,16 @@ pub struct Store {
     driver: Arc<dyn Driver>,
     /// Microseconds by which the clock has been advanced.
     skew: Arc<AtomicI64>,
+    /// It was opened read-only, and found in an older format.
+    may_be_old: Arc<AtomicBool>,
 }
 
 impl Store {
     /// The format that this version writes.
     pub const FORMAT: u32 = schema::FORMAT;
 
-    /// Creates the tables or migrates them, in one transaction, unless they are current.
+    /// Creates the tables or migrates them, in one transaction, unless they are current. In a
+    /// read-only database, an older format is read as it is.
     ///
     /// # Errors
     /// [`Error::NewerFormat`], and [`Error::NoStore`] for a read-only database without them.
@@ -104,8 +107,11 @@ impl Store {
     }
 
     fn on(driver: Arc<dyn Driver>) -> Self {
-        let skew = Arc::default();
-        Self { driver, skew }
+        Self {
+            driver,
+            skew: Arc::default(),
+            may_be_old: Arc::default(),
+        }
     }
 
     /// On one snapshot.

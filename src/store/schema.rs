@@ -1,5 +1,7 @@
 //! Creates the tables and migrates them. `user_version` is left to the program.
 
+use std::sync::atomic::Ordering;
+
 use super::{Store, Tx};
 use crate::error::{Error, Result};
 
@@ -10,11 +12,18 @@ struct Migration {
 }
 
 /// Each leads from the format of its index to the next. A released one never changes.
-const MIGRATIONS: &[Migration] = &[Migration {
-    shared: include_str!("format_1.sql"),
-    sqlite: include_str!("sqlite/format_1.sql"),
-    postgres: include_str!("postgres/format_1.sql"),
-}];
+const MIGRATIONS: &[Migration] = &[
+    Migration {
+        shared: include_str!("format_1.sql"),
+        sqlite: include_str!("sqlite/format_1.sql"),
+        postgres: include_str!("postgres/format_1.sql"),
+    },
+    Migration {
+        shared: include_str!("format_2.sql"),
+        sqlite: include_str!("sqlite/format_2.sql"),
+        postgres: include_str!("postgres/format_2.sql"),
+    },
+];
 
 const TABLES: &[&str] = &[
     "events",
@@ -81,6 +90,10 @@ fn apply(store: &Store, migrations: &[Migration]) -> Result<()> {
     });
     match migrated {
         Err(Error::ReadOnly) if found == 0 => Err(Error::NoStore),
+        Err(Error::ReadOnly) => {
+            store.may_be_old.store(true, Ordering::Relaxed);
+            Ok(())
+        }
         other => other,
     }
 }
@@ -141,19 +154,13 @@ mod tests {
                 sqlite: "",
                 postgres: "",
             };
-            apply(&store, &[step("never run again"), step(shared)])
+            let done = (0..FORMAT).map(|_| step("never run again"));
+            apply(&store, &Vec::from_iter(done.chain([step(shared)])))
         };
         assert!(to("CREATE TABLE rowwatch_more (a); not SQL").is_err());
-        assert_eq!(store.read(format).unwrap(), 1);
+        assert_eq!(store.read(format).unwrap(), FORMAT);
         to("CREATE TABLE rowwatch_more (a)").unwrap();
-        assert_eq!(store.read(format).unwrap(), 2);
-        let refused = migrate(&store).unwrap_err();
-        assert!(matches!(
-            refused,
-            Error::NewerFormat {
-                found: 2,
-                supported: 1
-            }
-        ));
+        assert_eq!(store.read(format).unwrap(), FORMAT + 1);
+        assert!(matches!(migrate(&store), Err(Error::NewerFormat { .. })));
     }
 }

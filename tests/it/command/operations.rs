@@ -154,13 +154,25 @@ fn a_file_of_format_1_opens() {
     {
         fill(&site);
         site.connection()
-            .execute("VACUUM INTO ?", [folder.join("format-1.db").to_str()])
+            .execute("VACUUM INTO ?", [folder.join("format-2.db").to_str()])
             .unwrap();
-        return std::fs::write(folder.join("format-1.jsonl"), site.run("dump", &[]) + "\n")
+        return std::fs::write(folder.join("format-2.jsonl"), site.run("dump", &[]) + "\n")
             .unwrap();
     }
     std::fs::copy(format!("{FIXTURES}/format-1.db"), &site.address).unwrap();
-    assert_eq!(site.run("migrate", &[]), "the store is at format 1");
+    let dump = std::fs::read_to_string(format!("{FIXTURES}/format-1.jsonl")).unwrap();
+    assert_eq!(site.run("dump", &[]), dump.trim_end());
+    let status = site.command("status", &["--json"]).output().unwrap().stdout;
+    assert!(status.starts_with(br#"{"format":1,"#));
+    assert_eq!(
+        site.json("tail", &["--no-follow", "--since", "2020-01-01"])
+            .len(),
+        3
+    );
+    assert_eq!(site.json("jobs list", &[]).len(), 2);
+    assert_eq!(site.select("SELECT format FROM rowwatch_meta"), "1");
+
+    assert_eq!(site.run("migrate", &[]), "the store is at format 2");
     check(&site);
     site.sql("DELETE FROM t");
     assert_eq!(
@@ -208,8 +220,8 @@ fn a_bad_dump_names_its_line_and_loads_nothing(site: &Site) {
             "line 1: invalid dump".into(),
         ),
         (
-            dump.replace(r#""format":1"#, r#""format":2"#),
-            "format 2 is newer".into(),
+            dump.replace(r#""format":1"#, r#""format":3"#),
+            "format 3 is newer".into(),
         ),
         (
             dump.replacen(r#""seq":3"#, r#""seq":2"#, 1),
@@ -297,7 +309,7 @@ fn status_fails_when_something_needs_attention(site: &Site) {
             &status["cursors"][0]["lag"],
             &status["queues"][0]["pending"]
         ],
-        [1, 2, 2, 1]
+        [2, 2, 2, 1]
     );
     assert!(
         status["size_bytes"].as_u64().unwrap() > 0

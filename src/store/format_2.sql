@@ -1,0 +1,1 @@
+CREATE INDEX rowwatch_events_by_time ON rowwatch_events (time{AND_SEQ});
