@@ -29,6 +29,8 @@ pub struct Query {
     until: Option<i64>,
     pub(super) limit: Option<usize>,
     is_reversed: bool,
+    /// The numbers outside which no event has a time in range, once a page has looked them up.
+    timely: Option<(u64, u64)>,
 }
 
 pub(super) struct Page {
@@ -65,7 +67,7 @@ impl Query {
         self
     }
 
-    /// Only events of this time or later.
+    /// Only events of this time or later. Times are looked up in an index.
     pub fn since(mut self, time: SystemTime) -> Self {
         self.since = Some(time::stored(time));
         self
@@ -133,15 +135,22 @@ impl Query {
         if !self.is_reversed {
             check_pruning()?;
         }
-        let (since, until) = (
-            self.since.unwrap_or(i64::MIN),
-            self.until.unwrap_or(i64::MAX),
-        );
+        let times = (self.since.or(self.until)).map(|_| {
+            (
+                self.since.unwrap_or(i64::MIN),
+                self.until.unwrap_or(i64::MAX),
+            )
+        });
+        if let (Some((since, until)), None) = (times, self.timely) {
+            let span = events::span(tx, since, until)?;
+            self.timely = Some(span.map_or((0, 0), |it| (it.start() - 1, *it.end())));
+        }
+        let (untimely, last_timely) = self.timely.unwrap_or((0, u64::MAX));
         let probes = self.filters.probes();
         let selection = Selection {
-            after,
-            through,
-            times: self.since.or(self.until).map(|_| (since, until)),
+            after: after.max(untimely),
+            through: through.min(last_timely),
+            times,
             probes: probes.as_deref(),
             is_reversed: self.is_reversed,
             limit: size,

@@ -50,7 +50,7 @@ impl Prune {
             Rule::OlderThan(age) => {
                 let cutoff = tx.now()? - time::micros(age);
                 let head = events::bounds(tx)?.head;
-                Ok(events::first_since(tx, cutoff)?.map_or(head, |first| first - 1))
+                Ok(events::span(tx, cutoff, i64::MAX)?.map_or(head, |newer| newer.start() - 1))
             }
         }
     }

@@ -8,7 +8,7 @@ use super::records::{Header, KINDS, Kind, Type};
 use crate::error::Result;
 use crate::store::sql::{Fields, params};
 use crate::store::tables::{events, jobs};
-use crate::store::{Store, Tx, time};
+use crate::store::{Store, Tx, schema, time};
 
 /// Which part of the journal [`Store::dump`] writes. Everything else is always written whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,18 +38,17 @@ impl Dump {
 
     /// The number before its first event, and that of its last.
     fn range(self, tx: &mut Tx<'_>, bounds: events::Bounds) -> Result<(u64, u64)> {
-        let first = self
-            .since
-            .map(|it| events::first_since(tx, it))
-            .transpose()?;
-        let last = self
-            .until
-            .map(|it| events::last_before(tx, it))
-            .transpose()?;
-        let after = first.map_or(bounds.pruned, |first| {
-            first.map_or(bounds.head, |it| it - 1)
-        });
-        Ok((after, last.map_or(bounds.head, Option::unwrap_or_default)))
+        let after = match self.since {
+            None => bounds.pruned,
+            Some(time) => {
+                events::span(tx, time, i64::MAX)?.map_or(bounds.head, |it| it.start() - 1)
+            }
+        };
+        let last = match self.until {
+            None => bounds.head,
+            Some(time) => events::span(tx, i64::MIN, time)?.map_or(0, |it| *it.end()),
+        };
+        Ok((after, last))
     }
 }
 
@@ -64,7 +63,7 @@ impl Store {
             let bounds = events::bounds(tx)?;
             let (pruned, last) = part.range(tx, bounds)?;
             let header = Header {
-                format: Self::FORMAT,
+                format: schema::format(tx)?,
                 pruned,
                 head: bounds.head,
                 last_job_id: jobs::last_id(tx)?,

@@ -1,7 +1,7 @@
 //! `rowwatch_events`, and the bounds in `rowwatch_meta`.
 
 use std::fmt::Write;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, RangeInclusive};
 
 use crate::error::{Error, Result};
 use crate::store::Tx;
@@ -229,7 +229,8 @@ impl<'a> Selection<'a> {
         let mut range = "seq > ?1 AND seq <= ?2".to_owned();
         if let Some((since, until)) = self.times {
             params.extend([Param::from(since), until.into()]);
-            range += " AND time >= ?4 AND time < ?5";
+            // The sum keeps a planner off the index on time, whose matches it would sort for each page.
+            range += " AND time + 0 >= ?4 AND time + 0 < ?5";
         }
         let order = format!("ORDER BY seq {} LIMIT ?3 + 0", self.direction());
         let mut test = |probe: &Probe<'a>| {
@@ -263,17 +264,18 @@ impl<'a> Selection<'a> {
     }
 }
 
-/// The number of the oldest event that is not older than `time`.
-pub(crate) fn first_since(tx: &mut Tx<'_>, time: i64) -> Result<Option<u64>> {
-    let sql = "SELECT seq FROM rowwatch_events WHERE time >= ?1 ORDER BY seq LIMIT 1";
-    tx.one(sql, params![time], |fields| fields.get())
+/// The lowest and the highest number among the events from `since` up to `until`, exclusive. A
+/// clock can be set back, so events between the two may have other times.
+pub(crate) fn span(tx: &mut Tx<'_>, since: i64, until: i64) -> Result<Option<RangeInclusive<u64>>> {
+    let ends = tx.one(SPAN, params![since, until], |fields| {
+        Ok(Option::zip(fields.get()?, fields.get()?))
+    })?;
+    Ok(ends.flatten().map(|(first, last)| first..=last))
 }
 
-/// The number of the newest event that is older than `time`.
-pub(crate) fn last_before(tx: &mut Tx<'_>, time: i64) -> Result<Option<u64>> {
-    let sql = "SELECT seq FROM rowwatch_events WHERE time < ?1 ORDER BY seq DESC LIMIT 1";
-    tx.one(sql, params![time], |fields| fields.get())
-}
+/// Given a bare `min(seq)`, a planner would walk the events in order until one matched.
+const SPAN: &str =
+    "SELECT min(seq + 0), max(seq + 0) FROM rowwatch_events WHERE time >= ?1 AND time < ?2";
 
 /// The number of the event that has `count` newer ones.
 pub(crate) fn before_newest(tx: &mut Tx<'_>, count: u64) -> Result<Option<u64>> {
