@@ -1,6 +1,9 @@
 //! The SQLite back end, on a [`Database`].
 
 mod backup;
+mod clashes;
+mod format_1_triggers;
+mod image;
 mod link;
 mod lock_file;
 mod savepoint;

@@ -11,6 +11,8 @@ pub(super) struct Shape {
     pub columns: Vec<Column>,
     /// Empty if none is declared.
     pub primary_key: Vec<String>,
+    /// The primary key is the rowid, and so always an integer.
+    pub has_rowid_alias: bool,
     /// What tells rows apart: the rowid, or the primary key of a table without one.
     pub identity: Vec<Term>,
     /// The unique keys other than the identity.
@@ -28,6 +30,8 @@ pub(super) struct UniqueKey {
     pub terms: Vec<Term>,
     /// The WHERE of a partial index.
     pub condition: Option<String>,
+    /// The name of an index that can be dropped, and its rowid in the schema.
+    pub droppable: Option<(String, i64)>,
 }
 
 pub(super) struct Term {
@@ -68,6 +72,7 @@ impl Shape {
             primary_key: rows(conn, sql, &name, |row| row.get(0))?,
             name,
             columns,
+            has_rowid_alias: false,
             identity: Vec::new(),
             unique_keys: Vec::new(),
         };
@@ -76,11 +81,12 @@ impl Shape {
     }
 
     fn read_keys(&mut self, conn: &Connection, is_without_rowid: bool) -> Result<()> {
-        let sql = "SELECT list.name, origin = 'pk', ifnull(sql, '') FROM pragma_index_list(?, 'main') list \
-                   LEFT JOIN main.sqlite_master USING (name) WHERE \"unique\" ORDER BY 1";
-        let indexes: Vec<(String, bool, String)> =
+        let sql = "SELECT list.name, origin = 'pk', ifnull(sql, ''), iif(sql IS NULL, NULL, it.rowid) \
+                   FROM pragma_index_list(?, 'main') list LEFT JOIN main.sqlite_master it USING (name) WHERE \"unique\" ORDER BY 1";
+        let indexes: Vec<(String, bool, String, Option<i64>)> =
             rows(conn, sql, &self.name, |row| row.try_into())?;
-        for (index, is_primary, definition) in indexes {
+        self.has_rowid_alias = self.primary_key.len() == 1 && !indexes.iter().any(|it| it.1);
+        for (index, is_primary, definition, place) in indexes {
             let (expressions, condition) = index_parts(&definition);
             let sql = "SELECT seqno, cid, name, coll FROM pragma_index_xinfo(?, 'main') WHERE key";
             let terms = rows(conn, sql, &index, |row| {
@@ -98,7 +104,11 @@ impl Shape {
             })?;
             match is_primary && is_without_rowid {
                 true => self.identity = terms,
-                false => self.unique_keys.push(UniqueKey { terms, condition }),
+                false => self.unique_keys.push(UniqueKey {
+                    terms,
+                    condition,
+                    droppable: place.map(|it| (index, it)),
+                }),
             }
         }
         if !is_without_rowid {

@@ -2,9 +2,11 @@
 
 use rusqlite::{Connection, params_from_iter};
 
+use super::image::Imager;
 use super::shape::Shape;
 use super::{tracking, triggers};
 use crate::error::{Error, Result};
+use crate::sqlite::quote;
 use crate::store::sql::Bookmark;
 
 /// Other writers get their turn after this many rows or bytes.
@@ -15,9 +17,11 @@ const BYTES_AT_ONCE: usize = 8 << 20;
 pub(super) fn append_part(conn: &Connection, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
     let shape = Shape::read(conn, table)?.ok_or_else(|| Error::not_found("table", table))?;
     let excluded = tracking::excluded_if_sound(conn, &shape.name)?;
-    let mut select = conn.prepare(&triggers::select_rows(
-        &shape,
-        &excluded,
+    let mut select = conn.prepare(&select_rows(
+        Imager {
+            shape: &shape,
+            excluded: &excluded,
+        },
         !bookmark.0.is_empty(),
     ))?;
     let mut insert = conn.prepare(&triggers::append("?1", "?2", "?3", "NULL"))?;
@@ -39,4 +43,29 @@ pub(super) fn append_part(conn: &Connection, table: &str, bookmark: &mut Bookmar
         (count, bytes) = (count + 1, bytes + payload.len());
     }
     Ok(count)
+}
+
+/// Selects the key, the image and the identity of each row, in the order of the identity. With
+/// `has_start`, it begins after the identity that is bound.
+fn select_rows(rows: Imager<'_>, has_start: bool) -> String {
+    let identity = rows.identity("t");
+    let collate = |values: Vec<String>| {
+        let pairs = values.iter().zip(&rows.shape.identity);
+        Vec::from_iter(pairs.map(|(value, it)| format!("{value} COLLATE {}", it.collation)))
+            .join(", ")
+    };
+    let start = collate(vec!["?".to_owned(); identity.len()]);
+    let columns = identity.join(", ");
+    format!(
+        "SELECT {}, {}, {columns} FROM {} AS t WHERE {} ORDER BY {}",
+        rows.key("t"),
+        rows.image("t"),
+        quote(&rows.shape.name),
+        if has_start {
+            format!("({columns}) > ({start})")
+        } else {
+            "1".to_owned()
+        },
+        collate(identity),
+    )
 }

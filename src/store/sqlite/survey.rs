@@ -2,6 +2,9 @@
 
 use rusqlite::{Connection, OptionalExtension};
 
+use super::clashes::without_hints;
+use super::format_1_triggers;
+use super::image::Imager;
 use super::shape::{Shape, rows};
 use super::triggers::{self, Object};
 use crate::error::{Error, Result};
@@ -21,10 +24,18 @@ pub(super) struct Finding {
 pub(super) enum Fault {
     /// Its triggers are missing or do not fit, and can be written anew.
     Stale { shape: Shape, excluded: Vec<String> },
+    /// Its triggers miss nothing, but new ones would be faster.
+    Outdated { shape: Shape, excluded: Vec<String> },
     /// There is no such table. It is tracked again if it comes back.
     Gone,
     /// The column may have been renamed, and must not appear under its new name.
     LostExclusion { column: String, has_triggers: bool },
+}
+
+impl Fault {
+    pub fn loses_events(&self) -> bool {
+        !matches!(self, Self::Outdated { .. })
+    }
 }
 
 /// Looks at the tracked tables whose names `is_meant` accepts.
@@ -52,8 +63,18 @@ pub(super) fn fault(conn: &Connection, name: &str, excluded: Vec<String>) -> Res
             has_triggers,
         }));
     }
-    let fits = installed(conn, &shape.name)? == triggers::objects(&shape, &excluded);
-    Ok((!fits).then_some(Fault::Stale { shape, excluded }))
+    let rows = Imager {
+        shape: &shape,
+        excluded: &excluded,
+    };
+    let (found, wanted) = (installed(conn, &shape.name)?, triggers::objects(rows));
+    let is_alike = |(a, b): (&Object, &Object)| without_hints(&a.sql).eq(without_hints(&b.sql));
+    let fits = found.len() == wanted.len() && found.iter().zip(&wanted).all(is_alike);
+    Ok(match fits || format_1_triggers::fit(&found, rows) {
+        _ if found == wanted => None,
+        true => Some(Fault::Outdated { shape, excluded }),
+        false => Some(Fault::Stale { shape, excluded }),
+    })
 }
 
 /// The scratch table outlives a table that is dropped. It goes when readers are told of that.

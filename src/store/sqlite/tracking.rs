@@ -2,6 +2,7 @@
 
 use rusqlite::Connection;
 
+use super::image::Imager;
 use super::in_savepoint;
 use super::shape::{Shape, is_reserved, rows};
 use super::survey::{self, Fault, Finding, TRACKED_AS};
@@ -41,7 +42,7 @@ pub(super) fn track(conn: &Connection, table: &str, excluded: Option<&[String]>)
         }
     }
     if let Some((name, _)) = &record
-        && survey::fault(conn, name, kept.clone())?.is_some()
+        && survey::fault(conn, name, kept.clone())?.is_some_and(|it| it.loses_events())
     {
         reset(conn, name, Some(&shape.name))?;
     }
@@ -52,8 +53,11 @@ pub(super) fn untrack(conn: &Connection, table: &str) -> Result<bool> {
     let names = rows(conn, TRACKED_AS, table, |row| row.get::<_, String>(0))?;
     // Its readers have yet to hear that its events have stopped.
     let is_meant = |name: &str| names.iter().any(|it| it.eq_ignore_ascii_case(name));
-    for Finding { name, .. } in to_mend(conn, is_meant)? {
-        reset(conn, &name, None)?;
+    for finding in to_mend(conn, is_meant)?
+        .iter()
+        .filter(|it| it.fault.loses_events())
+    {
+        reset(conn, &finding.name, None)?;
     }
     remove_all(conn, table)
 }
@@ -76,7 +80,7 @@ pub(super) fn excluded(conn: &Connection, table: &str) -> Result<Option<Vec<Stri
 pub(super) fn excluded_if_sound(conn: &Connection, table: &str) -> Result<Vec<String>> {
     let excluded =
         excluded(conn, table)?.ok_or_else(|| Error::not_found("tracked table", table))?;
-    match survey::fault(conn, table, excluded.clone())? {
+    match survey::fault(conn, table, excluded.clone())?.filter(Fault::loses_events) {
         None => Ok(excluded),
         Some(_) => Err(Error::invalid(
             "table",
@@ -87,16 +91,17 @@ pub(super) fn excluded_if_sound(conn: &Connection, table: &str) -> Result<Vec<St
 
 pub(super) fn problems(conn: &Connection) -> Result<Vec<Problem>> {
     let problem = |Finding { name, fault }| match fault {
-        Fault::Stale { shape, .. } => Problem::StaleTriggers { table: shape.name },
-        Fault::Gone => Problem::MissingTable { table: name },
-        Fault::LostExclusion { column, .. } => Problem::LostExclusion {
+        Fault::Outdated { .. } => None,
+        Fault::Stale { shape, .. } => Some(Problem::StaleTriggers { table: shape.name }),
+        Fault::Gone => Some(Problem::MissingTable { table: name }),
+        Fault::LostExclusion { column, .. } => Some(Problem::LostExclusion {
             table: name,
             column,
-        },
+        }),
     };
     Ok(survey::findings(conn, |_| true)?
         .into_iter()
-        .map(problem)
+        .filter_map(problem)
         .collect())
 }
 
@@ -119,7 +124,7 @@ fn to_mend(conn: &Connection, is_meant: impl Fn(&str) -> bool) -> Result<Vec<Fin
     let mut due = Vec::new();
     for finding in survey::findings(conn, is_meant)? {
         let is_due = match finding.fault {
-            Fault::Stale { .. } => true,
+            Fault::Stale { .. } | Fault::Outdated { .. } => true,
             Fault::LostExclusion {
                 has_triggers: true, ..
             } => false,
@@ -136,7 +141,7 @@ fn mend(conn: &Connection, findings: &[Finding]) -> Result<()> {
     // All go before any comes, since tables may have taken each other's names.
     for Finding { name, fault } in findings {
         match fault {
-            Fault::Stale { .. } => remove(conn, name).map(drop)?,
+            Fault::Stale { .. } | Fault::Outdated { .. } => remove(conn, name).map(drop)?,
             Fault::Gone | Fault::LostExclusion { .. } => drop_objects(conn, name)?,
         }
     }
@@ -150,6 +155,7 @@ fn mend(conn: &Connection, findings: &[Finding]) -> Result<()> {
                 install(conn, shape, excluded)?;
                 reset(conn, name, Some(&shape.name))?;
             }
+            Fault::Outdated { shape, excluded } => install(conn, shape, excluded)?,
             Fault::Gone => {
                 log::warn!("the tracked table {name:?} is gone");
                 reset(conn, name, None)?;
@@ -193,7 +199,7 @@ fn drop_objects(conn: &Connection, name: &str) -> Result<()> {
 
 fn install(conn: &Connection, shape: &Shape, excluded: &[String]) -> Result<()> {
     remove_all(conn, &shape.name)?;
-    for object in triggers::objects(shape, excluded) {
+    for object in triggers::objects(Imager { shape, excluded }) {
         conn.execute_batch(&object.sql)?;
     }
     let excluded = json::encode("excluded columns", excluded)?;

@@ -164,6 +164,7 @@ fn a_file_of_format_1_opens() {
     assert_eq!(site.run("dump", &[]), dump.trim_end());
     let status = site.command("status", &["--json"]).output().unwrap().stdout;
     assert!(status.starts_with(br#"{"format":1,"#));
+    assert!(status.ends_with(b"\"problems\":[{\"kind\":\"dead_letters\"}]}\n"));
     assert_eq!(
         site.json("tail", &["--no-follow", "--since", "2020-01-01"])
             .len(),
@@ -179,6 +180,24 @@ fn a_file_of_format_1_opens() {
         types(&all(&site.journal(), Query::all().after(5))),
         "t.delete"
     );
+}
+
+#[test]
+fn triggers_of_format_1_that_had_stopped_fitting_are_replaced_with_a_reset() {
+    for change in [
+        "ALTER TABLE t ADD w",
+        "ALTER TABLE t RENAME v TO w",
+        "CREATE UNIQUE INDEX i ON t (v)",
+    ] {
+        let site = Site::sqlite();
+        std::fs::copy(format!("{FIXTURES}/format-1.db"), &site.address).unwrap();
+        site.sql(change);
+        assert_eq!(
+            types(&all(&site.journal(), Query::all().after(4))),
+            "t.reset",
+            "{change}"
+        );
+    }
 }
 
 fn a_dump_of_format_1_loads(site: &Site) {

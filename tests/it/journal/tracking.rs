@@ -274,7 +274,33 @@ fn evictions_are_exact_beside_partial_indexes_triggers_and_leftovers() {
         INSERT INTO t VALUES (1, '{\"a\":1}');
         CREATE TRIGGER twin BEFORE INSERT ON t WHEN new.id < 10 BEGIN INSERT INTO t VALUES (new.id + 10, 'plain'); END";
     let (_journal, mut poller) = tracked(&site, schema, "t");
-    site.sql("INSERT INTO \"rowwatch_clashes:t\" VALUES (7, '7', '{}', 0, 0); REPLACE INTO t VALUES (2, '{\"a\":1}')");
+    site.sql("INSERT INTO \"rowwatch_clashes:t\" VALUES (7, '7', '{}', 0); REPLACE INTO t VALUES (2, '{\"a\":1}')");
     let kinds = Vec::from_iter(news(&mut poller).iter().map(|it| it[..11].to_owned()));
     assert_eq!(kinds, ["t.insert 12", "t.delete 1 ", "t.insert 2 "]);
+}
+
+#[test]
+fn a_write_needs_no_scan_and_no_temporary_table_even_after_a_unique_index_is_dropped() {
+    use rowwatch::rusqlite::StatementStatus::FullscanStep;
+    let site = Site::sqlite();
+    let schema = "CREATE TABLE t (id INTEGER PRIMARY KEY, e UNIQUE, f); CREATE UNIQUE INDEX i ON t (f);
+        WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 500) INSERT INTO t SELECT i, i, i FROM n";
+    let (_journal, mut poller) = tracked(&site, schema, "t");
+    let conn = site.connection();
+    let writes = [
+        "REPLACE INTO t VALUES (1, 2, 3)",
+        "UPDATE t SET e = -e, f = -f WHERE id = 9",
+    ];
+    for sql in writes {
+        let program = crate::support::select(&conn, &format!("EXPLAIN {sql}")).unwrap();
+        assert!(!program.contains("OpenEphemeral"), "{sql}");
+    }
+    // VACUUM moves the index in the schema.
+    for (change, evicted) in [("VACUUM", 3), ("DROP INDEX i", 1)] {
+        conn.execute_batch(change).unwrap();
+        let mut replace = conn.prepare(writes[0]).unwrap();
+        replace.execute([]).unwrap();
+        assert!(replace.get_status(FullscanStep) < 200);
+        assert_eq!(news(&mut poller).len(), evicted + 1);
+    }
 }
