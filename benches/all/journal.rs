@@ -1,10 +1,6 @@
 //! The journal, beside honker and factstr.
 
-use rowwatch::journal::Journal;
-use rowwatch::{Database, Durability};
-
 use crate::contestant::Contestant;
-use crate::loads;
 use crate::measure::{Bench, Samples, Target, Time, report};
 use crate::protocol::{BATCH, Outcome};
 
@@ -27,8 +23,7 @@ pub fn run(bench: &Bench) -> Outcome<()> {
         ])
     };
     compare(bench, "NORMAL", &["honker"], two)?;
-    across_processes(bench)?;
-    tracked(bench)
+    across_processes(bench)
 }
 
 /// The first contestant is ours.
@@ -121,36 +116,6 @@ fn across_processes(bench: &Bench) -> Outcome<()> {
         "append to a reader in another process, median, over honker",
         ours / theirs,
         Target::AtMost(0.5),
-        detail,
-    );
-    Ok(())
-}
-
-fn tracked(bench: &Bench) -> Outcome<()> {
-    let (path, count) = (bench.new_path(), bench.size(20));
-    let (mut plain, mut tracked) = (loads::connect(&bench.new_path())?, loads::connect(&path)?);
-    Journal::open(
-        &Database::builder()
-            .durability(Durability::Off)
-            .open(&path)?,
-    )?
-    .track("items")?;
-    let [plain, tracked] = bench.alternate(
-        ROUNDS,
-        [
-            &mut || loads::run(&mut plain, "hundred-rows", count),
-            &mut || loads::run(&mut tracked, "hundred-rows", count),
-        ],
-    )?;
-    let detail = format!(
-        "{} and {} a row",
-        tracked.each(count * BATCH),
-        plain.each(count * BATCH)
-    );
-    report(
-        "writes to a tracked table, over an untracked one",
-        tracked.over(&plain),
-        Target::None,
         detail,
     );
     Ok(())

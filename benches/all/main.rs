@@ -28,6 +28,8 @@ mod protocol;
 mod scaling;
 #[cfg(feature = "full")]
 mod served;
+#[cfg(feature = "full")]
+mod tracking;
 mod wal;
 mod writer;
 
@@ -48,6 +50,8 @@ const SECTIONS: &[Section] = &[
     ("scaling", scaling::run),
     #[cfg(feature = "full")]
     ("journal", journal::run),
+    #[cfg(feature = "full")]
+    ("tracking", tracking::run),
     #[cfg(feature = "full")]
     ("jobs", jobs::run),
     #[cfg(feature = "full")]
