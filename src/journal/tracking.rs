@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::Journal;
 use crate::error::Result;
-use crate::store::{Bookmark, OpenTransaction};
+use crate::store::{Amendment, Bookmark, OpenTransaction};
 
 impl Journal {
     /// Installs triggers, so that any program's writes to `table` append `TABLE.insert`,
@@ -19,7 +19,7 @@ impl Journal {
 
     /// [`track`](Self::track) inside the program's own transaction, such as a migration.
     pub fn track_in(&self, tx: impl OpenTransaction, table: &str) -> Result<()> {
-        self.store.track(tx, table, None)
+        self.store.track(tx, table, Amendment::default())
     }
 
     /// Like [`track`](Self::track), and leaves exactly these columns out of the payloads.
@@ -36,15 +36,35 @@ impl Journal {
         columns: &[&str],
     ) -> Result<()> {
         let excluded: Vec<String> = columns.iter().map(|&it| it.to_owned()).collect();
-        self.store.track(tx, table, Some(&excluded))
+        let amendment = Amendment {
+            excluded: Some(&excluded),
+            changes_only: None,
+        };
+        self.store.track(tx, table, amendment)
+    }
+
+    /// Like [`track`](Self::track), and chooses what the events of updates hold. With `true`, `old`
+    /// and `new` have only the primary key and the columns that changed, and an update that changes
+    /// nothing has no event. An update that changes the key always has whole rows.
+    ///
+    /// The choice stays until it is made anew, and so do the exclusions.
+    pub fn track_changes_only(&self, table: &str, changes_only: bool) -> Result<()> {
+        let amendment = Amendment {
+            excluded: None,
+            changes_only: Some(changes_only),
+        };
+        self.store
+            .write(|tx| self.store.track(tx, table, amendment))
     }
 
     /// Appends a `TABLE.snapshot` event, shaped like an insert, for each row of a tracked table in
-    /// SQLite. It tells `progress` how many it has done, and gives their number at the end.
+    /// SQLite. It tells `progress` how many rows it has done and how many the table had at the
+    /// start, and gives the number of events at the end.
     ///
     /// It works in short transactions, between which others go on writing. A reader that applies
     /// every event in order, each as "this key now has this row", ends with a whole copy.
-    pub fn snapshot(&self, table: &str, mut progress: impl FnMut(u64)) -> Result<u64> {
+    pub fn snapshot(&self, table: &str, mut progress: impl FnMut(u64, u64)) -> Result<u64> {
+        let expected = self.store.count_rows(table)?;
         let (mut bookmark, mut total) = (Bookmark::default(), 0);
         loop {
             let began = Instant::now();
@@ -54,7 +74,7 @@ impl Journal {
             }
             // Other processes only poll for the write lock, and must have a chance to find it free.
             std::thread::sleep(began.elapsed() / 2);
-            progress(total);
+            progress(total, expected);
         }
     }
 

@@ -22,6 +22,8 @@ mod sql;
 mod sqlite;
 pub(crate) mod tables;
 pub(crate) mod time;
+mod tracker;
+mod tracking;
 mod transaction;
 mod wake;
 
@@ -39,9 +41,10 @@ pub use backoff::Backoff;
 pub(crate) use backoff::Pauses;
 pub use lines::JsonLines;
 pub use problem::Problem;
-pub(crate) use sql::{Bookmark, Tx};
+pub(crate) use sql::Tx;
 pub use tables::cursors::CursorInfo;
 pub use tables::queues::QueueInfo;
+pub(crate) use tracker::{Amendment, Bookmark};
 pub use transaction::{OpenTransaction, StoreTransaction};
 pub(crate) use wake::{Stop, Wake};
 
@@ -178,41 +181,6 @@ impl Store {
 
     pub(crate) fn exclusive(&self, name: &str) -> Box<dyn Exclusive> {
         Arc::clone(&self.driver).exclusive(name)
-    }
-
-    pub(crate) fn track(
-        &self,
-        tx: impl OpenTransaction,
-        table: &str,
-        excluded: Option<&[String]>,
-    ) -> Result<()> {
-        self.change_in(tx, |tx| tx.sql.track(table, excluded))
-    }
-
-    pub(crate) fn untrack(&self, tx: impl OpenTransaction, table: &str) -> Result<bool> {
-        self.change_in(tx, |tx| tx.sql.untrack(table))
-    }
-
-    pub(crate) fn snapshot_part(&self, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
-        self.change(|tx| tx.sql.snapshot_part(table, bookmark))
-    }
-
-    pub(crate) fn excluded_columns(&self, table: &str) -> Result<Vec<String>> {
-        self.read(|tx| tx.sql.excluded_columns(table))
-    }
-
-    /// Each of the program's tables, and whether it is tracked.
-    pub(crate) fn user_tables(&self) -> Result<Vec<(String, bool)>> {
-        self.read(|tx| tx.sql.user_tables())
-    }
-
-    /// Brings the triggers of tracked tables up to date with the schema, now and from now on.
-    pub(crate) fn follow_schema(&self) -> Result<()> {
-        self.driver.follow_schema()
-    }
-
-    pub(crate) fn is_behind_schema(&self) -> Result<bool> {
-        self.driver.is_behind_schema()
     }
 
     /// How far a test has moved the clock.

@@ -9,7 +9,8 @@ use std::borrow::Cow;
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering;
 
-use super::{Problem, Store};
+use super::Store;
+use super::tracker::Tracker;
 use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -30,12 +31,8 @@ pub enum Param<'a> {
 
 pub type EachRow<'a> = &'a mut (dyn FnMut(&mut Fields<'_>) -> Result<ControlFlow<()>> + Send);
 
-/// The key of the last row that a snapshot has reached. It is empty at the start.
-#[derive(Default)]
-pub struct Bookmark(pub Vec<rusqlite::types::Value>);
-
 /// A connection inside a transaction.
-pub trait Sql {
+pub trait Sql: Tracker {
     fn dialect(&self) -> Dialect;
 
     /// Gives the number of rows changed.
@@ -58,33 +55,6 @@ pub trait Sql {
 
     /// Whether a statement may fail to see a commit that came before it.
     fn may_be_behind(&mut self) -> Result<bool>;
-
-    /// Without a list, the columns that are excluded stay so.
-    fn track(&mut self, table: &str, excluded: Option<&[String]>) -> Result<()>;
-
-    fn untrack(&mut self, table: &str) -> Result<bool>;
-
-    /// Empty for a table that is not tracked.
-    fn excluded_columns(&mut self, table: &str) -> Result<Vec<String>>;
-
-    /// Appends events for some of the rows after the bookmark, and gives how many: 0 at the end.
-    fn snapshot_part(&mut self, _table: &str, _bookmark: &mut Bookmark) -> Result<u64> {
-        Err(Error::invalid(
-            "store",
-            "snapshots of tracked tables need SQLite",
-        ))
-    }
-
-    fn tracking_problems(&mut self) -> Result<Vec<Problem>> {
-        Ok(Vec::new())
-    }
-
-    /// Works without the store's tables.
-    fn tables_with_triggers(&mut self) -> Result<Vec<String>> {
-        Ok(Vec::new())
-    }
-
-    fn user_tables(&mut self) -> Result<Vec<(String, bool)>>;
 }
 
 pub trait Row {

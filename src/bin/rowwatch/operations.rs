@@ -111,7 +111,12 @@ fn print_status(status: &store::Status, format: Format) -> Outcome {
     for table in &status.tracked {
         let excluded = Some(table.excluded.join(", ")).filter(|it| !it.is_empty());
         let note = excluded.map_or(String::new(), |it| format!(" (without {it})"));
-        say(format!("tracked       {}{note}", table.name))?;
+        let form = if table.changes_only {
+            " (changes only)"
+        } else {
+            ""
+        };
+        say(format!("tracked       {}{note}{form}", table.name))?;
     }
     if !status.cursors.is_empty() {
         say("").and_then(|()| listing::print_cursors(status.cursors.clone(), format))?;

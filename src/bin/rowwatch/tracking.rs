@@ -26,6 +26,12 @@ pub struct Track {
     /// Lift every earlier exclusion
     #[arg(long, requires = "tables", conflicts_with = "exclude")]
     exclude_none: bool,
+    /// Record only the key and the changed columns of an update
+    #[arg(long)]
+    changes_only: bool,
+    /// Record whole rows again
+    #[arg(long, requires = "tables", conflicts_with = "changes_only")]
+    whole_rows: bool,
     /// Leave this table out of "every table"
     #[arg(long, value_name = "TABLE", conflicts_with = "tables")]
     skip: Vec<String>,
@@ -51,6 +57,8 @@ pub fn track(
         mut tables,
         exclude,
         exclude_none,
+        changes_only,
+        whole_rows,
         skip,
         snapshot,
     }: Track,
@@ -79,6 +87,9 @@ pub fn track(
                 false => journal.track_excluding_in(&mut *tx, table, &excluded),
             })
     })?;
+    for table in tables.iter().filter(|_| changes_only || whole_rows) {
+        journal.track_changes_only(table, changes_only)?;
+    }
     match &journal.tracked_tables()?[..] {
         [] => return Err(db.blame("it has no tables to track")),
         tracked => say(format!("tracking {}", tracked.join(", ")))?,
@@ -124,13 +135,16 @@ fn explain_exclusions(table: &str, mut lifted: Vec<String>, excluded: &[String])
 }
 
 fn take_snapshot(journal: &Journal, table: &str) -> Outcome {
-    let style = ProgressStyle::with_template("{spinner} {human_pos} rows of {msg}")
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos} of {human_len} rows")
         .map_err(Failure::new)?;
     // It draws nothing unless standard error is a terminal.
     let bar = ProgressBar::no_length()
         .with_style(style)
         .with_message(printable(table));
-    let rows = journal.snapshot(table, |rows| bar.set_position(rows));
+    let rows = journal.snapshot(table, |done, expected| {
+        bar.set_length(expected.max(done));
+        bar.set_position(done);
+    });
     bar.finish_and_clear();
     say(format!("rows in the snapshot of {table}: {}", rows?))
 }

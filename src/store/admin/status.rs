@@ -7,6 +7,7 @@ use serde::{Serialize, Serializer};
 use crate::database::Usage;
 use crate::error::Result;
 use crate::store::tables::{cursors, dead_letters, events, queues};
+use crate::store::tracker::Recording;
 use crate::store::{CursorInfo, Problem, QueueInfo, Store, Tx, schema, time};
 
 /// A worker of the queue would have rescued the job long before this.
@@ -46,6 +47,8 @@ pub struct TrackedInfo {
     pub name: String,
     /// The columns that its events leave out.
     pub excluded: Vec<String>,
+    /// Its updates have only the key and the columns that changed.
+    pub changes_only: bool,
 }
 
 /// The readers of a [`Database`](crate::Database), or the connections to PostgreSQL.
@@ -158,9 +161,14 @@ impl PoolInfo {
 fn tracked(tx: &mut Tx<'_>) -> Result<Vec<TrackedInfo>> {
     let tables = tx.sql.user_tables()?.into_iter().filter(|it| it.1);
     let describe = |(name, _): (String, _)| {
+        let Recording {
+            excluded,
+            changes_only,
+        } = tx.sql.recording(&name)?.unwrap_or_default();
         Ok(TrackedInfo {
-            excluded: tx.sql.excluded_columns(&name)?,
             name,
+            excluded,
+            changes_only,
         })
     };
     tables.map(describe).collect()

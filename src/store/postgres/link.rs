@@ -11,6 +11,7 @@ use super::runtime::off_runtime;
 use super::tracking;
 use crate::error::Result;
 use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql, params};
+use crate::store::tracker::{Amendment, Recording, Tracker};
 
 /// Queries with many filters each have a text of their own.
 const MAX_STATEMENTS: usize = 256;
@@ -135,17 +136,23 @@ impl<C: GenericClient + Send> Sql for Link<'_, C> {
             "SELECT (current_setting('transaction_isolation') NOT LIKE 'read %')::int::bigint",
         )? != 0)
     }
+}
 
-    fn track(&mut self, table: &str, excluded: Option<&[String]>) -> Result<()> {
-        off_runtime(|| tracking::track(self.client, table, excluded))
+impl<C: GenericClient + Send> Tracker for Link<'_, C> {
+    fn track(&mut self, table: &str, amendment: Amendment<'_>) -> Result<()> {
+        off_runtime(|| tracking::track(self.client, table, amendment.excluded))
     }
 
     fn untrack(&mut self, table: &str) -> Result<bool> {
         off_runtime(|| tracking::untrack(self.client, table))
     }
 
-    fn excluded_columns(&mut self, table: &str) -> Result<Vec<String>> {
-        tracking::excluded(self.client, table)
+    fn recording(&mut self, table: &str) -> Result<Option<Recording>> {
+        let excluded = off_runtime(|| tracking::excluded(self.client, table))?;
+        Ok(Some(Recording {
+            excluded,
+            changes_only: false,
+        }))
     }
 
     fn user_tables(&mut self) -> Result<Vec<(String, bool)>> {

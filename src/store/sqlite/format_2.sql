@@ -1,0 +1,1 @@
+ALTER TABLE rowwatch_tracked ADD COLUMN changes_only BIGINT NOT NULL DEFAULT 0;

@@ -4,11 +4,12 @@
 
 use super::shape::Shape;
 use crate::sqlite::quote;
+use crate::store::tracker::Recording;
 
 #[derive(Clone, Copy)]
 pub(super) struct Imager<'a> {
     pub shape: &'a Shape,
-    pub excluded: &'a [String],
+    pub recording: &'a Recording,
 }
 
 impl Imager<'_> {
@@ -51,7 +52,13 @@ impl Imager<'_> {
     /// The columns that events have, in order.
     pub fn columns(&self) -> impl Iterator<Item = &String> {
         let names = self.shape.columns.iter().map(|it| &it.name);
-        names.filter(|name| !self.excluded.iter().any(|it| it.eq_ignore_ascii_case(name)))
+        names.filter(|name| {
+            !self
+                .recording
+                .excluded
+                .iter()
+                .any(|it| it.eq_ignore_ascii_case(name))
+        })
     }
 
     /// Concatenates, since `json_object` takes few arguments, refuses blobs and rounds floats.
@@ -65,6 +72,43 @@ impl Imager<'_> {
         balanced(&parts, " || ")
     }
 
+    /// Whether an update has changed anything that events have.
+    pub fn has_changed(&self) -> String {
+        let tests = self
+            .columns()
+            .map(|it| differs(it))
+            .chain([self.has_moved()]);
+        balanced(&Vec::from_iter(tests), " OR ")
+    }
+
+    /// The key and the columns that an update has changed. A row that has moved is given whole,
+    /// since a snapshot that is under way may never meet it.
+    pub fn changes(&self, row: &str) -> String {
+        let member = |name: &String| {
+            let member = format!("{} || {}", label(",", name), self.value(row, name));
+            match self.shape.primary_key.contains(name) {
+                true => member,
+                false => format!("CASE WHEN {} THEN {member} ELSE '' END", differs(name)),
+            }
+        };
+        let members = Vec::from_iter(self.columns().map(member).chain([literal("")]));
+        format!(
+            "CASE WHEN {} THEN {} ELSE '{{' || substr({}, 2) || '}}' END",
+            self.has_moved(),
+            self.image(row),
+            balanced(&members, " || "),
+        )
+    }
+
+    fn has_moved(&self) -> String {
+        let is_same = self.is_same(&self.identity("old"), &self.identity("new"));
+        format!(
+            "NOT ({is_same}) OR {} IS NOT {}",
+            self.key("old"),
+            self.key("new")
+        )
+    }
+
     fn value(&self, row: &str, column: &str) -> String {
         let value = format!("{row}.{}", quote(column));
         match self.shape.has_rowid_alias && self.shape.primary_key[0] == column {
@@ -72,6 +116,14 @@ impl Imager<'_> {
             false => json(&value),
         }
     }
+}
+
+/// Exactly: 'a' differs from 'A' under any collation, and 1 from 1.0.
+fn differs(column: &str) -> String {
+    let name = quote(column);
+    format!(
+        "(old.{name} IS NOT new.{name} COLLATE BINARY OR typeof(old.{name}) != typeof(new.{name}))"
+    )
 }
 
 /// The literal that comes before a column's value.

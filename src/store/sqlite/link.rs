@@ -5,9 +5,10 @@ use std::time::SystemTime;
 
 use rusqlite::{CachedStatement, Connection};
 
-use super::{snapshot, survey, tracking};
+use super::{records, snapshot, survey, tracking};
 use crate::error::{Error, Result};
-use crate::store::sql::{Bookmark, Dialect, EachRow, Fields, Param, Row, Sql};
+use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql};
+use crate::store::tracker::{Amendment, Bookmark, Recording, Tracker};
 use crate::store::{Problem, time};
 
 pub(in crate::store) struct Sqlite<'a>(pub &'a Connection);
@@ -65,17 +66,23 @@ impl Sql for Sqlite<'_> {
     fn may_be_behind(&mut self) -> Result<bool> {
         Ok(false)
     }
+}
 
-    fn track(&mut self, table: &str, excluded: Option<&[String]>) -> Result<()> {
-        tracking::track(self.0, table, excluded)
+impl Tracker for Sqlite<'_> {
+    fn track(&mut self, table: &str, amendment: Amendment<'_>) -> Result<()> {
+        tracking::track(self.0, table, amendment)
     }
 
     fn untrack(&mut self, table: &str) -> Result<bool> {
         tracking::untrack(self.0, table)
     }
 
-    fn excluded_columns(&mut self, table: &str) -> Result<Vec<String>> {
-        Ok(tracking::excluded(self.0, table)?.unwrap_or_default())
+    fn recording(&mut self, table: &str) -> Result<Option<Recording>> {
+        Ok(records::get(self.0, table)?.map(|it| it.recording))
+    }
+
+    fn count_rows(&mut self, table: &str) -> Result<u64> {
+        snapshot::count_rows(self.0, table)
     }
 
     fn snapshot_part(&mut self, table: &str, bookmark: &mut Bookmark) -> Result<u64> {

@@ -6,6 +6,7 @@ mod format_1_triggers;
 mod image;
 mod link;
 mod lock_file;
+mod records;
 mod savepoint;
 mod shape;
 mod snapshot;

@@ -4,6 +4,7 @@ use rusqlite::{Connection, OptionalExtension, Row};
 
 use crate::error::{Error, Result};
 use crate::sqlite::{ROWID_NAMES, index_parts, quote};
+use crate::store::tracker::not_ordinary;
 
 pub(super) struct Shape {
     /// As its CREATE TABLE spells it.
@@ -53,8 +54,7 @@ impl Shape {
             return Ok(None);
         };
         if kind != "table" || is_reserved(&name) {
-            let problem = format!("{name:?} is not an ordinary table of the program's");
-            return Err(Error::invalid("table", problem));
+            return Err(not_ordinary(&name));
         }
         let sql = "SELECT name, hidden > 0, iif(\"notnull\", dflt_value, NULL) \
                    FROM pragma_table_xinfo(?, 'main')";

@@ -7,20 +7,25 @@ use super::shape::Shape;
 use super::{tracking, triggers};
 use crate::error::{Error, Result};
 use crate::sqlite::quote;
-use crate::store::sql::Bookmark;
+use crate::store::tracker::Bookmark;
 
 /// Other writers get their turn after this many rows or bytes.
 const ROWS_AT_ONCE: u64 = 2000;
 const BYTES_AT_ONCE: usize = 8 << 20;
 
+pub(super) fn count_rows(conn: &Connection, table: &str) -> Result<u64> {
+    let sql = format!("SELECT count(*) FROM main.{}", quote(table));
+    Ok(conn.query_row(&sql, [], |row| row.get::<_, i64>(0))? as u64)
+}
+
 /// Does the rows that follow the bookmark, and moves it on. It gives how many, and 0 at the end.
 pub(super) fn append_part(conn: &Connection, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
     let shape = Shape::read(conn, table)?.ok_or_else(|| Error::not_found("table", table))?;
-    let excluded = tracking::excluded_if_sound(conn, &shape.name)?;
+    let recording = tracking::recording_if_sound(conn, &shape.name)?;
     let mut select = conn.prepare(&select_rows(
         Imager {
             shape: &shape,
-            excluded: &excluded,
+            recording: &recording,
         },
         !bookmark.0.is_empty(),
     ))?;

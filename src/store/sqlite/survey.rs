@@ -5,10 +5,11 @@ use rusqlite::{Connection, OptionalExtension};
 use super::clashes::without_hints;
 use super::format_1_triggers;
 use super::image::Imager;
+use super::records::{self, Record};
 use super::shape::{Shape, rows};
 use super::triggers::{self, Object};
 use crate::error::{Error, Result};
-use crate::store::json;
+use crate::store::tracker::Recording;
 
 /// The names that a table may be tracked under. After a rename, its triggers bear the old one.
 pub(super) const TRACKED_AS: &str = "SELECT substr(name, length('rowwatch_insert:') + 1) FROM main.sqlite_master \
@@ -23,9 +24,9 @@ pub(super) struct Finding {
 
 pub(super) enum Fault {
     /// Its triggers are missing or do not fit, and can be written anew.
-    Stale { shape: Shape, excluded: Vec<String> },
+    Stale { shape: Shape, recording: Recording },
     /// Its triggers miss nothing, but new ones would be faster.
-    Outdated { shape: Shape, excluded: Vec<String> },
+    Outdated { shape: Shape, recording: Recording },
     /// There is no such table. It is tracked again if it comes back.
     Gone,
     /// The column may have been renamed, and must not appear under its new name.
@@ -40,23 +41,31 @@ impl Fault {
 
 /// Looks at the tracked tables whose names `is_meant` accepts.
 pub(super) fn findings(conn: &Connection, is_meant: impl Fn(&str) -> bool) -> Result<Vec<Finding>> {
-    let mut tracked = conn.prepare("SELECT name, excluded FROM rowwatch_tracked ORDER BY name")?;
-    let tracked = tracked.query_map([], |row| <(String, String)>::try_from(row))?;
     let mut findings = Vec::new();
-    let tracked = tracked.collect::<Result<Vec<_>, _>>()?;
-    for (name, excluded) in tracked.into_iter().filter(|it| is_meant(&it.0)) {
-        let fault = fault(conn, &name, json::decode(&excluded)?)?;
-        findings.extend(fault.map(|fault| Finding { name, fault }));
+    for record in records::all(conn)?
+        .into_iter()
+        .filter(|it| is_meant(&it.name))
+    {
+        findings.extend(fault(conn, &record)?.map(|fault| Finding {
+            name: record.name,
+            fault,
+        }));
     }
     findings.extend(orphans(conn)?.into_iter().filter(|it| is_meant(&it.name)));
     Ok(findings)
 }
 
-pub(super) fn fault(conn: &Connection, name: &str, excluded: Vec<String>) -> Result<Option<Fault>> {
+pub(super) fn fault(conn: &Connection, record: &Record) -> Result<Option<Fault>> {
+    let (name, recording) = (&record.name, record.recording.clone());
     let Some(shape) = current_shape(conn, name)? else {
         return Ok(Some(Fault::Gone));
     };
-    if let Some(column) = excluded.iter().find(|it| !shape.has_column(it)).cloned() {
+    if let Some(column) = recording
+        .excluded
+        .iter()
+        .find(|it| !shape.has_column(it))
+        .cloned()
+    {
         let has_triggers = table_of_triggers(conn, name)?.is_some();
         return Ok(Some(Fault::LostExclusion {
             column,
@@ -65,15 +74,15 @@ pub(super) fn fault(conn: &Connection, name: &str, excluded: Vec<String>) -> Res
     }
     let rows = Imager {
         shape: &shape,
-        excluded: &excluded,
+        recording: &recording,
     };
     let (found, wanted) = (installed(conn, &shape.name)?, triggers::objects(rows));
     let is_alike = |(a, b): (&Object, &Object)| without_hints(&a.sql).eq(without_hints(&b.sql));
     let fits = found.len() == wanted.len() && found.iter().zip(&wanted).all(is_alike);
     Ok(match fits || format_1_triggers::fit(&found, rows) {
         _ if found == wanted => None,
-        true => Some(Fault::Outdated { shape, excluded }),
-        false => Some(Fault::Stale { shape, excluded }),
+        true => Some(Fault::Outdated { shape, recording }),
+        false => Some(Fault::Stale { shape, recording }),
     })
 }
 
@@ -92,12 +101,14 @@ pub(super) fn tables_with_triggers(conn: &Connection) -> Result<Vec<String>> {
 /// Triggers without a record, as an ORM leaves them that drops every table it does not know. What
 /// they have left out of their events stays out.
 fn orphans(conn: &Connection) -> Result<Vec<Finding>> {
-    let sql = "SELECT substr(name, length(?1) + 1) AS old, tbl_name, sql FROM main.sqlite_master \
+    let sql = "SELECT substr(name, length(?1) + 1) AS old, tbl_name, sql, \
+               ifnull((SELECT sql FROM main.sqlite_master it WHERE it.name = 'rowwatch_update:' || \
+               substr(own.name, length(?1) + 1)), '') FROM main.sqlite_master own \
                WHERE name GLOB ?1 || '*' AND NOT EXISTS (SELECT 1 FROM rowwatch_tracked it WHERE it.name = old)";
-    let found: Vec<(String, String, String)> =
+    let found: Vec<(String, String, String, String)> =
         rows(conn, sql, "rowwatch_insert:", |row| row.try_into())?;
     let mut orphans = Vec::new();
-    for (name, table, trigger) in found {
+    for (name, table, trigger, update) in found {
         let Some(shape) = ordinary_shape(conn, &table)? else {
             continue;
         };
@@ -112,7 +123,13 @@ fn orphans(conn: &Connection) -> Result<Vec<Finding>> {
             .collect();
         orphans.push(Finding {
             name,
-            fault: Fault::Stale { shape, excluded },
+            fault: Fault::Stale {
+                shape,
+                recording: Recording {
+                    excluded,
+                    changes_only: triggers::is_changes_only(&update),
+                },
+            },
         });
     }
     Ok(orphans)

@@ -6,11 +6,12 @@ use super::image::Imager;
 use super::in_savepoint;
 use super::shape::{Shape, is_reserved, rows};
 use super::survey::{self, Fault, Finding, TRACKED_AS};
-use super::triggers;
+use super::{records, triggers};
 use crate::database::Upkeep;
 use crate::error::{Error, Result};
 use crate::sqlite::quote;
-use crate::store::{Problem, json};
+use crate::store::Problem;
+use crate::store::tracker::{self, Amendment, Recording};
 
 pub(super) const UPKEEP: Upkeep = Upkeep {
     is_due: |conn| Ok(!to_mend(conn, |_| true)?.is_empty()),
@@ -20,33 +21,31 @@ pub(super) const UPKEEP: Upkeep = Upkeep {
     },
 };
 
-pub(super) fn track(conn: &Connection, table: &str, excluded: Option<&[String]>) -> Result<()> {
+pub(super) fn track(conn: &Connection, table: &str, amendment: Amendment<'_>) -> Result<()> {
     let shape = Shape::read(conn, table)?.ok_or_else(|| Error::not_found("table", table))?;
-    let sql = format!("SELECT name, excluded FROM rowwatch_tracked WHERE name IN ({TRACKED_AS})");
-    let record: Option<(String, String)> = rows(conn, &sql, table, |row| row.try_into())?.pop();
-    let kept: Vec<String> = record
-        .as_ref()
-        .map_or(Ok(Vec::new()), |it| json::decode(&it.1))?;
-    for column in excluded.unwrap_or(&kept) {
+    let mut record = None;
+    for name in rows(conn, TRACKED_AS, table, |row| row.get::<_, String>(0))? {
+        record = records::get(conn, &name)?.or(record);
+    }
+    let earlier = record.as_ref().map(|it| it.recording.clone());
+    let recording = amendment.applied_to(&earlier.unwrap_or_default());
+    for column in &recording.excluded {
         if !shape.has_column(column) {
-            let problem = format!(
-                "{table:?} has lost its excluded column {column:?}: say anew what to exclude"
-            );
-            return Err(excluded.map_or(Error::invalid("table", problem), |_| {
-                Error::not_found("column", column)
-            }));
+            return Err(match amendment.excluded {
+                Some(_) => Error::not_found("column", column),
+                None => tracker::lost_exclusion(table, column),
+            });
         }
         if (shape.primary_key.iter()).any(|it| it.eq_ignore_ascii_case(column)) {
-            let problem = format!("{column:?} is part of the primary key");
-            return Err(Error::invalid("excluded column", problem));
+            return Err(tracker::excluded_key(column));
         }
     }
-    if let Some((name, _)) = &record
-        && survey::fault(conn, name, kept.clone())?.is_some_and(|it| it.loses_events())
+    if let Some(record) = &record
+        && survey::fault(conn, record)?.is_some_and(|it| it.loses_events())
     {
-        reset(conn, name, Some(&shape.name))?;
+        reset(conn, &record.name, Some(&shape.name))?;
     }
-    install(conn, &shape, excluded.unwrap_or(&kept))
+    install(conn, &shape, &recording)
 }
 
 pub(super) fn untrack(conn: &Connection, table: &str) -> Result<bool> {
@@ -69,23 +68,13 @@ fn remove_all(conn: &Connection, table: &str) -> Result<bool> {
     })
 }
 
-/// `None` if the table is not tracked under this name.
-pub(super) fn excluded(conn: &Connection, table: &str) -> Result<Option<Vec<String>>> {
-    let sql = "SELECT excluded FROM rowwatch_tracked WHERE name = ?";
-    let record = rows(conn, sql, table, |row| row.get::<_, String>(0))?.pop();
-    record.as_deref().map(json::decode).transpose()
-}
-
 /// Fails unless the table is tracked, by triggers that fit it.
-pub(super) fn excluded_if_sound(conn: &Connection, table: &str) -> Result<Vec<String>> {
-    let excluded =
-        excluded(conn, table)?.ok_or_else(|| Error::not_found("tracked table", table))?;
-    match survey::fault(conn, table, excluded.clone())?.filter(Fault::loses_events) {
-        None => Ok(excluded),
-        Some(_) => Err(Error::invalid(
-            "table",
-            format!("the triggers of {table:?} do not fit it"),
-        )),
+pub(super) fn recording_if_sound(conn: &Connection, table: &str) -> Result<Recording> {
+    let record =
+        records::get(conn, table)?.ok_or_else(|| Error::not_found("tracked table", table))?;
+    match survey::fault(conn, &record)?.filter(Fault::loses_events) {
+        None => Ok(record.recording),
+        Some(_) => Err(tracker::unfit_triggers(table)),
     }
 }
 
@@ -147,15 +136,15 @@ fn mend(conn: &Connection, findings: &[Finding]) -> Result<()> {
     }
     for Finding { name, fault } in findings {
         match fault {
-            Fault::Stale { shape, excluded } => {
+            Fault::Stale { shape, recording } => {
                 log::warn!(
                     "the triggers of {:?} were written anew, and its readers were told to read it again",
                     shape.name
                 );
-                install(conn, shape, excluded)?;
+                install(conn, shape, recording)?;
                 reset(conn, name, Some(&shape.name))?;
             }
-            Fault::Outdated { shape, excluded } => install(conn, shape, excluded)?,
+            Fault::Outdated { shape, recording } => install(conn, shape, recording)?,
             Fault::Gone => {
                 log::warn!("the tracked table {name:?} is gone");
                 reset(conn, name, None)?;
@@ -186,7 +175,7 @@ fn reset(conn: &Connection, name: &str, successor: Option<&str>) -> Result<()> {
 
 fn remove(conn: &Connection, name: &str) -> Result<bool> {
     drop_objects(conn, name)?;
-    Ok(conn.execute("DELETE FROM rowwatch_tracked WHERE name = ?", [name])? > 0)
+    records::delete(conn, name)
 }
 
 fn drop_objects(conn: &Connection, name: &str) -> Result<()> {
@@ -197,15 +186,10 @@ fn drop_objects(conn: &Connection, name: &str) -> Result<()> {
     Ok(conn.execute_batch(&format!("DROP TABLE IF EXISTS main.{}", quote(&scratch)))?)
 }
 
-fn install(conn: &Connection, shape: &Shape, excluded: &[String]) -> Result<()> {
+fn install(conn: &Connection, shape: &Shape, recording: &Recording) -> Result<()> {
     remove_all(conn, &shape.name)?;
-    for object in triggers::objects(Imager { shape, excluded }) {
+    for object in triggers::objects(Imager { shape, recording }) {
         conn.execute_batch(&object.sql)?;
     }
-    let excluded = json::encode("excluded columns", excluded)?;
-    conn.execute(
-        "INSERT INTO rowwatch_tracked VALUES (?, ?)",
-        [&shape.name, &excluded],
-    )?;
-    Ok(())
+    records::add(conn, &shape.name, recording)
 }

@@ -6,6 +6,8 @@ use crate::sqlite::quote;
 
 const NOW: &str = "CAST((julianday('now') - 2440587.5) * 86400000 + 0.5 AS INTEGER) * 1000";
 
+const IF_CHANGED: &str = "FOR EACH ROW WHEN";
+
 /// A table or a trigger.
 #[derive(PartialEq)]
 pub(super) struct Object {
@@ -49,6 +51,20 @@ pub(super) fn objects(rows: Imager<'_>) -> Vec<Object> {
         "CASE WHEN {old_key} IS NOT {key} THEN '{{\"old_key\":' || json_quote({old_key}) || '}}' END"
     );
     let after = |op: &str, event: String| format!("AFTER {op} ON {table} BEGIN {event} END");
+    let update = match rows.recording.changes_only {
+        false => after(
+            "UPDATE",
+            event("update", &key, [Some(&old), Some(&new)], &moved),
+        ),
+        true => {
+            let (old, new) = (rows.changes("old"), rows.changes("new"));
+            let event = event("update", &key, [Some(&old), Some(&new)], &moved);
+            format!(
+                "AFTER UPDATE ON {table} {IF_CHANGED} {} BEGIN {event} END",
+                rows.has_changed()
+            )
+        }
+    };
     let definitions = [
         clashes.scratch_columns(),
         clashes.on_evict(&event(
@@ -60,10 +76,7 @@ pub(super) fn objects(rows: Imager<'_>) -> Vec<Object> {
         clashes.before_insert(),
         clashes.before_update(),
         after("INSERT", event("insert", &key, [None, Some(&new)], "NULL")),
-        after(
-            "UPDATE",
-            event("update", &key, [Some(&old), Some(&new)], &moved),
-        ),
+        update,
         after(
             "DELETE",
             event("delete", &old_key, [Some(&old), None], "NULL"),
@@ -104,4 +117,8 @@ pub(super) fn records(trigger: &str, column: &str) -> bool {
     let has = |before| trigger.contains(&format!("{} ||", label(before, column)));
     // The first is how format 1 begins an image.
     ["", "{", ","].into_iter().any(has)
+}
+
+pub(super) fn is_changes_only(update_trigger: &str) -> bool {
+    update_trigger.contains(IF_CHANGED)
 }

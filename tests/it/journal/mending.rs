@@ -184,7 +184,7 @@ fn a_snapshot_beside_writes_gives_a_whole_copy() {
         let (journal, mut poller) = tracked(&site, &schema, "t");
         journal.track_excluding("t", &["secret"]).unwrap();
         let meddle = "UPDATE t SET a = -a WHERE a % 500 = 0; DELETE FROM t WHERE a % 701 = 0; UPDATE t SET v = v + 1 WHERE a % 97 = 0";
-        assert!(journal.snapshot("t", |_| site.sql(meddle)).unwrap() > 4400);
+        assert!(journal.snapshot("t", |_, _| site.sql(meddle)).unwrap() > 4400);
 
         let mut copy = std::collections::BTreeMap::new();
         for event in std::iter::from_fn(|| Some(poller.poll().unwrap()).filter(|it| !it.is_empty()))
@@ -204,6 +204,6 @@ fn a_snapshot_beside_writes_gives_a_whole_copy() {
             String::from_iter(copy.into_values()) == site.select(table),
             "{key}"
         );
-        assert!(journal.untrack("t").unwrap() && journal.snapshot("t", |_| {}).is_err());
+        assert!(journal.untrack("t").unwrap() && journal.snapshot("t", |_, _| {}).is_err());
     }
 }

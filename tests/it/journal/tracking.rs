@@ -146,9 +146,46 @@ fn an_excluded_column_stays_out_even_when_renamed(site: &Site) {
     );
 }
 
+#[test]
+fn an_update_can_have_only_what_it_changed() {
+    let site = &Site::sqlite();
+    let schema = "CREATE TABLE t (big TEXT, id INT PRIMARY KEY, n INT, secret INT); INSERT INTO t VALUES ('a', 1, NULL, 0)";
+    let (journal, mut poller) = tracked(site, schema, "t");
+    journal.track_changes_only("t", true).unwrap();
+    journal.track_excluding("t", &["secret"]).unwrap();
+    site.sql("UPDATE t SET n = 1; UPDATE t SET n = n, secret = 1; UPDATE t SET big = 'A', n = NULL; UPDATE t SET id = 2");
+    assert!(site.store().status().unwrap().tracked[0].changes_only);
+    journal.track_changes_only("t", false).unwrap();
+    site.sql("UPDATE t SET n = n");
+    assert_eq!(
+        news(&mut poller),
+        [
+            r#"t.update 1 {"old":{"id":1,"n":null},"new":{"id":1,"n":1}}"#,
+            r#"t.update 1 {"old":{"big":"a","id":1,"n":1},"new":{"big":"A","id":1,"n":null}}"#,
+            r#"t.update 2 {"old":{"big":"A","id":1,"n":null},"new":{"big":"A","id":2,"n":null}}"#,
+            r#"t.update 2 {"old":{"big":"A","id":2,"n":null},"new":{"big":"A","id":2,"n":null}}"#,
+        ]
+    );
+}
+
+#[test]
+fn a_change_of_case_or_of_type_is_a_change_and_a_blob_beside_it_stays_out() {
+    let site = Site::sqlite();
+    let schema =
+        "CREATE TABLE t (a COLLATE NOCASE, b, c); INSERT INTO t VALUES ('a', 1, zeroblob(5000000))";
+    let (journal, mut poller) = tracked(&site, schema, "t");
+    journal.track_changes_only("t", true).unwrap();
+    site.sql("UPDATE t SET a = 'A', b = 1.0");
+    assert_eq!(
+        news(&mut poller),
+        [r#"t.update 1 {"old":{"a":"a","b":1},"new":{"a":"A","b":1.0}}"#]
+    );
+}
+
 fn a_wide_table_is_tracked(site: &Site) {
     let columns = Vec::from_iter((0..1200).map(|it| format!("c{it} INT DEFAULT {it}"))).join(", ");
-    let (_journal, mut poller) = tracked(site, &format!("CREATE TABLE t ({columns})"), "t");
+    let (journal, mut poller) = tracked(site, &format!("CREATE TABLE t ({columns})"), "t");
+    journal.track_changes_only("t", true).unwrap();
     site.sql("INSERT INTO t DEFAULT VALUES");
     let payload: Value = poller.poll().unwrap()[0].payload().unwrap();
     assert_eq!(

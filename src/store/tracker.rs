@@ -1,0 +1,93 @@
+//! What each back end does for tracked tables.
+
+// These are `pub` only because a sealed trait names them.
+#![allow(missing_debug_implementations)]
+
+use super::Problem;
+use crate::error::{Error, Result};
+
+/// What the events of a tracked table hold.
+#[derive(Clone, Default, PartialEq)]
+pub struct Recording {
+    pub excluded: Vec<String>,
+    /// An update has only the key and the columns that changed.
+    pub changes_only: bool,
+}
+
+/// What is not given stays as it is.
+#[derive(Clone, Copy, Default)]
+pub struct Amendment<'a> {
+    pub excluded: Option<&'a [String]>,
+    pub changes_only: Option<bool>,
+}
+
+impl Amendment<'_> {
+    pub fn applied_to(self, earlier: &Recording) -> Recording {
+        Recording {
+            excluded: self.excluded.unwrap_or(&earlier.excluded).to_vec(),
+            changes_only: self.changes_only.unwrap_or(earlier.changes_only),
+        }
+    }
+}
+
+/// The key of the last row that a snapshot has reached. It is empty at the start.
+#[derive(Default)]
+pub struct Bookmark(pub Vec<rusqlite::types::Value>);
+
+/// Each call is a part of an open transaction.
+pub trait Tracker {
+    fn track(&mut self, table: &str, amendment: Amendment<'_>) -> Result<()>;
+
+    fn untrack(&mut self, table: &str) -> Result<bool>;
+
+    /// `None` for a table that is not tracked.
+    fn recording(&mut self, table: &str) -> Result<Option<Recording>>;
+
+    /// Each of the program's tables, and whether it is tracked.
+    fn user_tables(&mut self) -> Result<Vec<(String, bool)>>;
+
+    fn count_rows(&mut self, _table: &str) -> Result<u64> {
+        Ok(0)
+    }
+
+    /// Appends events for some of the rows after the bookmark, and gives how many: 0 at the end.
+    fn snapshot_part(&mut self, _table: &str, _bookmark: &mut Bookmark) -> Result<u64> {
+        Err(Error::invalid(
+            "store",
+            "snapshots of tracked tables need SQLite",
+        ))
+    }
+
+    fn tracking_problems(&mut self) -> Result<Vec<Problem>> {
+        Ok(Vec::new())
+    }
+
+    /// Works without the store's tables.
+    fn tables_with_triggers(&mut self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+}
+
+pub(super) fn not_ordinary(table: &str) -> Error {
+    Error::invalid(
+        "table",
+        format!("{table:?} is not an ordinary table of the program's"),
+    )
+}
+
+pub(super) fn excluded_key(column: &str) -> Error {
+    Error::invalid(
+        "excluded column",
+        format!("{column:?} is part of the primary key"),
+    )
+}
+
+pub(super) fn lost_exclusion(table: &str, column: &str) -> Error {
+    let problem =
+        format!("{table:?} has lost its excluded column {column:?}: say anew what to exclude");
+    Error::invalid("table", problem)
+}
+
+pub(super) fn unfit_triggers(table: &str) -> Error {
+    Error::invalid("table", format!("the triggers of {table:?} do not fit it"))
+}
