@@ -185,6 +185,10 @@ pub enum Error {
         name: Arc<str>,
     },
 
+    /// Another thread or process is inside `Journal::migrate` on this database.
+    #[error("another migration is under way: wait for it to end")]
+    MigrationUnderWay,
+
     /// A job whose result was asked for has failed or was cancelled.
     #[error("job {id} has no result: {reason}")]
     #[non_exhaustive]

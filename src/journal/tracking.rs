@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::Journal;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{Amendment, Bookmark, OpenTransaction};
 
 impl Journal {
@@ -76,6 +76,38 @@ impl Journal {
             std::thread::sleep(began.elapsed() / 2);
             progress(total, expected);
         }
+    }
+
+    /// Runs a migration of the program's schema, by any connection or process, with the triggers
+    /// out of its way. They are put back with the same exclusions when `work` ends, even with an
+    /// error or a panic. Each table that may have changed meanwhile gets a `TABLE.reset` event.
+    ///
+    /// If the process dies, [`Store::status`](crate::store::Store::status) has a problem until the
+    /// next call of this or of [`mend`](Self::mend).
+    ///
+    /// ```
+    /// # let db = rowwatch::Database::open_in_memory()?;
+    /// # db.write(|tx| tx.execute("CREATE TABLE users (name, fax)", []))?;
+    /// # let journal = rowwatch::journal::Journal::open(&db)?;
+    /// journal.track("users")?;
+    /// journal.migrate(|| db.write(|tx| tx.execute("ALTER TABLE users DROP COLUMN fax", [])))?;
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// The closure's, and [`Error::MigrationUnderWay`].
+    pub fn migrate<T, E: From<Error>>(&self, work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+        self.store.with_triggers_lifted(work)
+    }
+
+    /// Writes anew the triggers that are missing or do not fit their tables, and appends a
+    /// `TABLE.reset` for each. Unlike [`open`](Self::open), it also finishes a
+    /// [migration](Self::migrate) that was killed.
+    ///
+    /// # Errors
+    /// [`Error::MigrationUnderWay`].
+    pub fn mend(&self) -> Result<()> {
+        self.store.mend_alone().map(drop)
     }
 
     /// The columns that a table's events leave out.

@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::tracker::Lift;
 use super::{PoolInfo, Store, StoreTransaction};
 use crate::error::Result;
 use crate::watcher::Watcher;
@@ -57,6 +58,11 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
     }
 
     fn follow_schema(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Ends a migration, and mends whatever can be mended.
+    fn put_triggers_back(&self, _lift: &Lift) -> Result<()> {
         Ok(())
     }
 

@@ -37,6 +37,9 @@ pub enum Problem {
         /// Its name.
         table: String,
     },
+    /// A migration has lifted the triggers. It is still running, or it was killed.
+    #[non_exhaustive]
+    UnfinishedMigration,
     /// A tracked table was dropped, or was renamed and then recreated.
     #[non_exhaustive]
     MissingTable {
@@ -74,6 +77,9 @@ impl fmt::Display for Problem {
             Self::StaleTriggers { table } => write!(
                 f,
                 "the triggers of {table:?} do not fit it: run `rowwatch migrate`"
+            ),
+            Self::UnfinishedMigration => f.write_str(
+                "a migration has not ended: if it was killed, run `rowwatch migrate` to finish it",
             ),
             Self::MissingTable { table } => write!(
                 f,

@@ -10,6 +10,9 @@ use crate::error::{Error, Result};
 #[derive(Clone, Default, PartialEq)]
 pub struct Recording {
     pub excluded: Vec<String>,
+    /// The excluded columns that are known to be dropped. Any other that is missing may have been
+    /// renamed, and must not appear under its new name.
+    pub dropped: Vec<String>,
     /// An update has only the key and the columns that changed.
     pub changes_only: bool,
 }
@@ -25,6 +28,9 @@ impl Amendment<'_> {
     pub fn applied_to(self, earlier: &Recording) -> Recording {
         Recording {
             excluded: self.excluded.unwrap_or(&earlier.excluded).to_vec(),
+            dropped: self
+                .excluded
+                .map_or(earlier.dropped.clone(), |_| Vec::new()),
             changes_only: self.changes_only.unwrap_or(earlier.changes_only),
         }
     }
@@ -33,6 +39,22 @@ impl Amendment<'_> {
 /// The key of the last row that a snapshot has reached. It is empty at the start.
 #[derive(Default)]
 pub struct Bookmark(pub Vec<rusqlite::types::Value>);
+
+/// How things stood when the triggers were lifted. It is empty for a migration that was killed.
+#[derive(Default)]
+pub struct Lift {
+    pub schema_version: i64,
+    pub tables: Vec<LiftedTable>,
+    /// The migration has dropped the store's own tables.
+    pub has_lost_records: bool,
+}
+
+pub struct LiftedTable {
+    pub name: String,
+    pub recording: Recording,
+    pub definition: String,
+    pub columns: Vec<String>,
+}
 
 /// Each call is a part of an open transaction.
 pub trait Tracker {
@@ -56,6 +78,11 @@ pub trait Tracker {
             "store",
             "snapshots of tracked tables need SQLite",
         ))
+    }
+
+    /// Makes way for a migration, and marks each table so that nobody mends it meanwhile.
+    fn lift(&mut self) -> Result<Lift> {
+        Ok(Lift::default())
     }
 
     fn tracking_problems(&mut self) -> Result<Vec<Problem>> {

@@ -1,7 +1,9 @@
 //! Tracked tables, on whichever back end the store has.
 
-use super::tracker::{Amendment, Bookmark};
-use super::{OpenTransaction, Store};
+use std::panic::{self, AssertUnwindSafe};
+
+use super::tracker::{Amendment, Bookmark, Lift};
+use super::{Exclusive, OpenTransaction, Store, schema};
 use crate::error::{Error, Result};
 
 impl Store {
@@ -36,6 +38,37 @@ impl Store {
 
     pub(crate) fn user_tables(&self) -> Result<Vec<(String, bool)>> {
         self.read(|tx| tx.sql.user_tables())
+    }
+
+    /// Runs `work` with the triggers lifted, and puts them back however it ends.
+    pub(crate) fn with_triggers_lifted<T, E: From<Error>>(
+        &self,
+        work: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        let _alone = self.mend_alone()?;
+        let mut lift = self.change(|tx| tx.sql.lift())?;
+        let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+        let put_back = self.read(schema::format).and_then(|format| {
+            lift.has_lost_records = format == 0;
+            schema::migrate(self)?;
+            self.driver.put_triggers_back(&lift)
+        });
+        if let (Err(error), false) = (&put_back, matches!(outcome, Ok(Ok(_)))) {
+            log::error!("cannot put the triggers back after a migration that has failed: {error}");
+        }
+        let value = outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
+        Ok(put_back.map(|()| value)?)
+    }
+
+    /// Finishes a migration that was killed, and keeps others from beginning while the result lives.
+    pub(crate) fn mend_alone(&self) -> Result<Box<dyn Exclusive>> {
+        // No cursor has an empty name.
+        let mut lock = self.exclusive("");
+        if !lock.hold()? {
+            return Err(Error::MigrationUnderWay);
+        }
+        self.driver.put_triggers_back(&Lift::default())?;
+        Ok(lock)
     }
 
     /// Brings the triggers of tracked tables up to date with the schema, now and from now on.

@@ -164,6 +164,7 @@ fn tracked(tx: &mut Tx<'_>) -> Result<Vec<TrackedInfo>> {
         let Recording {
             excluded,
             changes_only,
+            ..
         } = tx.sql.recording(&name)?.unwrap_or_default();
         Ok(TrackedInfo {
             name,

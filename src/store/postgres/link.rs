@@ -151,7 +151,7 @@ impl<C: GenericClient + Send> Tracker for Link<'_, C> {
         let excluded = off_runtime(|| tracking::excluded(self.client, table))?;
         Ok(Some(Recording {
             excluded,
-            changes_only: false,
+            ..Recording::default()
         }))
     }
 

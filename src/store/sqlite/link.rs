@@ -5,10 +5,10 @@ use std::time::SystemTime;
 
 use rusqlite::{CachedStatement, Connection};
 
-use super::{records, snapshot, survey, tracking};
+use super::{lifting, records, snapshot, survey, tracking};
 use crate::error::{Error, Result};
 use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql};
-use crate::store::tracker::{Amendment, Bookmark, Recording, Tracker};
+use crate::store::tracker::{Amendment, Bookmark, Lift, Recording, Tracker};
 use crate::store::{Problem, time};
 
 pub(in crate::store) struct Sqlite<'a>(pub &'a Connection);
@@ -87,6 +87,10 @@ impl Tracker for Sqlite<'_> {
 
     fn snapshot_part(&mut self, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
         snapshot::append_part(self.0, table, bookmark)
+    }
+
+    fn lift(&mut self) -> Result<Lift> {
+        lifting::lift(self.0)
     }
 
     fn tracking_problems(&mut self) -> Result<Vec<Problem>> {

@@ -4,6 +4,7 @@ mod backup;
 mod clashes;
 mod format_1_triggers;
 mod image;
+mod lifting;
 mod link;
 mod lock_file;
 mod records;
@@ -21,6 +22,7 @@ pub(super) use link::Sqlite;
 pub(super) use savepoint::in_savepoint;
 
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
+use super::tracker::Lift;
 use super::transaction::Inner;
 use super::{PoolInfo, Store, StoreTransaction};
 use crate::database::Database;
@@ -59,6 +61,10 @@ impl Driver for Database {
 
     fn follow_schema(&self) -> Result<()> {
         self.connections().keep_up_with_schema(tracking::UPKEEP)
+    }
+
+    fn put_triggers_back(&self, lift: &Lift) -> Result<()> {
+        self.write(|tx| lifting::put_back(tx, lift))
     }
 
     fn is_behind_schema(&self) -> Result<bool> {

@@ -124,6 +124,15 @@ impl Shape {
         Ok(())
     }
 
+    /// Those of the names that no column has.
+    pub fn missing(&self, names: &[String]) -> Vec<String> {
+        names
+            .iter()
+            .filter(|it| !self.has_column(it))
+            .cloned()
+            .collect()
+    }
+
     pub fn has_column(&self, name: &str) -> bool {
         self.columns
             .iter()

@@ -27,6 +27,8 @@ pub(super) enum Fault {
     Stale { shape: Shape, recording: Recording },
     /// Its triggers miss nothing, but new ones would be faster.
     Outdated { shape: Shape, recording: Recording },
+    /// A migration has put triggers in their place that record nothing.
+    Lifted,
     /// There is no such table. It is tracked again if it comes back.
     Gone,
     /// The column may have been renamed, and must not appear under its new name.
@@ -57,13 +59,16 @@ pub(super) fn findings(conn: &Connection, is_meant: impl Fn(&str) -> bool) -> Re
 
 pub(super) fn fault(conn: &Connection, record: &Record) -> Result<Option<Fault>> {
     let (name, recording) = (&record.name, record.recording.clone());
+    if record.is_lifted {
+        return Ok(Some(Fault::Lifted));
+    }
     let Some(shape) = current_shape(conn, name)? else {
         return Ok(Some(Fault::Gone));
     };
-    if let Some(column) = recording
-        .excluded
+    let missing = shape.missing(&recording.excluded);
+    if let Some(column) = missing
         .iter()
-        .find(|it| !shape.has_column(it))
+        .find(|it| !recording.dropped.contains(it))
         .cloned()
     {
         let has_triggers = table_of_triggers(conn, name)?.is_some();
@@ -80,7 +85,7 @@ pub(super) fn fault(conn: &Connection, record: &Record) -> Result<Option<Fault>>
     let is_alike = |(a, b): (&Object, &Object)| without_hints(&a.sql).eq(without_hints(&b.sql));
     let fits = found.len() == wanted.len() && found.iter().zip(&wanted).all(is_alike);
     Ok(match fits || format_1_triggers::fit(&found, rows) {
-        _ if found == wanted => None,
+        _ if found == wanted && missing == recording.dropped => None,
         true => Some(Fault::Outdated { shape, recording }),
         false => Some(Fault::Stale { shape, recording }),
     })
@@ -127,6 +132,7 @@ fn orphans(conn: &Connection) -> Result<Vec<Finding>> {
                 shape,
                 recording: Recording {
                     excluded,
+                    dropped: Vec::new(),
                     changes_only: triggers::is_changes_only(&update),
                 },
             },
@@ -144,7 +150,7 @@ fn ordinary_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
 
 /// An untracked table that now has the name comes first, as in a migration that keeps the old one
 /// for a while.
-fn current_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
+pub(super) fn current_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
     let names = rows(conn, TRACKED_AS, name, |row| row.get::<_, String>(0))?;
     let is_anothers = names.iter().any(|it| it != name);
     match (
@@ -156,7 +162,7 @@ fn current_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
     }
 }
 
-fn table_of_triggers(conn: &Connection, name: &str) -> Result<Option<String>> {
+pub(super) fn table_of_triggers(conn: &Connection, name: &str) -> Result<Option<String>> {
     let sql = "SELECT tbl_name FROM main.sqlite_master WHERE name = 'rowwatch_insert:' || ?";
     Ok(conn.query_row(sql, [name], |row| row.get(0)).optional()?)
 }

@@ -14,9 +14,9 @@ use crate::store::Problem;
 use crate::store::tracker::{self, Amendment, Recording};
 
 pub(super) const UPKEEP: Upkeep = Upkeep {
-    is_due: |conn| Ok(!to_mend(conn, |_| true)?.is_empty()),
+    is_due: |conn| Ok(!to_mend(conn)?.is_empty()),
     run: |conn| {
-        let findings = to_mend(conn, |_| true)?;
+        let findings = to_mend(conn)?;
         in_savepoint(conn, |conn| mend(conn, &findings))
     },
 };
@@ -30,7 +30,7 @@ pub(super) fn track(conn: &Connection, table: &str, amendment: Amendment<'_>) ->
     let earlier = record.as_ref().map(|it| it.recording.clone());
     let recording = amendment.applied_to(&earlier.unwrap_or_default());
     for column in &recording.excluded {
-        if !shape.has_column(column) {
+        if !shape.has_column(column) && !recording.dropped.contains(column) {
             return Err(match amendment.excluded {
                 Some(_) => Error::not_found("column", column),
                 None => tracker::lost_exclusion(table, column),
@@ -52,11 +52,10 @@ pub(super) fn untrack(conn: &Connection, table: &str) -> Result<bool> {
     let names = rows(conn, TRACKED_AS, table, |row| row.get::<_, String>(0))?;
     // Its readers have yet to hear that its events have stopped.
     let is_meant = |name: &str| names.iter().any(|it| it.eq_ignore_ascii_case(name));
-    for finding in to_mend(conn, is_meant)?
-        .iter()
-        .filter(|it| it.fault.loses_events())
-    {
-        reset(conn, &finding.name, None)?;
+    for finding in survey::findings(conn, is_meant)? {
+        if finding.fault.loses_events() && survey::has_scratch_table(conn, &finding.name)? {
+            reset(conn, &finding.name, None)?;
+        }
     }
     remove_all(conn, table)
 }
@@ -81,6 +80,7 @@ pub(super) fn recording_if_sound(conn: &Connection, table: &str) -> Result<Recor
 pub(super) fn problems(conn: &Connection) -> Result<Vec<Problem>> {
     let problem = |Finding { name, fault }| match fault {
         Fault::Outdated { .. } => None,
+        Fault::Lifted => Some(Problem::UnfinishedMigration),
         Fault::Stale { shape, .. } => Some(Problem::StaleTriggers { table: shape.name }),
         Fault::Gone => Some(Problem::MissingTable { table: name }),
         Fault::LostExclusion { column, .. } => Some(Problem::LostExclusion {
@@ -88,10 +88,10 @@ pub(super) fn problems(conn: &Connection) -> Result<Vec<Problem>> {
             column,
         }),
     };
-    Ok(survey::findings(conn, |_| true)?
-        .into_iter()
-        .filter_map(problem)
-        .collect())
+    let findings = survey::findings(conn, |_| true)?.into_iter();
+    let mut problems = Vec::from_iter(findings.filter_map(problem));
+    problems.dedup();
+    Ok(problems)
 }
 
 /// Each table that is tracked or could be, and whether it is tracked.
@@ -109,14 +109,15 @@ pub(super) fn user_tables(conn: &Connection) -> Result<Vec<(String, bool)>> {
 }
 
 /// The findings about which something can be done.
-fn to_mend(conn: &Connection, is_meant: impl Fn(&str) -> bool) -> Result<Vec<Finding>> {
+fn to_mend(conn: &Connection) -> Result<Vec<Finding>> {
     let mut due = Vec::new();
-    for finding in survey::findings(conn, is_meant)? {
+    for finding in survey::findings(conn, |_| true)? {
         let is_due = match finding.fault {
             Fault::Stale { .. } | Fault::Outdated { .. } => true,
             Fault::LostExclusion {
                 has_triggers: true, ..
-            } => false,
+            }
+            | Fault::Lifted => false,
             Fault::Gone | Fault::LostExclusion { .. } => {
                 survey::has_scratch_table(conn, &finding.name)?
             }
@@ -132,6 +133,7 @@ fn mend(conn: &Connection, findings: &[Finding]) -> Result<()> {
         match fault {
             Fault::Stale { .. } | Fault::Outdated { .. } => remove(conn, name).map(drop)?,
             Fault::Gone | Fault::LostExclusion { .. } => drop_objects(conn, name)?,
+            Fault::Lifted => {}
         }
     }
     for Finding { name, fault } in findings {
@@ -145,13 +147,14 @@ fn mend(conn: &Connection, findings: &[Finding]) -> Result<()> {
                 reset(conn, name, Some(&shape.name))?;
             }
             Fault::Outdated { shape, recording } => install(conn, shape, recording)?,
+            Fault::Lifted => {}
             Fault::Gone => {
                 log::warn!("the tracked table {name:?} is gone");
                 reset(conn, name, None)?;
             }
             Fault::LostExclusion { column, .. } => {
                 log::error!(
-                    "{name:?} was created anew without its excluded column {column:?}, and is not tracked"
+                    "{name:?} no longer has its excluded column {column:?}, and is not tracked"
                 );
                 reset(conn, name, None)?;
             }
@@ -179,17 +182,30 @@ fn remove(conn: &Connection, name: &str) -> Result<bool> {
 }
 
 fn drop_objects(conn: &Connection, name: &str) -> Result<()> {
-    let [scratch, triggers @ ..] = triggers::names(name);
-    for trigger in triggers {
-        conn.execute_batch(&format!("DROP TRIGGER IF EXISTS main.{}", quote(&trigger)))?;
-    }
+    drop_triggers(conn, name)?;
+    let [scratch, ..] = triggers::names(name);
     Ok(conn.execute_batch(&format!("DROP TABLE IF EXISTS main.{}", quote(&scratch)))?)
 }
 
-fn install(conn: &Connection, shape: &Shape, recording: &Recording) -> Result<()> {
+pub(super) fn drop_triggers(conn: &Connection, name: &str) -> Result<()> {
+    for trigger in &triggers::names(name)[1..] {
+        conn.execute_batch(&format!("DROP TRIGGER IF EXISTS main.{}", quote(trigger)))?;
+    }
+    Ok(())
+}
+
+pub(super) fn install(conn: &Connection, shape: &Shape, recording: &Recording) -> Result<()> {
     remove_all(conn, &shape.name)?;
     for object in triggers::objects(Imager { shape, recording }) {
         conn.execute_batch(&object.sql)?;
     }
-    records::add(conn, &shape.name, recording)
+    let dropped = shape.missing(&recording.excluded);
+    records::save(
+        conn,
+        &shape.name,
+        &Recording {
+            dropped,
+            ..recording.clone()
+        },
+    )
 }

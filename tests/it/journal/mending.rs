@@ -2,15 +2,18 @@
 
 use std::time::Duration;
 
+use rowwatch::Error;
 use rowwatch::journal::{Journal, Start};
 use rowwatch::store::Store;
 
 use super::tracking::{news, tracked};
+use super::types;
 use crate::support::site::Site;
 
 const TABLE: &str = "CREATE TABLE t (id INTEGER PRIMARY KEY, secret)";
 const REBUILD: &str =
     "CREATE TABLE n (id INTEGER PRIMARY KEY, x); DROP TABLE t; ALTER TABLE n RENAME TO t";
+const DROP_OUR_TABLES: &str = "SELECT group_concat('DROP TABLE \"' || name || '\"', ';') FROM sqlite_master WHERE type = 'table' AND name LIKE 'rowwatch%'";
 const RESET: &str = r#"t.reset - {"table":"t"}"#;
 const ENDED: &str = r#"t.reset - {"table":null}"#;
 
@@ -99,7 +102,7 @@ fn triggers_that_outlive_the_store_are_named_and_taken_back_with_their_exclusion
     );
     journal.track_excluding("t", &["secret"]).unwrap();
     drop(journal);
-    site.sql(&site.select("SELECT group_concat('DROP TABLE \"' || name || '\"', ';') FROM sqlite_master WHERE type = 'table' AND name LIKE 'rowwatch%'"));
+    site.sql(&site.select(DROP_OUR_TABLES));
     let refusal = Store::open_existing(&site.database())
         .unwrap_err()
         .to_string();
@@ -206,4 +209,101 @@ fn a_snapshot_beside_writes_gives_a_whole_copy() {
         );
         assert!(journal.untrack("t").unwrap() && journal.snapshot("t", |_, _| {}).is_err());
     }
+}
+
+#[test]
+fn a_migration_resets_only_the_tables_that_may_have_changed() {
+    for (migration, resets) in [
+        ("SELECT 1", ""),
+        ("CREATE TABLE other (a); CREATE UNIQUE INDEX i ON t (x)", ""),
+        ("UPDATE t SET x = -x", "t.reset"),
+        ("DELETE FROM t", "t.reset"),
+        ("ALTER TABLE t DROP x", "t.reset"),
+        ("ALTER TABLE t DROP x; ALTER TABLE t ADD x", "t.reset"),
+        ("ALTER TABLE t DROP secret", "t.reset"),
+        (
+            "DROP TABLE t; CREATE TABLE t (id INTEGER PRIMARY KEY, secret, x)",
+            "t.reset",
+        ),
+        ("ALTER TABLE t RENAME TO u", "t.reset u.reset"),
+    ] {
+        let site = Site::sqlite();
+        let schema = "CREATE TABLE t (id INTEGER PRIMARY KEY, secret, x); INSERT INTO t VALUES (1, 1, 1), (2, 2, 2)";
+        let (journal, mut poller) = tracked(&site, schema, "t");
+        journal.track_excluding("t", &["secret"]).unwrap();
+        let work = || {
+            site.sql(migration);
+            assert!(matches!(
+                site.journal().mend(),
+                Err(Error::MigrationUnderWay)
+            ));
+            assert!(problems(&site).contains("has not ended"));
+            Ok::<_, Error>(())
+        };
+        journal.migrate(work).unwrap();
+        assert_eq!(
+            (&*types(&poller.poll().unwrap()), &*problems(&site)),
+            (resets, ""),
+            "{migration}"
+        );
+        let table = journal.tracked_tables().unwrap().remove(0);
+        site.sql(&format!("INSERT INTO {table} (id) VALUES (9)"));
+        let news = news(&mut poller);
+        assert!(
+            news.len() == 1 && !news[0].contains("secret"),
+            "{migration}: {news:?}"
+        );
+    }
+}
+
+#[test]
+fn an_excluded_column_stays_out_when_a_migration_brings_it_back_or_renames_it() {
+    let site = Site::sqlite();
+    let (journal, mut poller) = tracked(&site, TABLE, "t");
+    journal.track_excluding("t", &["secret"]).unwrap();
+    let migrate = |sql| {
+        journal
+            .migrate(|| site.connection().execute_batch(sql))
+            .unwrap()
+    };
+    migrate("ALTER TABLE t DROP secret");
+    migrate("ALTER TABLE t ADD secret");
+    site.sql("INSERT INTO t VALUES (1, 's')");
+    migrate("ALTER TABLE t RENAME secret TO hush");
+    site.sql("DELETE FROM t");
+    assert_eq!(
+        news(&mut poller),
+        [
+            RESET,
+            RESET,
+            r#"t.insert 1 {"old":null,"new":{"id":1}}"#,
+            ENDED
+        ]
+    );
+    assert!(problems(&site).contains("--exclude-none"));
+}
+
+#[test]
+fn the_triggers_come_back_after_a_panic_and_after_the_loss_of_the_stores_tables() {
+    let site = Site::sqlite();
+    let (journal, _) = tracked(
+        &site,
+        "CREATE TABLE t (id INTEGER PRIMARY KEY, x, secret)",
+        "t",
+    );
+    journal.track_excluding("t", &["secret"]).unwrap();
+    let work = || -> rowwatch::Result<()> {
+        site.sql(&site.select(DROP_OUR_TABLES));
+        panic!("as planned")
+    };
+    assert!(
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| journal.migrate(work))).is_err()
+    );
+    site.sql("INSERT INTO t VALUES (1, 2, 3)");
+    let mut news = news(&mut journal.poller(Start::Beginning).unwrap());
+    news.dedup();
+    assert_eq!(
+        news,
+        [RESET, r#"t.insert 1 {"old":null,"new":{"id":1,"x":2}}"#]
+    );
 }
