@@ -9,6 +9,9 @@ pub enum Failure {
     /// Whoever read the output has gone, which is no fault.
     OutputClosed,
     Message(String),
+    /// The exit status of a command that we have run, which has said what it had to say.
+    #[cfg_attr(not(feature = "journal"), allow(dead_code))]
+    Status(u8),
 }
 
 impl Failure {

@@ -11,6 +11,8 @@ mod journal;
 mod listing;
 mod live;
 #[cfg(feature = "store")]
+mod migrate;
+#[cfg(feature = "store")]
 mod operations;
 mod output;
 mod place;
@@ -83,7 +85,7 @@ enum Command {
     #[cfg(feature = "store")]
     Status(operations::Status),
     #[cfg(feature = "store")]
-    Migrate(operations::Migrate),
+    Migrate(migrate::Arguments),
     #[cfg(feature = "store")]
     Backup(operations::Backup),
     #[cfg(feature = "store")]
@@ -104,6 +106,7 @@ fn main() -> ExitCode {
     start_logging();
     match run(arguments.command) {
         Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
+        Err(Failure::Status(code)) => ExitCode::from(code),
         Err(Failure::Message(message)) => {
             output::complain(message);
             ExitCode::FAILURE
@@ -138,7 +141,7 @@ fn run(command: Command) -> Outcome {
         #[cfg(feature = "store")]
         Command::Status(arguments) => operations::status(arguments),
         #[cfg(feature = "store")]
-        Command::Migrate(arguments) => operations::migrate(arguments),
+        Command::Migrate(arguments) => migrate::run(arguments),
         #[cfg(feature = "store")]
         Command::Backup(arguments) => operations::backup(arguments),
         #[cfg(feature = "store")]

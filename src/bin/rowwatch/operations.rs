@@ -1,4 +1,4 @@
-//! `rowwatch status`, `migrate`, `backup`, `dump` and `load`.
+//! `rowwatch status`, `backup`, `dump` and `load`.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use rowwatch::Error;
-use rowwatch::store::{self, Store};
+use rowwatch::store;
 
 use crate::failure::{Failure, Outcome};
 use crate::listing::{self, Format};
@@ -27,14 +27,6 @@ pub struct Status {
     max_lag: Option<u64>,
     #[command(flatten)]
     format: Format,
-}
-
-/// Create the rowwatch tables, or bring them to the current format
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  rowwatch migrate postgres://app@localhost/shop")]
-pub struct Migrate {
-    /// A SQLite file or a postgres:// URL, created if it is missing
-    db: Place,
 }
 
 /// Make a verified copy of the whole database while writers run
@@ -125,25 +117,6 @@ fn print_status(status: &store::Status, format: Format) -> Outcome {
         say("").and_then(|()| listing::print_queues(status.queues.clone(), format))?;
     }
     Ok(())
-}
-
-pub fn migrate(Migrate { db }: Migrate) -> Outcome {
-    let _store = db.store(Access::Create)?;
-    // Opening it brings the triggers of tracked tables up to date.
-    #[cfg(feature = "journal")]
-    {
-        let problems = _store.status()?.problems;
-        rowwatch::journal::Journal::open(&_store)?;
-        let remaining = _store.status()?.problems;
-        for problem in problems.iter().filter(|it| !remaining.contains(it)) {
-            if let store::Problem::StaleTriggers { table, .. } = problem {
-                say(format!(
-                    "mended the triggers of {table}, and appended {table}.reset"
-                ))?;
-            }
-        }
-    }
-    say(format!("the store is at format {}", Store::FORMAT))
 }
 
 pub fn backup(Backup { db, dest, force }: Backup) -> Outcome {

@@ -50,6 +50,34 @@ fn hear(signals: &[c_int]) -> io::Result<Receiver<()>> {
     Ok(receiver)
 }
 
+/// Runs a command to its end, whatever we are sent. A terminal sends Ctrl-C to the command too, and
+/// other requests to stop are passed on.
+#[cfg(feature = "journal")]
+pub fn run_passing_on(command: &mut std::process::Command) -> io::Result<std::process::ExitStatus> {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Pid, Signal, kill_process};
+        use signal_hook::consts::{SIGCHLD, SIGHUP};
+        let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP, SIGCHLD])?;
+        let (mut child, is_on_terminal) = (
+            command.spawn()?,
+            rustix::termios::tcgetpgrp(io::stdin()).is_ok(),
+        );
+        for signal in &mut signals {
+            if let Some(status) = child.try_wait()? {
+                return Ok(status);
+            }
+            let is_heard = signal == SIGCHLD || (signal == SIGINT && is_on_terminal);
+            if let Some(signal) = Signal::from_named_raw(signal).filter(|_| !is_heard) {
+                let _ = kill_process(Pid::from_child(&child), signal);
+            }
+        }
+        child.wait()
+    }
+    #[cfg(not(unix))]
+    command.status()
+}
+
 /// For commands that stop gracefully.
 #[cfg(feature = "store")]
 pub struct StopRequest(Arc<std::sync::atomic::AtomicBool>);

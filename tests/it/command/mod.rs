@@ -7,6 +7,8 @@ mod jobs;
 #[cfg(feature = "full")]
 mod journal;
 mod live;
+#[cfg(all(feature = "full", unix))]
+mod migrations;
 #[cfg(feature = "full")]
 mod operations;
 mod watch;
