@@ -253,6 +253,10 @@ impl Error {
         }
     }
 
+    pub(crate) fn is_disk_full(&self) -> bool {
+        matches!(self, Self::Sqlite(it) if it.sqlite_error_code() == Some(ErrorCode::DiskFull))
+    }
+
     /// Whether a background thread has no hope of getting past it.
     pub(crate) fn is_final(&self) -> bool {
         matches!(

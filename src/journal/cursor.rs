@@ -3,6 +3,7 @@
 use super::pattern::Pattern;
 use super::{Journal, Start};
 use crate::error::{Error, Result};
+use crate::store::tables::cursors::Foothold;
 use crate::store::tables::{cursors, dead_letters};
 use crate::store::{CursorInfo, Exclusive, Store, Tx, json};
 
@@ -41,8 +42,8 @@ impl Cursor {
     pub fn create(tx: &mut Tx<'_>, name: &str, filters: &str, start: Start) -> Result<()> {
         json::check_name("cursor name", name)?;
         if cursors::get(tx, name)?.is_none() {
-            let position = start.reachable(tx)?;
-            cursors::create(tx, name, filters, position)?;
+            let foothold = start.reachable(tx)?;
+            cursors::create(tx, name, filters, foothold)?;
         }
         match cursors::get(tx, name)? {
             Some(cursor) if !is_same_json(&cursor.filters, filters) => {
@@ -53,8 +54,8 @@ impl Cursor {
     }
 
     pub fn reset(tx: &mut Tx<'_>, name: &str, to: Start) -> Result<()> {
-        let position = to.reachable(tx)?;
-        let found = cursors::reset(tx, name, position)?.then_some(());
+        let foothold = to.reachable(tx)?;
+        let found = cursors::reset(tx, name, foothold)?.then_some(());
         found.ok_or_else(|| Error::not_found("cursor", name))
     }
 
@@ -74,7 +75,7 @@ impl Cursor {
 
     /// Makes sure that the cursor is ours. Gives its position if it had to be claimed: at first,
     /// and after [`disown`](Self::disown).
-    pub(super) fn hold(&mut self) -> Result<Option<u64>> {
+    pub(super) fn hold(&mut self) -> Result<Option<Foothold>> {
         if !self.lock.hold().inspect_err(|_| self.token = None)? {
             self.token = None;
             return Err(Error::NameInUse {
@@ -87,7 +88,7 @@ impl Cursor {
         let claimed = self.store.change(|tx| cursors::claim(tx, &self.name))?;
         let claimed = claimed.ok_or_else(|| Error::not_found("cursor", &self.name))?;
         self.token = Some(claimed.token);
-        Ok(Some(claimed.position))
+        Ok(Some(claimed.foothold))
     }
 
     /// For when the stored position may not be the one in memory.

@@ -6,8 +6,9 @@ use serde::Serialize;
 
 use super::pattern::Pattern;
 use crate::error::Result;
-use crate::store::json;
 use crate::store::tables::events::{Content, MAX_PROBES, Probe};
+use crate::store::tables::pruning;
+use crate::store::{Tx, json};
 
 /// Matches an event that has one of its types, and one of its keys, and meets one of its payload
 /// predicates. A part that is not given does not restrict; an empty list matches nothing.
@@ -102,6 +103,23 @@ impl Filters {
             }
         }
         (!self.0.is_empty() && probes.len() <= MAX_PROBES).then(|| probes.into_iter().collect())
+    }
+
+    /// The number after which no match is gone, if pruning has spared every type that can match.
+    pub(super) fn spared_after(&self, tx: &mut Tx<'_>) -> Result<Option<u64>> {
+        let mut latest = None;
+        for filter in &self.0 {
+            let Some(types) = &filter.types else {
+                return Ok(None);
+            };
+            for event_type in types {
+                match pruning::spared_after(tx, event_type)? {
+                    None => return Ok(None),
+                    after => latest = latest.max(after),
+                }
+            }
+        }
+        Ok(latest)
     }
 
     /// The same for equal filters in any order. A cursor stores it.

@@ -138,9 +138,10 @@ impl Journal {
     ///
     /// Events that were pruned are silently absent from `Query::all()`. A decision that needs the
     /// whole history asks for [`after(0)`](Query::after), and then gets [`Error::Pruned`] instead.
+    /// To keep that history, have pruning [spare](Self::prune_sparing) its types.
     ///
     /// ```
-    /// # use rowwatch::journal::{Filter, Journal, NewEvent, Query};
+    /// # use rowwatch::journal::{Filter, Journal, NewEvent, Prune, Query};
     /// # let journal = Journal::open(&rowwatch::Database::open_in_memory()?)?;
     /// let seats = Query::all().after(0).filter(Filter::new().types(["seat.booked"]).keys(["flight-7"]));
     /// let booked = journal.decide(
@@ -153,6 +154,9 @@ impl Journal {
     ///     },
     /// )?;
     /// assert!(!booked.is_empty());
+    ///
+    /// journal.prune_sparing(Prune::keep_last(0), &["seat.booked"])?;
+    /// assert_eq!(journal.last_matching(&seats)?, Some(*booked.end()));
     /// # Ok::<(), rowwatch::Error>(())
     /// ```
     ///
@@ -166,6 +170,7 @@ impl Journal {
         mut decide: impl FnMut(&S) -> Result<Vec<NewEvent>, E>,
     ) -> Result<RangeInclusive<u64>, E> {
         let (mut unread, mut last, mut decisions) = (query.whole(), None, 0);
+        unread.excused = query.after.map_or(u64::MAX, |_| 0);
         loop {
             for event in self.query(unread.clone()) {
                 let event = event?;

@@ -8,7 +8,8 @@ use super::mending::Mending;
 use super::query::PAGE_EVENTS;
 use super::{Event, Filter, Journal, Query};
 use crate::error::{Error, Result};
-use crate::store::tables::{JOURNAL, events};
+use crate::store::tables::cursors::Foothold;
+use crate::store::tables::{JOURNAL, events, pruning};
 use crate::store::{Stop, Store, Tx, Wake, time};
 
 /// Where a reader begins.
@@ -25,24 +26,31 @@ pub enum Start {
 }
 
 impl Start {
-    pub(crate) fn position(self, tx: &mut Tx<'_>) -> Result<u64> {
+    fn foothold(self, tx: &mut Tx<'_>) -> Result<Foothold> {
+        let events::Bounds { pruned, head } = events::bounds(tx)?;
         Ok(match self {
-            Self::Beginning => events::bounds(tx)?.pruned,
-            Self::Head => events::bounds(tx)?.head,
-            Self::After(seq) => seq,
+            Self::Beginning => match pruning::oldest(tx)?.filter(|&it| it <= pruned) {
+                Some(spared) => Foothold {
+                    position: spared - 1,
+                    excused: Some(pruned),
+                },
+                None => Foothold::at(pruned),
+            },
+            Self::Head => Foothold::at(head),
+            Self::After(seq) => Foothold::at(seq),
         })
     }
 
     /// Refuses a position from which events would be missed.
-    pub(crate) fn reachable(self, tx: &mut Tx<'_>) -> Result<u64> {
+    pub(crate) fn reachable(self, tx: &mut Tx<'_>) -> Result<Foothold> {
         let events::Bounds { pruned, head } = events::bounds(tx)?;
-        match self.position(tx)? {
-            position if position < pruned => Err(Error::Pruned { position, pruned }),
-            position if position > head && self != Self::Head => Err(Error::invalid(
+        match self {
+            Self::After(position) if position < pruned => Err(Error::Pruned { position, pruned }),
+            Self::After(position) if position > head => Err(Error::invalid(
                 "position",
                 format!("{position} is past the head, {head}"),
             )),
-            position => Ok(position),
+            _ => self.foothold(tx),
         }
     }
 }
@@ -60,8 +68,9 @@ impl Journal {
     /// # Ok::<(), rowwatch::Error>(())
     /// ```
     pub fn poller(&self, start: Start) -> Result<Poller> {
-        let position = self.store.read(|tx| start.position(tx))?;
-        Ok(Poller::new(&self.store, Filters::default(), position))
+        let mut poller = Poller::new(&self.store, Filters::default());
+        poller.begin_at(self.store.read(|tx| start.foothold(tx))?);
+        Ok(poller)
     }
 }
 
@@ -81,8 +90,8 @@ pub struct Poller {
 }
 
 impl Poller {
-    pub(super) fn new(store: &Store, filters: Filters, position: u64) -> Self {
-        let mut unread = Query::all().after(position);
+    pub(super) fn new(store: &Store, filters: Filters) -> Self {
+        let mut unread = Query::all().after(0);
         unread.filters = filters;
         Self {
             store: store.clone(),
@@ -147,6 +156,11 @@ impl Poller {
 
     pub(super) fn read_through(&self) -> u64 {
         self.unread.after.unwrap_or(0)
+    }
+
+    pub(super) fn begin_at(&mut self, foothold: Foothold) {
+        self.seek(foothold.position);
+        self.unread.excused = foothold.excused.unwrap_or(0);
     }
 
     pub(super) fn seek(&mut self, position: u64) {

@@ -25,6 +25,8 @@ pub struct Query {
     pub(super) filters: Filters,
     pub(super) after: Option<u64>,
     before: Option<u64>,
+    /// What was pruned up to this number is no loss: the reader began at the oldest event.
+    pub(super) excused: u64,
     since: Option<i64>,
     until: Option<i64>,
     pub(super) limit: Option<usize>,
@@ -52,7 +54,8 @@ impl Query {
     }
 
     /// Only numbers above this one. If any of those were pruned, reading gives [`Error::Pruned`].
-    /// So `after(0)` demands the whole history.
+    /// So `after(0)` demands the whole history, which is still there for types that pruning has
+    /// [spared](super::Journal::prune_sparing).
     ///
     /// It also narrows the condition of [`append_if`](super::Journal::append_if): an event at or
     /// below this number is no conflict.
@@ -121,15 +124,20 @@ impl Query {
     /// Looks at up to `size` events, gives those that match, and narrows the query to the rest.
     pub(super) fn take_page(&mut self, tx: &mut Tx<'_>, size: usize) -> Result<Page> {
         let bounds = events::bounds(tx)?;
-        let after = self.after.unwrap_or(bounds.pruned);
+        if self.after.is_none() {
+            self.excused = bounds.pruned;
+        }
+        let after = self.after.unwrap_or(0);
+        let position = after.max(self.excused);
+        let pruned = match position < bounds.pruned {
+            true => self.filters.spared_after(tx)?.unwrap_or(bounds.pruned),
+            false => bounds.pruned,
+        };
         let through = bounds
             .head
             .min(self.before.map_or(u64::MAX, |it| it.saturating_sub(1)));
-        let check_pruning = || match after < bounds.pruned.min(through) {
-            true => Err(Error::Pruned {
-                position: after,
-                pruned: bounds.pruned,
-            }),
+        let check_pruning = || match position < pruned.min(through) {
+            true => Err(Error::Pruned { position, pruned }),
             false => Ok(()),
         };
         if !self.is_reversed {

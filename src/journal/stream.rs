@@ -7,6 +7,7 @@ use super::cursor::Cursor;
 use super::filter::Filters;
 use super::{Event, Filter, Journal, Poller, Start};
 use crate::error::{Error, Result};
+use crate::store::tables::cursors::Foothold;
 use crate::store::{Stop, Store, Tx, time};
 
 impl Journal {
@@ -16,7 +17,7 @@ impl Journal {
         Ok(EventStream::new(
             &self.store,
             Filters(filters.into_iter().collect()),
-            head,
+            Foothold::at(head),
             None,
         ))
     }
@@ -48,11 +49,11 @@ impl Journal {
         self.store
             .change(|tx| Cursor::create(tx, name, &text, Start::Beginning))?;
         let mut cursor = Cursor::new(&self.store, name);
-        let position = cursor.hold()?.unwrap_or_default();
+        let foothold = cursor.hold()?.unwrap_or_default();
         Ok(EventStream::new(
             &self.store,
             filters,
-            position,
+            foothold,
             Some(cursor),
         ))
     }
@@ -72,12 +73,14 @@ pub struct EventStream {
 }
 
 impl EventStream {
-    fn new(store: &Store, filters: Filters, position: u64, cursor: Option<Cursor>) -> Self {
+    fn new(store: &Store, filters: Filters, at: Foothold, cursor: Option<Cursor>) -> Self {
+        let mut poller = Poller::new(store, filters);
+        poller.begin_at(at);
         Self {
             store: store.clone(),
-            poller: Poller::new(store, filters, position),
+            poller,
             cursor,
-            saved: position,
+            saved: at.position,
         }
     }
 
@@ -90,15 +93,15 @@ impl EventStream {
     pub fn try_recv(&mut self) -> Result<Option<Vec<Event>>> {
         self.save()?;
         loop {
-            if let Some(position) = self
+            if let Some(foothold) = self
                 .cursor
                 .as_mut()
                 .map(Cursor::hold)
                 .transpose()?
                 .flatten()
             {
-                self.poller.seek(position);
-                self.saved = position;
+                self.poller.begin_at(foothold);
+                self.saved = foothold.position;
             }
             if let Some(batch) = self.take_batch(false) {
                 return Ok(Some(batch));

@@ -71,6 +71,11 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
         Ok(false)
     }
 
+    /// Lets the next write use the space that the write-ahead log has already.
+    fn reuse_log(&self) -> Result<()> {
+        Ok(())
+    }
+
     fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive>;
 
     fn pool(&self) -> PoolInfo;

@@ -170,6 +170,10 @@ impl Store {
         self.driver.watcher().dispatcher.inbox.load()
     }
 
+    pub(crate) fn reuse_log(&self) -> Result<()> {
+        self.driver.reuse_log()
+    }
+
     pub(crate) fn is_remote(&self) -> bool {
         self.driver.is_remote()
     }

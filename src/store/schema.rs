@@ -25,17 +25,19 @@ const MIGRATIONS: &[Migration] = &[
     },
 ];
 
-const TABLES: &[&str] = &[
-    "events",
-    "cursors",
-    "dead_letters",
-    "streams",
-    "jobs",
-    "steps",
-    "signals",
-    "queues",
-    "starts",
-    "schedules",
+/// The tables of both back ends, after the format that has added each.
+const TABLES: &[(u32, &str)] = &[
+    (1, "events"),
+    (1, "cursors"),
+    (1, "dead_letters"),
+    (1, "streams"),
+    (1, "jobs"),
+    (1, "steps"),
+    (1, "signals"),
+    (1, "queues"),
+    (1, "starts"),
+    (1, "schedules"),
+    (2, "spared_types"),
 ];
 
 pub(super) const FORMAT: u32 = MIGRATIONS.len() as u32;
@@ -46,16 +48,19 @@ pub(super) fn migrate(store: &Store) -> Result<()> {
 }
 
 fn validate(tx: &mut Tx<'_>) -> Result<()> {
-    let found = tables(tx)?;
-    match TABLES
-        .iter()
-        .find(|&name| !found.contains(&format!("rowwatch_{name}")))
-    {
+    let (found, format) = (tables(tx)?, format(tx)?);
+    let mut expected = TABLES.iter().filter(|it| it.0 <= format).map(|it| it.1);
+    match expected.find(|name| !found.contains(&format!("rowwatch_{name}"))) {
         Some(name) => Err(Error::damaged(format!(
             "the table rowwatch_{name} is missing"
         ))),
         None => Ok(()),
     }
+}
+
+pub(super) fn has_table(format: u32, table: &str) -> bool {
+    let name = table.trim_start_matches("rowwatch_");
+    TABLES.iter().any(|it| it.0 <= format && it.1 == name)
 }
 
 fn tables(tx: &mut Tx<'_>) -> Result<Vec<String>> {
@@ -103,6 +108,23 @@ pub(super) fn format(tx: &mut Tx<'_>) -> Result<u32> {
     match tables(tx)?.iter().any(|it| it == "rowwatch_meta") {
         true => tx.value("SELECT format FROM rowwatch_meta", &[]),
         false => Ok(0),
+    }
+}
+
+impl Tx<'_> {
+    /// Whether what format 2 has added is missing. A store that is opened read-only cannot be
+    /// migrated, and is read as it is.
+    pub(super) fn is_format_1(&mut self) -> Result<bool> {
+        Ok(self.store.may_be_old.load(Ordering::Relaxed) && format(self)? == 1)
+    }
+
+    /// For a SELECT: an integer column that format 2 has added, or a NULL in its place.
+    pub(super) fn new_integer(&mut self, column: &'static str) -> Result<&'static str> {
+        Ok(if self.is_format_1()? {
+            "CAST(NULL AS BIGINT)"
+        } else {
+            column
+        })
     }
 }
 

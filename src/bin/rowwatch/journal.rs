@@ -10,6 +10,9 @@ use crate::output::{complain, say};
 use crate::place::{Access, Place};
 use crate::values;
 
+/// For the write-ahead log and its index.
+const SPACE_TO_PRUNE: u64 = 200_000;
+
 /// Append events, all or none, and print the last number
 #[derive(clap::Args)]
 #[command(after_help = r#"Examples:
@@ -44,6 +47,9 @@ pub struct Prune {
     /// Delete all but this many
     #[arg(long, group = "rule", value_name = "N")]
     keep: Option<u64>,
+    /// Keep every event of this type. Give it each time
+    #[arg(long, value_name = "TYPE")]
+    spare: Vec<String>,
     /// Also delete events that a cursor has not passed
     #[arg(long)]
     force: bool,
@@ -72,6 +78,7 @@ pub fn prune(
         db,
         older_than,
         keep,
+        spare,
         force,
     }: Prune,
 ) -> Outcome {
@@ -80,8 +87,15 @@ pub fn prune(
         Prune::keep_last(keep.unwrap_or(u64::MAX)),
         Prune::older_than,
     );
-    let store = db.existing_store()?;
-    let deleted = Journal::open(&store)?.prune(if force { rule.force() } else { rule })?;
+    let explain = |failure| match db.free_bytes().filter(|&it| it < SPACE_TO_PRUNE) {
+        Some(_) => db.blame("the disk is full: free 200 kB on it, and pruning can go on"),
+        None => failure,
+    };
+    let store = db.existing_store().map_err(explain)?;
+    let spared = Vec::from_iter(spare.iter().map(String::as_str));
+    let deleted = Journal::open(&store)?
+        .prune_sparing(if force { rule.force() } else { rule }, &spared)
+        .map_err(|error| explain(error.into()))?;
     let status = store.status()?;
     let is_in_the_way = |it: &&CursorInfo| it.position <= status.pruned && it.lag > 0 && !force;
     for cursor in status.cursors.iter().filter(is_in_the_way) {

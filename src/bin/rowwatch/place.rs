@@ -71,6 +71,18 @@ impl Place {
         (self.database(Access::Read)).is_ok_and(|it| it.read(mode) == Ok("wal".to_owned()))
     }
 
+    /// What is left on the disk of a SQLite file.
+    #[cfg(feature = "journal")]
+    pub fn free_bytes(&self) -> Option<u64> {
+        #[cfg(unix)]
+        if let Self::File(path) = self {
+            return rustix::fs::statvfs(path)
+                .ok()
+                .map(|it| it.f_bavail * it.f_frsize);
+        }
+        None
+    }
+
     pub fn blame(&self, error: impl fmt::Display) -> Failure {
         match self {
             Self::File(path) => Failure::of(path.display(), error),

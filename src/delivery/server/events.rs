@@ -33,17 +33,14 @@ fn start(request: &Request) -> Result<Start> {
 
 pub(super) fn poller(journal: &Journal, request: &Request) -> Result<Poller> {
     let start = start(request)?;
-    let position = journal.store.read(|tx| start.reachable(tx))?;
+    journal.store.read(|tx| start.reachable(tx))?;
     let filter = request
         .parameters("type")
         .fold(Filter::new(), |filter, it| filter.types([it]));
     let filter = request
         .parameters("key")
         .fold(filter, |filter, it| filter.keys([it]));
-    Ok(journal
-        .poller(Start::After(position))?
-        .filter(filter)
-        .limit(100))
+    Ok(journal.poller(start)?.filter(filter).limit(100))
 }
 
 /// Runs until the client has gone. After an error it comes back by itself, and is then told.

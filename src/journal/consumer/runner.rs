@@ -57,7 +57,7 @@ impl Runner {
         Self {
             store: store.clone(),
             cursor: Cursor::new(store, &settings.name),
-            poller: Poller::new(store, settings.filters.clone(), 0),
+            poller: Poller::new(store, settings.filters.clone()),
             settings,
             handler,
             stop,
@@ -105,7 +105,7 @@ impl Runner {
         if let Err(Failure(error)) = self.handler.prepare() {
             return self.step_aside(&error);
         }
-        if let Some(position) = self.cursor.hold()? {
+        if let Some(foothold) = self.cursor.hold()? {
             self.save_at = None;
             if self
                 .store
@@ -116,8 +116,8 @@ impl Runner {
                 self.stop.sleep(STANDBY_PAUSE);
                 return Ok(());
             }
-            self.poller.seek(position);
-            self.mark_saved(position);
+            self.poller.begin_at(foothold);
+            self.mark_saved(foothold.position);
         }
         if self.save_at.is_some_and(|at| at <= Instant::now()) {
             self.save()?;

@@ -40,9 +40,9 @@ impl Dump {
     fn range(self, tx: &mut Tx<'_>, bounds: events::Bounds) -> Result<(u64, u64)> {
         let after = match self.since {
             None => bounds.pruned,
-            Some(time) => {
-                events::span(tx, time, i64::MAX)?.map_or(bounds.head, |it| it.start() - 1)
-            }
+            Some(time) => events::span(tx, time, i64::MAX)?
+                .map_or(bounds.head, |it| it.start() - 1)
+                .max(bounds.pruned),
         };
         let last = match self.until {
             None => bounds.head,
@@ -74,22 +74,27 @@ impl Store {
                 &serde_json::to_string(&header)?[1..]
             )?;
             let mut rows = 0;
-            for kind in KINDS {
-                let range = params![pruned, last];
-                let (condition, params) = if kind.name == "event" {
-                    ("WHERE seq > ?1 AND seq <= ?2", &range[..])
-                } else {
-                    ("", &[][..])
+            // Without a start, the events that pruning has spared are in it too.
+            let range = params![part.since.map_or(0, |_| pruned), last];
+            for kind in KINDS
+                .iter()
+                .filter(|it| schema::has_table(header.format, &it.table()))
+            {
+                let (condition, params) = match kind.name {
+                    "event" => ("WHERE seq > ?1 AND seq <= ?2", &range[..]),
+                    "spared_type" if part.since.is_some() => continue,
+                    _ => ("", &[][..]),
                 };
                 let sql = format!(
                     "SELECT {} FROM {} {condition} ORDER BY {}",
-                    kind.columns(),
+                    kind.columns(header.format),
                     kind.table(),
                     kind.order
                 );
                 tx.sql.query(&sql, params, &mut |fields| {
                     rows += 1;
-                    write_record(kind, fields, &mut output).map(ControlFlow::Continue)
+                    write_record(kind, header.format, fields, &mut output)
+                        .map(ControlFlow::Continue)
                 })?;
             }
             Ok(rows)
@@ -100,9 +105,14 @@ impl Store {
     }
 }
 
-fn write_record(kind: &Kind, fields: &mut Fields<'_>, output: &mut impl Write) -> Result<()> {
+fn write_record(
+    kind: &Kind,
+    format: u32,
+    fields: &mut Fields<'_>,
+    output: &mut impl Write,
+) -> Result<()> {
     write!(output, r#"{{"record":"{}""#, kind.name)?;
-    for (name, field_type) in kind.fields() {
+    for (name, field_type) in kind.fields(format) {
         let json = match field_type {
             Type::Int | Type::Count => fields.get::<Option<i64>>()?.map(|it| it.to_string()),
             Type::Time => fields

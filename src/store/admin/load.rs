@@ -120,13 +120,13 @@ fn require_empty(tx: &mut Tx<'_>) -> Result<()> {
 }
 
 fn insert_sql(kind: &Kind) -> String {
-    let places: Vec<String> = (1..=kind.fields().count())
+    let places: Vec<String> = (1..=kind.fields(Store::FORMAT).count())
         .map(|it| format!("?{it}"))
         .collect();
     format!(
         "INSERT INTO {} ({}) VALUES ({}) ON CONFLICT DO NOTHING",
         kind.table(),
-        kind.columns(),
+        kind.columns(Store::FORMAT),
         places.join(", ")
     )
 }
@@ -155,7 +155,7 @@ fn load_record(
         .position(|it| it.name == name)
         .ok_or_else(|| Error::not_found("kind of record", &name))?;
     let mut values = Vec::new();
-    for (position, (field, field_type)) in KINDS[index].fields().enumerate() {
+    for (position, (field, field_type)) in KINDS[index].fields(Store::FORMAT).enumerate() {
         let given = members
             .remove(field)
             .filter(|it| field_type == Type::Json || it.get() != "null");
@@ -168,7 +168,7 @@ fn load_record(
         return Err(Error::not_found("field", unknown));
     }
     if name == "event"
-        && !matches!(values[0], Value::Int(Some(seq)) if (header.pruned + 1..=header.head).contains(&(seq as u64)))
+        && !matches!(values[0], Value::Int(Some(seq)) if (1..=header.head).contains(&(seq as u64)))
     {
         return Err(Error::invalid("seq", "it lies outside the header's range"));
     }

@@ -2,13 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::store::schema;
 use Type::{Count, Int, Json, Name, OneOf, Text, Time};
 
 /// The first line.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Header {
     pub format: u32,
-    /// The events up to this number are not in the dump.
+    /// The events up to this number are not in the dump, unless pruning has spared them.
     pub pruned: u64,
     /// Numbers and job ids up to these are used.
     pub head: u64,
@@ -37,6 +38,8 @@ pub(super) struct Kind {
     pub required: &'static [(&'static str, Type)],
     /// Left out where they are NULL.
     pub optional: &'static [(&'static str, Type)],
+    /// The optional ones that format 2 has added.
+    pub newer: &'static [(&'static str, Type)],
 }
 
 impl Kind {
@@ -44,12 +47,22 @@ impl Kind {
         format!("rowwatch_{}s", self.name)
     }
 
-    pub fn fields(&self) -> impl Iterator<Item = (&'static str, Type)> {
-        self.required.iter().chain(self.optional).copied()
+    /// None if the format does not have the table.
+    pub fn fields(&self, format: u32) -> impl Iterator<Item = (&'static str, Type)> {
+        let (has_table, newer) = (schema::has_table(format, &self.table()), self.newer.iter());
+        let fields = self
+            .required
+            .iter()
+            .chain(self.optional)
+            .chain(newer.filter(move |_| format > 1));
+        fields.filter(move |_| has_table).copied()
     }
 
-    pub fn columns(&self) -> String {
-        self.fields().map(|it| it.0).collect::<Vec<_>>().join(", ")
+    pub fn columns(&self, format: u32) -> String {
+        self.fields(format)
+            .map(|it| it.0)
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 }
 
@@ -73,12 +86,21 @@ pub(super) const KINDS: &[Kind] = &[
             ("batch_after", Count),
         ],
         optional: &[("key", Text), ("metadata", Json)],
+        newer: &[],
+    },
+    Kind {
+        name: "spared_type",
+        order: "type",
+        required: &[("type", Name), ("pruned", Count)],
+        optional: &[],
+        newer: &[],
     },
     Kind {
         name: "cursor",
         order: "name",
         required: &[("name", Name), ("filters", Json), ("position", Count), ("attempts", Count), ("blocked", Count)],
         optional: &[("error", Text), ("error_at", Time)],
+        newer: &[("excused", Count)],
     },
     Kind {
         name: "dead_letter",
@@ -88,24 +110,28 @@ pub(super) const KINDS: &[Kind] = &[
             ("error", Text), ("error_at", Time), ("seq", Count), ("time", Time), ("type", Name), ("payload", Json),
         ],
         optional: &[("key", Text), ("metadata", Json)],
+        newer: &[],
     },
     Kind {
         name: "stream",
         order: "name",
         required: &[("name", Name), ("running", Count), ("revision", Count), ("epoch", Count), ("config", Json)],
         optional: &[],
+        newer: &[],
     },
     Kind {
         name: "queue",
         order: "name",
         required: &[("name", Name), ("paused", Count)],
         optional: &[("max_running", Count), ("rate_jobs", Count), ("rate_window", Count)],
+        newer: &[],
     },
     Kind {
         name: "start",
         order: "queue, time, number",
         required: &[("queue", Name), ("time", Time), ("number", Count)],
         optional: &[],
+        newer: &[],
     },
     Kind {
         name: "job",
@@ -120,24 +146,28 @@ pub(super) const KINDS: &[Kind] = &[
             ("finished_at", Time), ("parent", Count), ("dedup_key", Text), ("awaits", Text), ("error", Text),
             ("progress", Json), ("result", Json), ("headers", Json),
         ],
+        newer: &[],
     },
     Kind {
         name: "step",
         order: "job, name",
         required: &[("job", Count), ("name", Text), ("value", Json)],
         optional: &[],
+        newer: &[],
     },
     Kind {
         name: "signal",
         order: "queue, name",
         required: &[("queue", Name), ("name", Text), ("time", Time), ("payload", Json)],
         optional: &[],
+        newer: &[],
     },
     Kind {
         name: "schedule",
         order: "name",
         required: &[("name", Name), ("queue", Name), ("fired", Count), ("definition", Json)],
         optional: &[("next_at", Time)],
+        newer: &[],
     },
 ];
 
@@ -154,7 +184,7 @@ mod tests {
         let mut columns: Vec<String> = store.read(|tx| tx.all(sql, &[], |it| it.get())).unwrap();
         columns.retain(|it| {
             !KINDS.iter().any(|kind| {
-                kind.fields()
+                kind.fields(Store::FORMAT)
                     .any(|(name, _)| *it == format!("{}.{name}", kind.table()))
             })
         });

@@ -71,6 +71,12 @@ impl Driver for Database {
         self.connections().is_upkeep_due(tracking::UPKEEP)
     }
 
+    fn reuse_log(&self) -> Result<()> {
+        self.write_without_transaction(|conn| {
+            Ok(conn.query_row("PRAGMA wal_checkpoint(RESTART)", [], |_| Ok(()))?)
+        })
+    }
+
     fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive> {
         lock_file::exclusive(&self, name)
     }

@@ -32,18 +32,41 @@ pub struct CursorInfo {
     pub error_at: Option<SystemTime>,
 }
 
+/// Where a reader stands.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Foothold {
+    pub position: u64,
+    /// If it began among spared events: how far pruning had gone, which is no loss to it.
+    pub excused: Option<u64>,
+}
+
+impl Foothold {
+    pub fn at(position: u64) -> Self {
+        Self {
+            position,
+            excused: None,
+        }
+    }
+}
+
 pub(crate) struct CursorRow {
     pub filters: String,
-    pub position: u64,
+    pub foothold: Foothold,
     pub token: i64,
 }
 
 pub(crate) fn get(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
-    let sql = "SELECT filters, position, token FROM rowwatch_cursors WHERE name = ?1";
-    tx.one(sql, params![name], |fields| {
+    let sql = format!(
+        "SELECT filters, position, {}, token FROM rowwatch_cursors WHERE name = ?1",
+        tx.new_integer("excused")?
+    );
+    tx.one(&sql, params![name], |fields| {
         Ok(CursorRow {
             filters: fields.get()?,
-            position: fields.get()?,
+            foothold: Foothold {
+                position: fields.get()?,
+                excused: fields.get()?,
+            },
             token: fields.get()?,
         })
     })
@@ -51,14 +74,17 @@ pub(crate) fn get(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
 
 pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<CursorInfo>> {
     let bounds = events::bounds(tx)?;
-    let sql = "SELECT position, name, blocked, attempts, error, error_at FROM rowwatch_cursors ORDER BY name";
-    tx.all(sql, &[], |fields| {
-        let position = fields.get()?;
+    let sql = format!(
+        "SELECT position, {}, name, blocked, attempts, error, error_at FROM rowwatch_cursors ORDER BY name",
+        tx.new_integer("excused")?
+    );
+    tx.all(&sql, &[], |fields| {
+        let (position, excused): (u64, Option<u64>) = (fields.get()?, fields.get()?);
         Ok(CursorInfo {
             name: fields.get()?,
             position,
             lag: bounds.head.saturating_sub(position),
-            is_pruned: position < bounds.pruned,
+            is_pruned: position.max(excused.unwrap_or(0)) < bounds.pruned,
             is_blocked: fields.get()?,
             attempts: fields.get()?,
             error: fields.get()?,
@@ -72,9 +98,10 @@ pub(crate) fn slowest(tx: &mut Tx<'_>) -> Result<Option<u64>> {
 }
 
 /// Leaves one that exists as it is.
-pub(crate) fn create(tx: &mut Tx<'_>, name: &str, filters: &str, position: u64) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_cursors (name, filters, position) VALUES (?1, ?2, ?3) ON CONFLICT DO NOTHING";
-    tx.execute(sql, params![name, filters, position]).map(drop)
+pub(crate) fn create(tx: &mut Tx<'_>, name: &str, filters: &str, at: Foothold) -> Result<()> {
+    let sql = "INSERT INTO rowwatch_cursors (name, filters, position, excused) VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+    tx.execute(sql, params![name, filters, at.position, at.excused])
+        .map(drop)
 }
 
 /// Shuts out the former holder.
@@ -104,10 +131,13 @@ pub(crate) fn note_failure(
         .map(drop)
 }
 
-pub(crate) fn reset(tx: &mut Tx<'_>, name: &str, position: u64) -> Result<bool> {
+pub(crate) fn reset(tx: &mut Tx<'_>, name: &str, to: Foothold) -> Result<bool> {
     nudge(tx)?;
-    let sql = "UPDATE rowwatch_cursors SET position = ?2, token = ?3, attempts = 0, blocked = 0 WHERE name = ?1";
-    Ok(tx.execute(sql, params![name, position, fastrand::i64(..)])? > 0)
+    let sql = "UPDATE rowwatch_cursors SET position = ?2, excused = ?4, token = ?3, attempts = 0, blocked = 0 WHERE name = ?1";
+    Ok(tx.execute(
+        sql,
+        params![name, to.position, fastrand::i64(..), to.excused],
+    )? > 0)
 }
 
 pub(crate) fn delete(tx: &mut Tx<'_>, name: &str) -> Result<bool> {

@@ -277,24 +277,6 @@ pub(crate) fn span(tx: &mut Tx<'_>, since: i64, until: i64) -> Result<Option<Ran
 const SPAN: &str =
     "SELECT min(seq + 0), max(seq + 0) FROM rowwatch_events WHERE time >= ?1 AND time < ?2";
 
-/// The number of the event that has `count` newer ones.
-pub(crate) fn before_newest(tx: &mut Tx<'_>, count: u64) -> Result<Option<u64>> {
-    let sql = "SELECT seq FROM rowwatch_events ORDER BY seq DESC LIMIT 1 OFFSET ?1 + 0";
-    tx.one(sql, params![count], |fields| fields.get())
-}
-
-/// Deletes up to `limit` of the oldest events, none after `through`, and gives how many.
-pub(crate) fn prune(tx: &mut Tx<'_>, through: u64, limit: u64) -> Result<u64> {
-    let sql = "SELECT max(seq) FROM (SELECT seq FROM rowwatch_events WHERE seq <= ?1 ORDER BY seq LIMIT ?2 + 0) AS oldest";
-    let Some(last) = tx.value::<Option<u64>>(sql, params![through, limit])? else {
-        return Ok(0);
-    };
-    let sql = "UPDATE rowwatch_meta SET pruned = ?1, issued = CASE WHEN issued > ?1 THEN issued ELSE ?1 END \
-               WHERE pruned < ?1";
-    tx.execute(sql, params![last])?;
-    tx.execute("DELETE FROM rowwatch_events WHERE seq <= ?1", params![last])
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -4,6 +4,7 @@ mod consumers;
 mod crashes;
 mod events;
 mod mending;
+mod pruning;
 mod readers;
 mod storage;
 pub mod tracking;

@@ -1,0 +1,69 @@
+//! Deletes from `rowwatch_events`, and notes in `rowwatch_spared_types` what was left alone.
+
+use std::ops::Range;
+
+use crate::error::Result;
+use crate::store::Tx;
+use crate::store::sql::{Param, params};
+
+/// The number of the event that has `count` newer ones.
+pub(crate) fn before_newest(tx: &mut Tx<'_>, count: u64) -> Result<Option<u64>> {
+    let sql = "SELECT seq FROM rowwatch_events ORDER BY seq DESC LIMIT 1 OFFSET ?1 + 0";
+    tx.one(sql, params![count], |fields| fields.get())
+}
+
+/// The number of the oldest event, which may be a spared one.
+pub(crate) fn oldest(tx: &mut Tx<'_>) -> Result<Option<u64>> {
+    tx.value("SELECT min(seq) FROM rowwatch_events", &[])
+}
+
+/// The numbers of up to `limit` of the oldest events in a range.
+pub(crate) fn first_of(
+    tx: &mut Tx<'_>,
+    range: Range<u64>,
+    limit: u64,
+) -> Result<Option<Range<u64>>> {
+    let sql = "SELECT max(seq) FROM (SELECT seq FROM rowwatch_events WHERE seq >= ?1 AND seq < ?2 \
+               ORDER BY seq LIMIT ?3 + 0) AS oldest";
+    let last: Option<u64> = tx.value(sql, params![range.start, range.end, limit])?;
+    Ok(last.map(|last| range.start..last + 1))
+}
+
+/// Deletes the events in a range, but for those of some types, and gives how many.
+pub(crate) fn delete(tx: &mut Tx<'_>, range: Range<u64>, spared: &[&str]) -> Result<u64> {
+    let mut params = Vec::from_iter(spared.iter().map(|&it| Param::from(it)));
+    // No type is empty.
+    let list = String::from_iter((1..=spared.len()).map(|it| format!(", ?{it}")));
+    let (is_not_spared, last) = (format!("type NOT IN (''{list})"), range.end - 1);
+    params.extend([Param::from(range.start), last.into()]);
+    let sql = format!(
+        "DELETE FROM rowwatch_events WHERE {is_not_spared} AND seq >= ?{} AND seq <= ?{}",
+        params.len() - 1,
+        params.len(),
+    );
+    let deleted = tx.execute(&sql, &params)?;
+    if deleted == 0 {
+        return Ok(0);
+    }
+    let sql = format!("DELETE FROM rowwatch_spared_types WHERE {is_not_spared}");
+    tx.execute(&sql, &params[..spared.len()])?;
+    for &event_type in spared {
+        let sql = "INSERT INTO rowwatch_spared_types SELECT ?1, pruned FROM rowwatch_meta WHERE true ON CONFLICT DO NOTHING";
+        tx.execute(sql, params![event_type])?;
+    }
+    let sql =
+        "UPDATE rowwatch_cursors SET excused = NULL WHERE excused IS NOT NULL AND position < ?1";
+    tx.execute(sql, params![last])?;
+    let sql = "UPDATE rowwatch_meta SET pruned = ?1, issued = CASE WHEN issued > ?1 THEN issued ELSE ?1 END \
+               WHERE pruned < ?1";
+    tx.execute(sql, params![last]).map(|_| deleted)
+}
+
+/// The number up to which events of this type may be gone, if pruning has spared it since.
+pub(crate) fn spared_after(tx: &mut Tx<'_>, event_type: &str) -> Result<Option<u64>> {
+    if event_type.contains('\0') || tx.is_format_1()? {
+        return Ok(None);
+    }
+    let sql = "SELECT pruned FROM rowwatch_spared_types WHERE type = ?1";
+    tx.one(sql, params![event_type], |fields| fields.get())
+}
