@@ -49,6 +49,9 @@ pub struct Untrack {
     /// Without any, every tracked table
     #[arg(value_name = "TABLE")]
     tables: Vec<String>,
+    /// Also drop the rowwatch tables with their events, unless they hold anything else
+    #[arg(long, conflicts_with = "tables")]
+    remove_store: bool,
 }
 
 pub fn track(
@@ -149,7 +152,13 @@ fn take_snapshot(journal: &Journal, table: &str) -> Outcome {
     say(format!("rows in the snapshot of {table}: {}", rows?))
 }
 
-pub fn untrack(Untrack { db, mut tables }: Untrack) -> Outcome {
+pub fn untrack(
+    Untrack {
+        db,
+        mut tables,
+        remove_store,
+    }: Untrack,
+) -> Outcome {
     // If the store's tables were dropped, they are made anew so that its triggers can be removed.
     let found = Store::open_existing(&*db.backend(Access::Read)?).map(drop);
     let store = match found {
@@ -180,5 +189,10 @@ pub fn untrack(Untrack { db, mut tables }: Untrack) -> Outcome {
     })?;
     tables
         .iter()
-        .try_for_each(|table| say(format!("no longer tracking {table}")))
+        .try_for_each(|table| say(format!("no longer tracking {table}")))?;
+    if remove_store {
+        store.remove()?;
+        say("removed the rowwatch tables")?;
+    }
+    Ok(())
 }

@@ -4,6 +4,7 @@ mod backup;
 mod dump;
 mod load;
 mod records;
+mod removal;
 mod status;
 
 pub use backup::{Backup, BackupProgress};

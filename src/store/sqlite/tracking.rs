@@ -111,6 +111,9 @@ pub(super) fn user_tables(conn: &Connection) -> Result<Vec<(String, bool)>> {
 /// The findings about which something can be done.
 fn to_mend(conn: &Connection) -> Result<Vec<Finding>> {
     let mut due = Vec::new();
+    if !conn.table_exists(Some("main"), "rowwatch_tracked")? {
+        return Ok(due);
+    }
     for finding in survey::findings(conn, |_| true)? {
         let is_due = match finding.fault {
             Fault::Stale { .. } | Fault::Outdated { .. } => true,

@@ -80,3 +80,34 @@ fn a_migration_that_was_killed_is_a_problem_until_the_next_finishes_it() {
     site.sql("INSERT INTO t VALUES (1, 2)");
     assert_eq!(event_types(site), "t.reset t.insert");
 }
+
+#[test]
+fn untrack_can_leave_nothing_behind_but_drops_nothing_else() {
+    let site = &Site::sqlite();
+    site.sql("CREATE TABLE t (id INT PRIMARY KEY)");
+    site.run("track", &[]);
+    site.sql("INSERT INTO t VALUES (1)");
+    site.run("tail", &["--cursor", "c", "--no-follow"]);
+    let refused = site
+        .command("untrack", &["--remove-store"])
+        .output()
+        .unwrap();
+    assert!(
+        String::from_utf8(refused.stderr)
+            .unwrap()
+            .contains("rowwatch_cursors")
+    );
+    site.journal().delete_cursor("c").unwrap();
+    site.run("track", &[]);
+    assert_eq!(
+        site.run("untrack", &["--remove-store"]),
+        "no longer tracking t\nremoved the rowwatch tables"
+    );
+    let ours = match site.is_sqlite() {
+        true => "SELECT name FROM sqlite_master WHERE name LIKE '%rowwatch%'",
+        false => {
+            "SELECT relname FROM pg_class WHERE relname ~ 'rowwatch' UNION SELECT proname FROM pg_proc WHERE proname ~ 'rowwatch'"
+        }
+    };
+    assert_eq!(site.select(ours), "");
+}
