@@ -90,6 +90,10 @@ pub mod guide {
     #[doc = include_str!("../docs/journal.md")]
     pub mod journal {}
 
+    #[cfg(feature = "journal")]
+    #[doc = include_str!("../docs/migrations.md")]
+    pub mod migrations {}
+
     #[cfg(feature = "jobs")]
     #[doc = include_str!("../docs/jobs.md")]
     pub mod jobs {}

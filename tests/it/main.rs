@@ -13,6 +13,8 @@ mod jobs;
 mod journal;
 mod layers;
 mod live;
+#[cfg(all(feature = "full", unix))]
+mod outsiders;
 #[cfg(all(feature = "full", feature = "postgres"))]
 mod postgres;
 mod support;
