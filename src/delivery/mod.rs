@@ -86,7 +86,7 @@ impl Streams {
     pub fn list(&self) -> Result<Vec<StreamInfo>> {
         self.journal
             .store
-            .read(|tx| status::list(tx, &self.dispatched))
+            .read_journal(|tx| status::list(tx, &self.dispatched))
     }
 
     /// Lets a stream run. One that is waiting to retry tries at once.
@@ -121,6 +121,7 @@ impl Streams {
 
     fn change<T>(&self, name: &str, work: impl FnOnce(&mut Tx<'_>) -> Result<T>) -> Result<T> {
         json::check_name("stream name", name)?;
+        self.journal.store.catch_up()?;
         self.journal.store.change(work)
     }
 }

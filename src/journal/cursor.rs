@@ -10,7 +10,7 @@ use crate::store::{CursorInfo, Exclusive, Store, Tx, json};
 impl Journal {
     /// The cursors of consumers, durable streams and delivery streams, by name.
     pub fn cursors(&self) -> Result<Vec<CursorInfo>> {
-        self.store.read(cursors::list)
+        self.store.read_journal(cursors::list)
     }
 
     /// Moves a cursor. A reader that is running goes on from there.
@@ -18,6 +18,7 @@ impl Journal {
     /// # Errors
     /// [`Error::NotFound`], [`Error::Pruned`], and [`Error::InvalidArgument`] past the head.
     pub fn reset_cursor(&self, name: &str, to: Start) -> Result<()> {
+        self.store.catch_up()?;
         self.store.change(|tx| Cursor::reset(tx, name, to))
     }
 

@@ -195,12 +195,12 @@ impl Journal {
 
     /// The highest number that matches, whatever the query's limit and direction.
     pub fn last_matching(&self, query: &Query) -> Result<Option<u64>> {
-        self.store.read(|tx| query.last_match(tx))
+        self.store.read_journal(|tx| query.last_match(tx))
     }
 
     /// The highest number that was committed, or 0.
     pub fn head(&self) -> Result<u64> {
-        self.store.read(|tx| Ok(events::bounds(tx)?.head))
+        self.store.read_journal(|tx| Ok(events::bounds(tx)?.head))
     }
 }
 

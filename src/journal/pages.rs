@@ -64,6 +64,9 @@ impl Events {
 }
 
 fn read(store: &Store, mut rest: Query, size: usize, is_first: bool) -> Result<(Page, Query)> {
+    if is_first {
+        store.catch_up()?;
+    }
     store.read(|tx| {
         if is_first {
             rest.end_at_head(tx)?;

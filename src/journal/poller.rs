@@ -69,7 +69,7 @@ impl Journal {
     /// ```
     pub fn poller(&self, start: Start) -> Result<Poller> {
         let mut poller = Poller::new(&self.store, Filters::default());
-        poller.begin_at(self.store.read(|tx| start.foothold(tx))?);
+        poller.begin_at(self.store.read_journal(|tx| start.foothold(tx))?);
         Ok(poller)
     }
 }
@@ -190,7 +190,7 @@ impl Poller {
         let position = self.unread.after;
         let page = self
             .store
-            .read(|tx| first(tx).and_then(|()| self.unread.take_page(tx, PAGE_EVENTS)));
+            .read_journal(|tx| first(tx).and_then(|()| self.unread.take_page(tx, PAGE_EVENTS)));
         let page = page.inspect_err(|_| self.unread.after = position)?;
         self.buffer.extend(page.events.into_iter().filter(accepts));
         Ok(page.is_last)

@@ -78,7 +78,7 @@ impl Journal {
         types
             .iter()
             .try_for_each(|it| json::check_name("event type", it))?;
-        let through = self.store.read(|tx| prune.last_to_go(tx))?;
+        let through = self.store.read_journal(|tx| prune.last_to_go(tx))?;
         let (mut next, mut at_once, mut total) = (0, EVENTS_AT_ONCE, 0);
         loop {
             let step = self.store.change(|tx| {

@@ -17,7 +17,8 @@ impl Journal {
         self.store.write(|tx| self.track_in(tx, table))
     }
 
-    /// [`track`](Self::track) inside the program's own transaction, such as a migration.
+    /// [`track`](Self::track) inside the program's own transaction, such as a migration. In
+    /// PostgreSQL it locks the table until that ends, so on a busy database track one table in each.
     pub fn track_in(&self, tx: impl OpenTransaction, table: &str) -> Result<()> {
         self.store.track(tx, table, Amendment::default())
     }
@@ -57,8 +58,8 @@ impl Journal {
             .write(|tx| self.store.track(tx, table, amendment))
     }
 
-    /// Appends a `TABLE.snapshot` event, shaped like an insert, for each row of a tracked table in
-    /// SQLite. It tells `progress` how many rows it has done and how many the table had at the
+    /// Appends a `TABLE.snapshot` event, shaped like an insert, for each row of a tracked table.
+    /// It tells `progress` how many rows it has done and how many the table had at the
     /// start, and gives the number of events at the end.
     ///
     /// It works in short transactions, between which others go on writing. A reader that applies

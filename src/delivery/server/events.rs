@@ -33,7 +33,7 @@ fn start(request: &Request) -> Result<Start> {
 
 pub(super) fn poller(journal: &Journal, request: &Request) -> Result<Poller> {
     let start = start(request)?;
-    journal.store.read(|tx| start.reachable(tx))?;
+    journal.store.read_journal(|tx| start.reachable(tx))?;
     let filter = request
         .parameters("type")
         .fold(Filter::new(), |filter, it| filter.types([it]));

@@ -15,7 +15,6 @@ use super::Worker;
 use super::shift::{Channels, Plan, SHORT_PAUSE, Shift};
 use crate::error::{Error, Result};
 use crate::jobs::context::notify;
-use crate::store::tables::JOBS;
 use crate::store::{Backoff, Wake, time};
 
 pub(super) fn start(plan: Plan) -> Result<Worker> {
@@ -26,7 +25,7 @@ pub(super) fn start(plan: Plan) -> Result<Worker> {
     let mut coordinator = Coordinator {
         queue: plan.queue.name().to_owned(),
         longest_backoff: plan.lease / 3,
-        wake: plan.queue.store.wake_on(JOBS)?,
+        wake: plan.queue.store.wake_on_queue(plan.queue.name())?,
         nudges,
         crew: Vec::new(),
         shift: Arc::new(Mutex::new(Some(Shift::new(

@@ -129,6 +129,7 @@ impl ConsumerBuilder {
             return Err(Error::invalid("max_attempts", "must be at least 1"));
         }
         let filters = self.settings.filters.text()?;
+        self.store.catch_up()?;
         (self.store).change(|tx| Cursor::create(tx, &self.settings.name, &filters, self.start))?;
         Consumer::spawn(&self.store, self.settings, |_| handler)
     }

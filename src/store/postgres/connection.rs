@@ -11,6 +11,7 @@ use super::runtime::off_runtime;
 use crate::database::Pooled;
 use crate::error::{Error, Result};
 use crate::store::backend::Access;
+use crate::store::sql::Sql;
 
 pub(super) const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -63,6 +64,18 @@ impl Connection {
             Access::Write => "BEGIN ISOLATION LEVEL READ COMMITTED",
             Access::Read | Access::Aside => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
         };
+        self.call(|client| client.batch_execute(sql))
+    }
+
+    /// A standby cannot number anything, and has to wait for a reader of the primary.
+    pub fn catch_up(&mut self) -> Result<()> {
+        let is_due =
+            "SELECT 1 WHERE NOT pg_is_in_recovery() AND rowwatch_oldest_staged() IS NOT NULL";
+        if self.link().execute(is_due, &[])? == 0 {
+            return Ok(());
+        }
+        let sql =
+            "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SELECT rowwatch_catch_up(); COMMIT";
         self.call(|client| client.batch_execute(sql))
     }
 

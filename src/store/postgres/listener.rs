@@ -12,6 +12,7 @@ use super::connection::HEALTH_CHECK_TIMEOUT;
 use super::server::Server;
 use crate::change::Table;
 use crate::error::Result;
+use crate::store::tables::{JOBS, QUEUE_PREFIX};
 use crate::store::{Backoff, Stop};
 use crate::watcher::Watcher;
 
@@ -98,6 +99,9 @@ fn listen(
                     .next()?
                     .map(|it| it.payload().to_owned()),
             );
+        }
+        if tables.iter().any(|it| it.starts_with(QUEUE_PREFIX)) {
+            tables.insert(JOBS[0].to_owned());
         }
         tables
             .iter()

@@ -70,13 +70,47 @@ pub(crate) fn bounds(tx: &mut Tx<'_>) -> Result<Bounds> {
     bounds.ok_or_else(|| Error::damaged("rowwatch_meta is empty"))
 }
 
+/// Keeps others from appending until the transaction ends. In PostgreSQL it also numbers the changes
+/// of tracked tables that have come before.
+pub(crate) fn take_journal(tx: &mut Tx<'_>) -> Result<()> {
+    if tx.is_sqlite() {
+        return Ok(());
+    }
+    let needs_help = "SELECT count(*) WHERE current_setting('transaction_isolation') NOT LIKE 'read %' \
+                      AND rowwatch_oldest_staged() IS NOT NULL";
+    if tx.value(needs_help, &[])? {
+        catch_up_aside(tx)?;
+    }
+    tx.execute("SELECT rowwatch_settle()", &[]).map(drop)
+}
+
+/// On an old snapshot, the changes that others have committed are numbered by another connection.
+/// If that cannot be done, and one of them is to a row that we have changed since, ours would come first.
+fn catch_up_aside(tx: &mut Tx<'_>) -> Result<()> {
+    tx.store.catch_up_aside()?;
+    let own = "SELECT DISTINCT key FROM rowwatch_staged WHERE xid = pg_current_xact_id_if_assigned() \
+               AND (type LIKE '%.insert' OR metadata IS NOT NULL)";
+    let keys: Vec<Option<String>> = tx.all(own, &[], |fields| fields.get())?;
+    let keys = Vec::from_iter(keys.iter().map(Option::as_deref));
+    let freed = "SELECT count(*) FROM rowwatch_staged WHERE type LIKE '%.delete' AND key = ANY (?1) \
+                 OR metadata::json ->> 'old_key' = ANY (?1)";
+    if !keys.is_empty()
+        && tx
+            .store
+            .read_aside(|tx| tx.value(freed, &[Param::Texts(&keys)]))?
+    {
+        tx.fail_to_serialize("an earlier change to a tracked row has no number yet")?;
+    }
+    Ok(())
+}
+
 /// Keeps others from appending until the transaction ends, and gives the highest answer of
 /// `highest` over everything that is committed and what the transaction has appended itself.
 pub(crate) fn lock_and_find(
     tx: &mut Tx<'_>,
     highest: impl Fn(&mut Tx<'_>) -> Result<Option<u64>>,
 ) -> Result<Option<u64>> {
-    tx.lock("journal")?;
+    take_journal(tx)?;
     let seen = highest(tx)?;
     match tx.sql.may_be_behind()? {
         true => Ok(seen.max(tx.store.read_aside(highest)?)),
@@ -120,14 +154,19 @@ fn append_as_arrays(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
         column(|it| it.metadata.as_deref()),
     ];
     let [types, keys, payloads, metadata] = columns.each_ref().map(|it| Param::Texts(it));
-    tx.value(
-        "WITH batch AS MATERIALIZED (SELECT first, rowwatch_now() + ?2 AS time FROM rowwatch_number(?1) first), \
+    let sql = "WITH batch AS MATERIALIZED (SELECT first, rowwatch_now() + ?2 AS time \
+         FROM rowwatch_number(?1, ?7 = 1) first WHERE first IS NOT NULL), \
          added AS (INSERT INTO rowwatch_events \
          SELECT first + n - 1, time, type, key, payload, metadata, n - 1, ?1 - n \
          FROM batch, unnest(?3, ?4, ?5, ?6) WITH ORDINALITY AS given (type, key, payload, metadata, n)) \
-         SELECT first FROM batch",
-        params![events.len(), tx.skew(), types, keys, payloads, metadata],
-    )
+         SELECT first FROM batch";
+    let (count, skew) = (events.len(), tx.skew());
+    let params =
+        |has_caught_up: bool| *params![count, skew, types, keys, payloads, metadata, has_caught_up];
+    match tx.one(sql, &params(false), |fields| fields.get())? {
+        Some(first) => Ok(first),
+        None => catch_up_aside(tx).and_then(|()| tx.value(sql, &params(true))),
+    }
 }
 
 /// After a load.

@@ -291,11 +291,7 @@ pub(crate) fn require_all_awaiting(
             .read_aside(|tx| tx.value::<usize>(sql, params![queue, signal]))?
             > seen
     {
-        let message =
-            "a job has begun to await this event since the snapshot: retry the transaction";
-        tx.sql.script(&format!(
-            "DO $$ BEGIN RAISE serialization_failure USING MESSAGE = '{message}'; END $$"
-        ))?;
+        tx.fail_to_serialize("a job has begun to await this event since the snapshot")?;
     }
     Ok(())
 }
