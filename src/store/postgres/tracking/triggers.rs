@@ -1,0 +1,108 @@
+//! The triggers that a tracked table should have.
+
+use super::catalog::{Table, Trigger};
+use super::records::Record;
+
+/// Triggers fire in the order of their names, and one of the program's may write again.
+const IMAGE: &str = "!rowwatch_image";
+pub(super) const ROW: &str = "!rowwatch_row";
+const TRUNCATE: &str = "!rowwatch_truncate";
+const PARTITION: &str = "!rowwatch_part";
+/// Only format 1 has it.
+pub(super) const LOCK: &str = "rowwatch_lock";
+
+pub(super) struct Wanted<'a> {
+    name: &'static str,
+    place: &'a str,
+    arguments: Vec<String>,
+}
+
+pub(super) fn wanted<'a>(table: &'a Table, record: &Record) -> Vec<Wanted<'a>> {
+    let on = |place: &'a str, name, arguments| Wanted {
+        name,
+        place,
+        arguments,
+    };
+    let (place, name) = (&*table.place, vec![record.name.clone()]);
+    let own = [
+        on(place, IMAGE, Vec::new()),
+        on(place, ROW, arguments(record)),
+        on(place, TRUNCATE, name.clone()),
+    ];
+    let partitions = table
+        .shape
+        .partitions
+        .iter()
+        .map(|it| on(it, PARTITION, name.clone()));
+    own.into_iter().chain(partitions).collect()
+}
+
+/// As `rowwatch_describe` takes them. Only exclusions make them depend on the other columns.
+pub(super) fn arguments(record: &Record) -> Vec<String> {
+    let (recording, shape) = (&record.recording, &record.shape);
+    let known = shape
+        .columns
+        .iter()
+        .map(|it| &it.0)
+        .filter(|_| !recording.excluded.is_empty());
+    vec![
+        record.name.clone(),
+        array(&recording.excluded),
+        array(known),
+        array(
+            recording
+                .excluded
+                .iter()
+                .filter(|it| !recording.dropped.contains(it)),
+        ),
+        array(&shape.key),
+        recording.changes_only.to_string(),
+    ]
+}
+
+impl Wanted<'_> {
+    pub fn is(&self, trigger: &Trigger) -> bool {
+        (&*trigger.name, &*trigger.place) == (self.name, self.place)
+            && trigger.arguments() == self.arguments
+    }
+
+    /// Replacing a trigger also enables it, and unlike dropping it does not lock readers out.
+    pub fn sql(&self) -> String {
+        let (when, level) = match self.name {
+            IMAGE | ROW => ("INSERT OR UPDATE OR DELETE", "ROW"),
+            _ => ("TRUNCATE", "STATEMENT"),
+        };
+        let function = if self.name == IMAGE {
+            "rowwatch_take"
+        } else {
+            "rowwatch_stage"
+        };
+        let arguments = Vec::from_iter(self.arguments.iter().map(|it| literal(it))).join(", ");
+        format!(
+            "CREATE OR REPLACE TRIGGER \"{}\" AFTER {when} ON {} FOR EACH {level} EXECUTE FUNCTION {function}({arguments});",
+            self.name, self.place,
+        )
+    }
+}
+
+/// Those that a partition has from its parent go with the parent's.
+pub(super) fn drop_sql(trigger: &Trigger) -> String {
+    format!(
+        "DROP TRIGGER IF EXISTS \"{}\" ON {};",
+        trigger.name.replace('"', "\"\""),
+        trigger.place
+    )
+}
+
+fn array<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
+    let quote = |it: &String| format!("\"{}\"", it.replace('\\', "\\\\").replace('"', "\\\""));
+    format!(
+        "{{{}}}",
+        Vec::from_iter(names.into_iter().map(quote)).join(",")
+    )
+}
+
+/// It means the same whatever `standard_conforming_strings` is.
+pub(super) fn literal(text: &str) -> String {
+    format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
+}
