@@ -97,7 +97,7 @@ pub enum Error {
 
     /// PostgreSQL or its client reported an error.
     #[cfg(feature = "postgres")]
-    #[error("{}", with_causes(&**.0))]
+    #[error("{}", with_causes(&**.0).replace('\n', "; "))]
     Postgres(Arc<postgres::Error>),
 
     /// The connection broke during a commit, which may or may not have happened. Nothing was
@@ -250,6 +250,28 @@ impl Error {
             },
             Self::OutcomeUnknown => true,
             _ => self.is_busy(),
+        }
+    }
+
+    /// Whether the database, or this role, is only for reading.
+    pub(crate) fn is_refused_write(&self) -> bool {
+        #[cfg(feature = "postgres")]
+        if let Some(state) = self.sql_state() {
+            use postgres::error::SqlState as State;
+            return [
+                State::INSUFFICIENT_PRIVILEGE,
+                State::READ_ONLY_SQL_TRANSACTION,
+            ]
+            .contains(state);
+        }
+        matches!(self, Self::ReadOnly)
+    }
+
+    #[cfg(feature = "postgres")]
+    pub(crate) fn sql_state(&self) -> Option<&postgres::error::SqlState> {
+        match self {
+            Self::Postgres(error) => error.code(),
+            _ => None,
         }
     }
 

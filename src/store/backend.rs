@@ -57,19 +57,23 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
         Ok(())
     }
 
-    fn follow_schema(&self) -> Result<()> {
+    /// Gives their numbers to the changes of tracked tables that have been committed without.
+    fn catch_up(&self, _access: Access) -> Result<()> {
         Ok(())
     }
+
+    /// Mends what moving the store, or renaming its schema, has broken.
+    fn mend_placement(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn follow_schema(&self) -> Result<()>;
 
     /// Ends a migration, and mends whatever can be mended.
-    fn put_triggers_back(&self, _lift: &Lift) -> Result<()> {
-        Ok(())
-    }
+    fn put_triggers_back(&self, lift: &Lift) -> Result<()>;
 
     /// Whether `follow_schema` would write.
-    fn is_behind_schema(&self) -> Result<bool> {
-        Ok(false)
-    }
+    fn is_behind_schema(&self) -> Result<bool>;
 
     /// Lets the next write use the space that the write-ahead log has already.
     fn reuse_log(&self) -> Result<()> {

@@ -122,6 +122,23 @@ impl Store {
         self.transact(Access::Read, |tx| work(&mut self.tx(tx.sql())))
     }
 
+    /// Like `read`, for work that must find every committed change of a tracked table in the journal.
+    pub(crate) fn read_journal<T>(&self, work: impl FnOnce(&mut Tx<'_>) -> Result<T>) -> Result<T> {
+        self.catch_up().and_then(|()| self.read(work))
+    }
+
+    pub(crate) fn catch_up(&self) -> Result<()> {
+        match self.may_be_old.load(Ordering::Relaxed) && self.read(|tx| tx.is_format_1())? {
+            true => Ok(()),
+            false => self.driver.catch_up(Access::Read),
+        }
+    }
+
+    /// From inside another transaction.
+    fn catch_up_aside(&self) -> Result<()> {
+        self.driver.catch_up(Access::Aside)
+    }
+
     /// On a new snapshot, from inside another transaction.
     pub(crate) fn read_aside<T>(&self, work: impl FnOnce(&mut Tx<'_>) -> Result<T>) -> Result<T> {
         self.transact(Access::Aside, |tx| work(&mut self.tx(tx.sql())))
@@ -137,7 +154,10 @@ impl Store {
         tx: impl OpenTransaction,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T>,
     ) -> Result<T> {
-        tx.lend(|sql| work(&mut self.tx(sql)))
+        tx.lend(|sql| {
+            let mut tx = self.tx(sql);
+            schema::require_current(&mut tx).and_then(|()| work(&mut tx))
+        })
     }
 
     /// Reads rows in the order of their ids, a page at a time, and ends after an error. `page`
@@ -183,6 +203,14 @@ impl Store {
         Wake::new(self.driver.watcher(), tables)
     }
 
+    /// SQLite does not tell which queue a commit concerns.
+    pub(crate) fn wake_on_queue(&self, queue: &str) -> Result<Wake> {
+        match self.is_remote() {
+            true => self.wake_on(&[&format!("{}{queue}", tables::QUEUE_PREFIX)]),
+            false => self.wake_on(tables::JOBS),
+        }
+    }
+
     pub(crate) fn exclusive(&self, name: &str) -> Box<dyn Exclusive> {
         Arc::clone(&self.driver).exclusive(name)
     }
@@ -204,7 +232,13 @@ impl Store {
         // Drivers are trait objects, so the closure's types stay on this side.
         let (mut work, mut outcome) = (Some(work), None);
         self.driver.transact(access, &mut |tx| {
-            outcome = work.take().map(|work| work(tx));
+            let allowed = match access {
+                Access::Write => schema::require_current(&mut self.tx(tx.sql())),
+                Access::Read | Access::Aside => Ok(()),
+            };
+            outcome = work
+                .take()
+                .map(|work| allowed.map_err(E::from).and_then(|()| work(tx)));
             matches!(outcome, Some(Ok(_)))
         })?;
         outcome.unwrap_or_else(|| Err(Error::Closed.into()))

@@ -55,6 +55,14 @@ pub enum Problem {
         /// The column's old name.
         column: String,
     },
+    /// In PostgreSQL, a table inherits from a tracked one, and changes to its rows have no events.
+    #[non_exhaustive]
+    UntrackedChild {
+        /// The tracked table.
+        table: String,
+        /// The table that inherits from it.
+        child: String,
+    },
     /// A job's lease ended over a minute ago, and no worker has noticed.
     #[non_exhaustive]
     Abandoned {
@@ -90,6 +98,10 @@ impl fmt::Display for Problem {
                 f,
                 "{table:?} has lost its excluded column {column:?}: run `rowwatch track DB TABLE` \
                  with `--exclude` for each column to leave out, or with `--exclude-none`"
+            ),
+            Self::UntrackedChild { table, child } => write!(
+                f,
+                "{child:?} inherits from the tracked table {table:?}, and its rows have no events: track it too"
             ),
             Self::Abandoned { queue } => {
                 write!(f, "the queue {queue:?} has an abandoned job and no worker")

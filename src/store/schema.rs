@@ -21,7 +21,11 @@ const MIGRATIONS: &[Migration] = &[
     Migration {
         shared: include_str!("format_2.sql"),
         sqlite: include_str!("sqlite/format_2.sql"),
-        postgres: include_str!("postgres/format_2.sql"),
+        postgres: concat!(
+            include_str!("postgres/format_2.sql"),
+            include_str!("postgres/format_2_numbering.sql"),
+            include_str!("postgres/format_2_tracking.sql")
+        ),
     },
 ];
 
@@ -44,7 +48,11 @@ pub(super) const FORMAT: u32 = MIGRATIONS.len() as u32;
 
 pub(super) fn migrate(store: &Store) -> Result<()> {
     apply(store, MIGRATIONS)?;
-    store.read(validate)
+    store.read(validate)?;
+    match store.read(|tx| tx.is_format_1())? {
+        true => Ok(()),
+        false => store.driver.mend_placement(),
+    }
 }
 
 fn validate(tx: &mut Tx<'_>) -> Result<()> {
@@ -79,23 +87,25 @@ fn apply(store: &Store, migrations: &[Migration]) -> Result<()> {
         found => Ok(found),
     };
     let found = store.read(checked_format)?;
-    if found == supported {
+    if found == supported || store.may_be_old.load(Ordering::Relaxed) {
         return Ok(());
     }
     let migrated = store.change(|tx| {
         tx.lock("migration")?;
         // Another process may have come first.
-        for migration in &migrations[checked_format(tx)? as usize..] {
+        let found = checked_format(tx)?;
+        tx.sql.prepare_migration(found)?;
+        for migration in &migrations[found as usize..] {
             tx.sql.script(&fill_in(tx, migration.shared))?;
             tx.sql
-                .script(tx.either(migration.sqlite, migration.postgres))?;
+                .script(&tx.either(migration.sqlite.into(), over_leftovers(migration.postgres)))?;
         }
         tx.sql
             .script(&format!("UPDATE rowwatch_meta SET format = {supported}"))
     });
     match migrated {
         Err(Error::ReadOnly) if found == 0 => Err(Error::NoStore),
-        Err(Error::ReadOnly) => {
+        Err(error) if found > 0 && error.is_refused_write() => {
             store.may_be_old.store(true, Ordering::Relaxed);
             Ok(())
         }
@@ -128,6 +138,14 @@ impl Tx<'_> {
     }
 }
 
+pub(super) fn require_current(tx: &mut Tx<'_>) -> Result<()> {
+    let problem = "it has an older format, which this connection may not migrate: run `rowwatch migrate` as its owner";
+    match tx.is_format_1()? {
+        true => Err(Error::invalid("store", problem)),
+        false => Ok(()),
+    }
+}
+
 /// The error for a database without the store's tables.
 pub(super) fn explain_absence(tx: &mut Tx<'_>) -> Result<Error> {
     let tables = Vec::from_iter(
@@ -140,15 +158,22 @@ pub(super) fn explain_absence(tx: &mut Tx<'_>) -> Result<Error> {
         return Ok(Error::NoStore);
     }
     Ok(Error::damaged(format!(
-        "the store's tables were dropped and its triggers were not, so writes to {} fail: \
+        "the store's tables were dropped and its triggers were not, so writes to {} fail or have no events: \
          run `rowwatch migrate` to go on tracking, or `rowwatch untrack` to stop",
         tables.join(", ")
     )))
 }
 
+/// An ORM that drops the store's tables leaves its functions and its sequence.
+fn over_leftovers(script: &str) -> String {
+    script
+        .replace("CREATE FUNCTION", "CREATE OR REPLACE FUNCTION")
+        .replace("CREATE SEQUENCE", "CREATE SEQUENCE IF NOT EXISTS")
+}
+
 pub(super) fn drop_all(tx: &mut Tx<'_>) -> Result<()> {
-    let own = tx.either(&["meta", "tracked"], &["meta", "tracked"]);
-    let names = TABLES.iter().map(|it| &it.1).chain(own);
+    let names = TABLES.iter().map(|it| it.1).chain(["meta", "tracked"]);
+    tx.sql.drop_own_objects()?;
     tx.sql.script(&String::from_iter(
         names.map(|it| format!("DROP TABLE rowwatch_{it};")),
     ))

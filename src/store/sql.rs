@@ -55,6 +55,19 @@ pub trait Sql: Tracker {
 
     /// Whether a statement may fail to see a commit that came before it.
     fn may_be_behind(&mut self) -> Result<bool>;
+
+    /// Which database this is, for people to read.
+    fn location(&mut self) -> Result<String>;
+
+    /// Runs first in a migration from this format.
+    fn prepare_migration(&mut self, _format: u32) -> Result<()> {
+        Ok(())
+    }
+
+    /// Drops what only this back end has, before the tables go.
+    fn drop_own_objects(&mut self) -> Result<()> {
+        Ok(())
+    }
 }
 
 pub trait Row {
@@ -198,8 +211,8 @@ impl<'a> Tx<'a> {
                 .script("SET LOCAL lock_timeout TO DEFAULT; RELEASE impatient")
                 .map(|()| Some(value)),
             #[cfg(feature = "postgres")]
-            Err(Error::Postgres(error))
-                if error.code() == Some(&postgres::error::SqlState::LOCK_NOT_AVAILABLE) =>
+            Err(error)
+                if error.sql_state() == Some(&postgres::error::SqlState::LOCK_NOT_AVAILABLE) =>
             {
                 self.sql
                     .script("ROLLBACK TO impatient; RELEASE impatient")
@@ -207,6 +220,13 @@ impl<'a> Tx<'a> {
             }
             Err(error) => Err(error),
         }
+    }
+
+    /// Fails as a clash of PostgreSQL's snapshots does, which programs know to retry.
+    pub(super) fn fail_to_serialize(&mut self, cause: &'static str) -> Result<()> {
+        self.sql.script(&format!(
+            "DO $$ BEGIN RAISE serialization_failure USING MESSAGE = '{cause}: retry the transaction'; END $$"
+        ))
     }
 
     pub(super) fn skew(&self) -> i64 {

@@ -3,11 +3,13 @@
 // These are `pub` only because a sealed trait names them.
 #![allow(missing_debug_implementations)]
 
+use serde::{Deserialize, Serialize};
+
 use super::Problem;
 use crate::error::{Error, Result};
 
 /// What the events of a tracked table hold.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Recording {
     pub excluded: Vec<String>,
     /// The excluded columns that are known to be dropped. Any other that is missing may have been
@@ -68,31 +70,18 @@ pub trait Tracker {
     /// Each of the program's tables, and whether it is tracked.
     fn user_tables(&mut self) -> Result<Vec<(String, bool)>>;
 
-    fn count_rows(&mut self, _table: &str) -> Result<u64> {
-        Ok(0)
-    }
+    fn count_rows(&mut self, table: &str) -> Result<u64>;
 
     /// Appends events for some of the rows after the bookmark, and gives how many: 0 at the end.
-    fn snapshot_part(&mut self, _table: &str, _bookmark: &mut Bookmark) -> Result<u64> {
-        Err(Error::invalid(
-            "store",
-            "snapshots of tracked tables need SQLite",
-        ))
-    }
+    fn snapshot_part(&mut self, table: &str, bookmark: &mut Bookmark) -> Result<u64>;
 
     /// Makes way for a migration, and marks each table so that nobody mends it meanwhile.
-    fn lift(&mut self) -> Result<Lift> {
-        Ok(Lift::default())
-    }
+    fn lift(&mut self) -> Result<Lift>;
 
-    fn tracking_problems(&mut self) -> Result<Vec<Problem>> {
-        Ok(Vec::new())
-    }
+    fn tracking_problems(&mut self) -> Result<Vec<Problem>>;
 
     /// Works without the store's tables.
-    fn tables_with_triggers(&mut self) -> Result<Vec<String>> {
-        Ok(Vec::new())
-    }
+    fn tables_with_triggers(&mut self) -> Result<Vec<String>>;
 }
 
 pub(super) fn not_ordinary(table: &str) -> Error {
@@ -117,4 +106,14 @@ pub(super) fn lost_exclusion(table: &str, column: &str) -> Error {
 
 pub(super) fn unfit_triggers(table: &str) -> Error {
     Error::invalid("table", format!("the triggers of {table:?} do not fit it"))
+}
+
+/// The types and payloads of the events that tell the readers of `name` to read it again, and which
+/// table's events follow.
+pub(super) fn resets(name: &str, successor: Option<&str>) -> Vec<(String, String)> {
+    let payload = serde_json::json!({ "table": successor }).to_string();
+    let names = [name].into_iter().chain(successor.filter(|&it| it != name));
+    names
+        .map(|it| (format!("{it}.reset"), payload.clone()))
+        .collect()
 }

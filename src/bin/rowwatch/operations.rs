@@ -95,6 +95,7 @@ pub fn status(
 }
 
 fn print_status(status: &store::Status, format: Format) -> Outcome {
+    say(format!("database      {}", status.location))?;
     say(format!("format        {}", status.format))?;
     say(format!("size          {}", HumanBytes(status.size_bytes)))?;
     say(format!("journal head  {}", status.head))?;

@@ -105,6 +105,7 @@ mod with_store {
                 #[cfg(feature = "postgres")]
                 Self::Url(url) => {
                     let builder = rowwatch::store::Postgres::builder()
+                        .read_only(access == Access::Read)
                         .create_database(access == Access::Create);
                     Ok(Box::new(
                         builder.connect(url).map_err(|error| self.blame(error))?,

@@ -143,8 +143,7 @@ fn open(db: &Place, no_follow: bool) -> Outcome<Option<Journal>> {
         }
     };
     // It brings the triggers of tracked tables up to date, unless that would switch a file to WAL.
-    let writable = db
-        .is_in_wal_mode()
+    let writable = (matches!(db, Place::Url(_)) || db.is_in_wal_mode())
         .then(|| db.store(Access::Write).ok())
         .flatten();
     let writable = writable.and_then(|it| Journal::open(&it).ok());

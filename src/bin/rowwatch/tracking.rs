@@ -3,7 +3,7 @@
 use indicatif::{ProgressBar, ProgressStyle};
 use rowwatch::Error;
 use rowwatch::journal::Journal;
-use rowwatch::store::{Problem, Store};
+use rowwatch::store::{Problem, Store, StoreTransaction};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::{complain, printable, say};
@@ -82,13 +82,11 @@ pub fn track(
         exclusions()?,
         Vec::from_iter(exclude.iter().map(String::as_str)),
     );
-    store.write(|tx| {
-        tables
-            .iter()
-            .try_for_each(|table| match excluded.is_empty() && !exclude_none {
-                true => journal.track_in(&mut *tx, table),
-                false => journal.track_excluding_in(&mut *tx, table, &excluded),
-            })
+    all_or_none(&db, &store, &tables, |tx, table| {
+        Ok(match excluded.is_empty() && !exclude_none {
+            true => journal.track_in(tx, table),
+            false => journal.track_excluding_in(tx, table, &excluded),
+        }?)
     })?;
     for table in tables.iter().filter(|_| changes_only || whole_rows) {
         journal.track_changes_only(table, changes_only)?;
@@ -109,6 +107,31 @@ pub fn track(
         .iter()
         .filter(|_| snapshot)
         .try_for_each(|table| take_snapshot(&journal, table))
+}
+
+/// In PostgreSQL, holding one table while waiting for the next can deadlock the application. So
+/// there each has a transaction of its own, after a rehearsal that finds what would be refused.
+fn all_or_none(
+    db: &Place,
+    store: &Store,
+    tables: &[String],
+    change: impl Fn(&mut StoreTransaction<'_>, &str) -> Outcome,
+) -> Outcome {
+    if matches!(db, Place::File(_)) || tables.len() == 1 {
+        return store.write(|tx| tables.iter().try_for_each(|it| change(tx, it)));
+    }
+    for table in tables {
+        let mut rehearsal = Ok(());
+        let undone: Result<(), Option<Error>> = store.write(|tx| {
+            rehearsal = change(tx, table);
+            Err(None)
+        });
+        undone.or_else(|error| error.map_or(Ok(()), Err))?;
+        rehearsal?;
+    }
+    tables
+        .iter()
+        .try_for_each(|it| store.write(|tx| change(tx, it)))
 }
 
 /// A name that matches nothing is refused, since a typo would track what was to be left out.
@@ -179,13 +202,11 @@ pub fn untrack(
                 }),
         );
     }
-    store.write(|tx| {
-        tables
-            .iter()
-            .try_for_each(|table| match journal.untrack_in(&mut *tx, table)? {
-                true => Ok(()),
-                false => Err(Failure::of(table, "no tracked table has this name")),
-            })
+    all_or_none(&db, &store, &tables, |tx, table| {
+        match journal.untrack_in(tx, table)? {
+            true => Ok(()),
+            false => Err(Failure::of(table, "no tracked table has this name")),
+        }
     })?;
     tables
         .iter()

@@ -59,7 +59,7 @@ impl Store {
     /// The program's own tables are not in it. The secrets that streams have stored are.
     pub fn dump(&self, part: Dump, output: impl Write + Send) -> Result<u64> {
         let mut output = BufWriter::with_capacity(1 << 16, output);
-        let rows = self.read(|tx| {
+        let rows = self.read_journal(|tx| {
             let bounds = events::bounds(tx)?;
             let (pruned, last) = part.range(tx, bounds)?;
             let header = Header {

@@ -50,7 +50,7 @@ impl Store {
             _ => lines.blame(error),
         })?;
         self.change(|tx| {
-            tx.lock("journal")?;
+            events::take_journal(tx)?;
             require_empty(tx)?;
             let inserts: Vec<String> = KINDS.iter().map(insert_sql).collect();
             let mut rows = 0;

@@ -16,6 +16,7 @@ impl Store {
     /// [`Error::InvalidArgument`] while a table is tracked, or if the store holds anything else,
     /// such as a cursor, a job or an event that a program has appended. Nothing is dropped then.
     pub fn remove(self) -> Result<()> {
+        self.catch_up()?;
         self.change(|tx| {
             tx.lock("migration")?;
             match obstacle(tx)? {

@@ -19,6 +19,8 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(60);
 pub struct Status {
     /// The version of the tables' format.
     pub format: u32,
+    /// Which database this is: a file, or a PostgreSQL database and schema.
+    pub location: String,
     /// The size of the whole database.
     pub size_bytes: u64,
     /// The number of the newest event, or 0.
@@ -80,10 +82,11 @@ impl Store {
     /// Reads the figures on one snapshot. It counts every job that is kept.
     pub fn status(&self) -> Result<Status> {
         let pool = self.driver.pool();
-        self.read(|tx| {
+        self.read_journal(|tx| {
             let bounds = events::bounds(tx)?;
             let mut status = Status {
                 format: schema::format(tx)?,
+                location: tx.sql.location()?,
                 size_bytes: size(tx)?,
                 head: bounds.head,
                 pruned: bounds.pruned,

@@ -15,6 +15,7 @@ use crate::watcher::Watcher;
 pub struct PostgresBuilder {
     max_connections: usize,
     creates_database: bool,
+    pub(super) is_read_only: bool,
     pub(super) acquire_timeout: Duration,
     pub(super) max_lifetime: Duration,
     pub(super) health_check_after: Duration,
@@ -26,6 +27,7 @@ impl Default for PostgresBuilder {
         Self {
             max_connections: 10,
             creates_database: false,
+            is_read_only: false,
             acquire_timeout: Duration::from_secs(30),
             max_lifetime: Duration::from_secs(30 * 60),
             health_check_after: Duration::from_secs(30),
@@ -69,6 +71,12 @@ impl PostgresBuilder {
         self
     }
 
+    /// Refuses every write with [`Error::ReadOnly`], and so leaves a store in the format that it has.
+    pub fn read_only(mut self, is_read_only: bool) -> Self {
+        self.is_read_only = is_read_only;
+        self
+    }
+
     /// Creates the database if it is missing and its name is a plain identifier.
     pub fn create_database(mut self, creates: bool) -> Self {
         self.creates_database = creates;
@@ -92,6 +100,7 @@ impl PostgresBuilder {
             listener: None.into(),
             pool,
             replaced: 0.into(),
+            surveyed_at: None.into(),
             server,
             settings: self,
             watcher: Watcher::new()?,

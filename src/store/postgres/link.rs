@@ -8,10 +8,11 @@ use postgres::types::{ToSql, Type};
 use postgres::{GenericClient, Statement};
 
 use super::runtime::off_runtime;
-use super::tracking;
+use super::{placement, tracking};
 use crate::error::Result;
+use crate::store::Problem;
 use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql, params};
-use crate::store::tracker::{Amendment, Recording, Tracker};
+use crate::store::tracker::{Amendment, Bookmark, Lift, Recording, Tracker};
 
 /// Queries with many filters each have a text of their own.
 const MAX_STATEMENTS: usize = 256;
@@ -136,11 +137,23 @@ impl<C: GenericClient + Send> Sql for Link<'_, C> {
             "SELECT (current_setting('transaction_isolation') NOT LIKE 'read %')::int::bigint",
         )? != 0)
     }
+
+    fn location(&mut self) -> Result<String> {
+        off_runtime(|| placement::location(self.client))
+    }
+
+    fn prepare_migration(&mut self, format: u32) -> Result<()> {
+        off_runtime(|| placement::prepare_migration(self.client, format))
+    }
+
+    fn drop_own_objects(&mut self) -> Result<()> {
+        off_runtime(|| placement::drop_own_objects(self.client))
+    }
 }
 
 impl<C: GenericClient + Send> Tracker for Link<'_, C> {
     fn track(&mut self, table: &str, amendment: Amendment<'_>) -> Result<()> {
-        off_runtime(|| tracking::track(self.client, table, amendment.excluded))
+        off_runtime(|| tracking::track(self.client, table, amendment))
     }
 
     fn untrack(&mut self, table: &str) -> Result<bool> {
@@ -148,15 +161,31 @@ impl<C: GenericClient + Send> Tracker for Link<'_, C> {
     }
 
     fn recording(&mut self, table: &str) -> Result<Option<Recording>> {
-        let excluded = off_runtime(|| tracking::excluded(self.client, table))?;
-        Ok(Some(Recording {
-            excluded,
-            ..Recording::default()
-        }))
+        off_runtime(|| tracking::recording(self.client, table))
     }
 
     fn user_tables(&mut self) -> Result<Vec<(String, bool)>> {
         off_runtime(|| tracking::user_tables(self.client))
+    }
+
+    fn count_rows(&mut self, table: &str) -> Result<u64> {
+        off_runtime(|| tracking::count_rows(self.client, table))
+    }
+
+    fn snapshot_part(&mut self, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
+        off_runtime(|| tracking::snapshot_part(self.client, table, bookmark))
+    }
+
+    fn lift(&mut self) -> Result<Lift> {
+        off_runtime(|| tracking::set_lifted(self.client, true)).map(|()| Lift::default())
+    }
+
+    fn tracking_problems(&mut self) -> Result<Vec<Problem>> {
+        off_runtime(|| tracking::problems(self.client))
+    }
+
+    fn tables_with_triggers(&mut self) -> Result<Vec<String>> {
+        off_runtime(|| tracking::tables_with_triggers(self.client))
     }
 }
 

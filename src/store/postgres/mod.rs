@@ -5,6 +5,7 @@ mod connection;
 mod link;
 mod listener;
 mod pg_dump;
+mod placement;
 mod runtime;
 mod server;
 mod session_lock;
@@ -15,22 +16,28 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use postgres::Client;
 
 pub use builder::PostgresBuilder;
 pub(super) use link::Link;
 
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
+use super::tracker::Lift;
 use super::transaction::Inner;
 use super::{Backoff, PoolInfo, Store, StoreTransaction, time};
 use crate::database::{Entered, Pool};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 use connection::Connection;
 use listener::Listener;
+use runtime::off_runtime;
 use server::Server;
+use tracking::Occasion;
+
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A pool of connections to PostgreSQL, as a home for the journal, jobs and delivery. Clones share
 /// it. See [the guide](crate::guide::postgres).
@@ -48,6 +55,8 @@ struct Shared {
     listener: Mutex<Option<Listener>>,
     pool: Pool<Connection>,
     replaced: AtomicU64,
+    /// When the tracked tables were last found to need no mending.
+    surveyed_at: Mutex<Option<Instant>>,
     server: Arc<Server>,
     settings: PostgresBuilder,
     watcher: Watcher,
@@ -79,27 +88,70 @@ impl Driver for Shared {
         access: Access,
         work: &mut dyn FnMut(&mut StoreTransaction<'_>) -> bool,
     ) -> Result<()> {
-        let deadline = time::deadline(self.settings.acquire_timeout);
-        let mut run = |slot: &mut Option<Connection>| {
-            let connection = self.begin(slot, access, deadline)?;
+        self.with_connection(access, |slot, deadline| {
+            let connection = self.revive(slot, deadline, |it| it.begin(access))?;
             let is_done = work(&mut StoreTransaction(Inner::Postgres(connection.link())));
             // A transaction that is left open is rolled back as its connection goes back.
-            if is_done && access == Access::Write {
-                connection.commit()
-            } else {
-                Ok(())
+            match is_done && access == Access::Write {
+                true => connection.commit(),
+                false => Ok(()),
             }
+        })
+    }
+
+    fn catch_up(&self, access: Access) -> Result<()> {
+        self.with_connection(access, |slot, deadline| {
+            self.revive(slot, deadline, Connection::catch_up).map(drop)
+        })
+    }
+
+    fn mend_placement(&self) -> Result<()> {
+        let renaming = self.call(Access::Read, placement::renaming)?;
+        let mend = |client: &mut Client| {
+            Ok(client.batch_execute(&(renaming.clone() + "SELECT rowwatch_resume_ids()"))?)
         };
-        if access == Access::Aside {
-            return run(&mut None);
+        match self.call(Access::Write, mend) {
+            Err(error) if error.is_refused_write() && !renaming.is_empty() => Err(Error::invalid(
+                "store",
+                "its schema has been renamed: run `rowwatch migrate` as its owner",
+            )),
+            Err(Error::ReadOnly) => Ok(()),
+            other => other,
         }
-        let call = if access == Access::Write {
-            "write"
-        } else {
-            "read"
-        };
-        let _entered = Entered::new(std::ptr::from_ref(self).addr(), call)?;
-        run(&mut self.pool.lease(Some(deadline))?.held)
+    }
+
+    /// A role may be allowed to read or append, and not to touch the tracked tables.
+    fn follow_schema(&self) -> Result<()> {
+        match self.mend(Occasion::Passing) {
+            Err(error) if error.is_refused_write() => {
+                log::debug!("cannot mend the tracked tables: {error}")
+            }
+            Err(error) => log::warn!("cannot mend the tracked tables: {error}"),
+            Ok(()) => {}
+        }
+        *self.surveyed_at.lock() = Some(Instant::now());
+        Ok(())
+    }
+
+    /// Nothing announces a change to the schema, and looking for one is not cheap.
+    fn is_behind_schema(&self) -> Result<bool> {
+        if self
+            .surveyed_at
+            .lock()
+            .is_some_and(|at| at.elapsed() < self.settings.poll_interval.max(SURVEY_INTERVAL))
+        {
+            return Ok(false);
+        }
+        let is_behind = !self
+            .call(Access::Read, |it| tracking::due(it, Occasion::Passing))?
+            .is_empty();
+        *self.surveyed_at.lock() = (!is_behind).then(Instant::now);
+        Ok(is_behind)
+    }
+
+    fn put_triggers_back(&self, _: &Lift) -> Result<()> {
+        self.call(Access::Write, |it| tracking::set_lifted(it, false))?;
+        self.mend(Occasion::Request)
     }
 
     fn watcher(&self) -> &Watcher {
@@ -148,16 +200,57 @@ impl Driver for Shared {
 }
 
 impl Shared {
-    /// Nothing has been done yet, so this much can be repeated until the server is back.
-    fn begin<'a>(
+    fn with_connection(
+        &self,
+        access: Access,
+        work: impl FnOnce(&mut Option<Connection>, Instant) -> Result<()>,
+    ) -> Result<()> {
+        let deadline = time::deadline(self.settings.acquire_timeout);
+        let call = match access {
+            Access::Aside => return work(&mut None, deadline),
+            Access::Write if self.settings.is_read_only => return Err(Error::ReadOnly),
+            Access::Write => "write",
+            Access::Read => "read",
+        };
+        let _entered = Entered::new(std::ptr::from_ref(self).addr(), call)?;
+        work(&mut self.pool.lease(Some(deadline))?.held, deadline)
+    }
+
+    /// Runs `work` in a transaction of its own.
+    fn call<T: Send>(
+        &self,
+        access: Access,
+        work: impl Fn(&mut Client) -> Result<T> + Sync,
+    ) -> Result<T> {
+        let mut outcome = Err(Error::Closed);
+        self.transact(access, &mut |tx| {
+            outcome = tx
+                .postgres()
+                .and_then(|client| off_runtime(|| work(client)));
+            outcome.is_ok()
+        })?;
+        outcome
+    }
+
+    /// Goes on after a table that cannot be mended, and gives the first error.
+    fn mend(&self, occasion: Occasion) -> Result<()> {
+        let places = self.call(Access::Read, |it| tracking::due(it, occasion))?;
+        let outcomes = places
+            .iter()
+            .map(|place| self.call(Access::Write, |it| tracking::mend(it, place, occasion)));
+        Vec::from_iter(outcomes).into_iter().collect()
+    }
+
+    /// Gives a connection on which `first` has succeeded. That may be repeated, until the server is back.
+    fn revive<'a>(
         &self,
         slot: &'a mut Option<Connection>,
-        access: Access,
         deadline: Instant,
+        first: impl Fn(&mut Connection) -> Result<()>,
     ) -> Result<&'a mut Connection> {
         if let Some(mut pooled) = slot.take() {
             let (lifetime, idle) = (self.settings.max_lifetime, self.settings.health_check_after);
-            if pooled.is_fit(lifetime, idle) && pooled.begin(access).is_ok() {
+            if pooled.is_fit(lifetime, idle) && first(&mut pooled).is_ok() {
                 return Ok(slot.insert(pooled));
             }
             self.replaced.fetch_add(1, Ordering::Relaxed);
@@ -169,7 +262,7 @@ impl Shared {
             match self
                 .server
                 .connect()
-                .and_then(|mut it| it.begin(access).map(|()| it))
+                .and_then(|mut it| first(&mut it).map(|()| it))
             {
                 Err(error) if error.is_transient() && Instant::now() + pause < deadline => {
                     std::thread::sleep(pause)

@@ -157,5 +157,5 @@ impl Server {
 }
 
 fn has_state(error: &Error, states: &[SqlState]) -> bool {
-    matches!(error, Error::Postgres(error) if error.code().is_some_and(|it| states.contains(it)))
+    error.sql_state().is_some_and(|it| states.contains(it))
 }

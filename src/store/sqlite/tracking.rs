@@ -166,15 +166,9 @@ fn mend(conn: &Connection, findings: &[Finding]) -> Result<()> {
     Ok(())
 }
 
-/// Tells the readers of `name` that they may have missed changes, and which table's events follow.
 fn reset(conn: &Connection, name: &str, successor: Option<&str>) -> Result<()> {
-    let payload = serde_json::json!({ "table": successor }).to_string();
-    let new_name = successor.filter(|&it| it != name);
-    for table in [name].into_iter().chain(new_name) {
-        conn.execute(
-            &triggers::append("?1", "NULL", "?2", "NULL"),
-            [&format!("{table}.reset"), &payload],
-        )?;
+    for event in tracker::resets(name, successor) {
+        conn.execute(&triggers::append("?1", "NULL", "?2", "NULL"), event)?;
     }
     Ok(())
 }
