@@ -6,7 +6,13 @@ use rustix::process::Signal;
 
 use super::refusal;
 use crate::support::process::Process;
-use crate::support::site::Site;
+use crate::support::site::{Site, eventually, on_each_backend};
+
+on_each_backend!(
+    the_triggers_come_back_however_the_command_ends,
+    a_migration_that_was_killed_is_a_problem_until_the_next_finishes_it,
+    untrack_can_leave_nothing_behind_but_drops_nothing_else,
+);
 
 fn start_migration(site: &Site) -> Process {
     let migration = Process::start(&mut site.command(
@@ -22,9 +28,7 @@ fn event_types(site: &Site) -> String {
     Vec::from_iter(events.iter().map(|it| it["type"].as_str().unwrap())).join(" ")
 }
 
-#[test]
-fn the_triggers_come_back_however_the_command_ends() {
-    let site = &Site::sqlite();
+fn the_triggers_come_back_however_the_command_ends(site: &Site) {
     site.sql("CREATE TABLE t (id INT PRIMARY KEY, a INT, pw INT)");
     site.run("track", &["t", "--exclude", "pw"]);
 
@@ -54,9 +58,7 @@ fn the_triggers_come_back_however_the_command_ends() {
     assert!(site.run("status", &[]).ends_with("t (without pw)"));
 }
 
-#[test]
-fn a_migration_that_was_killed_is_a_problem_until_the_next_finishes_it() {
-    let site = &Site::sqlite();
+fn a_migration_that_was_killed_is_a_problem_until_the_next_finishes_it(site: &Site) {
     site.sql("CREATE TABLE t (id INT PRIMARY KEY)");
     site.run("track", &[]);
     drop(start_migration(site));
@@ -69,7 +71,7 @@ fn a_migration_that_was_killed_is_a_problem_until_the_next_finishes_it() {
             .contains("if it was killed")
     );
 
-    crate::support::site::eventually(|| {
+    eventually(|| {
         site.command("migrate", &[])
             .output()
             .unwrap()
@@ -81,9 +83,7 @@ fn a_migration_that_was_killed_is_a_problem_until_the_next_finishes_it() {
     assert_eq!(event_types(site), "t.reset t.insert");
 }
 
-#[test]
-fn untrack_can_leave_nothing_behind_but_drops_nothing_else() {
-    let site = &Site::sqlite();
+fn untrack_can_leave_nothing_behind_but_drops_nothing_else(site: &Site) {
     site.sql("CREATE TABLE t (id INT PRIMARY KEY)");
     site.run("track", &[]);
     site.sql("INSERT INTO t VALUES (1)");

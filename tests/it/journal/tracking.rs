@@ -12,6 +12,7 @@ on_each_backend!(
     odd_names_and_composite_keys_stay_text,
     blobs_floats_and_big_integers_are_exact,
     an_excluded_column_stays_out_even_when_renamed,
+    an_update_can_have_only_what_it_changed,
     a_wide_table_is_tracked,
     only_ordinary_tables_can_be_tracked,
 );
@@ -70,8 +71,7 @@ fn any_programs_writes_become_events(site: &Site) {
     journal.prune(Prune::keep_last(0)).unwrap();
     site.sql("ALTER TABLE t ADD COLUMN w INT DEFAULT 5");
     site.journal();
-    // PostgreSQL's triggers name no columns, and need no mending.
-    assert_eq!(news(&mut poller).len(), usize::from(site.is_sqlite()));
+    assert_eq!(news(&mut poller), [r#"t.reset - {"table":"t"}"#]);
     site.sql("INSERT INTO t (id) VALUES (3)");
     assert_eq!(
         news(&mut poller),
@@ -146,9 +146,7 @@ fn an_excluded_column_stays_out_even_when_renamed(site: &Site) {
     );
 }
 
-#[test]
-fn an_update_can_have_only_what_it_changed() {
-    let site = &Site::sqlite();
+fn an_update_can_have_only_what_it_changed(site: &Site) {
     let schema = "CREATE TABLE t (big TEXT, id INT PRIMARY KEY, n INT, secret INT); INSERT INTO t VALUES ('a', 1, NULL, 0)";
     let (journal, mut poller) = tracked(site, schema, "t");
     journal.track_changes_only("t", true).unwrap();

@@ -2,12 +2,15 @@
 
 mod connecting;
 mod faults;
+mod mending;
+mod roles;
+mod tracking;
 mod transactions;
 
 use rowwatch::postgres::{Client, SimpleQueryMessage};
 
 use crate::support::cluster;
-use crate::support::site::Site;
+use crate::support::site::{Site, eventually};
 
 /// Dropped with its site.
 struct Scratch(String);
@@ -28,6 +31,21 @@ impl Site {
 
     pub fn client(&self) -> Client {
         cluster::connect(&self.address)
+    }
+
+    /// A new role without rights, and the URL with which it connects.
+    pub fn new_role(&self) -> (String, String) {
+        let name = format!("role_{:016x}", fastrand::u64(..));
+        self.sql(&format!("CREATE ROLE {name} LOGIN PASSWORD '{name}'"));
+        let url = format!("{}&user={name}&password={name}", self.address).replace("?&", "?");
+        (name, url)
+    }
+
+    /// Returns once so many of its sessions wait for a lock.
+    pub fn await_waiters(&self, count: usize) {
+        let sql = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+        let mut client = self.client();
+        eventually(|| select(&mut client, sql) == count.to_string());
     }
 }
 
