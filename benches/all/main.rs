@@ -22,6 +22,8 @@ mod loads;
 mod measure;
 mod outside;
 #[cfg(all(feature = "full", feature = "postgres"))]
+mod pgbench;
+#[cfg(all(feature = "full", feature = "postgres"))]
 mod postgres;
 #[path = "../peers/protocol.rs"]
 mod protocol;
@@ -58,6 +60,8 @@ const SECTIONS: &[Section] = &[
     ("delivery", delivery::run),
     #[cfg(all(feature = "full", feature = "postgres"))]
     ("postgres", postgres::run),
+    #[cfg(all(feature = "full", feature = "postgres"))]
+    ("pgbench", pgbench::run),
 ];
 
 fn main() -> Outcome<()> {

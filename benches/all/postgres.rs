@@ -10,7 +10,7 @@ use crate::cluster::{self, Cluster};
 use crate::contestant::Contestant;
 use crate::journal;
 use crate::measure::{Bench, Samples, Target, report};
-use crate::protocol::{BATCH, Outcome, repeat};
+use crate::protocol::{Outcome, repeat};
 use crate::served::event;
 
 pub fn run(bench: &Bench) -> Outcome<()> {
@@ -58,14 +58,13 @@ pub fn run(bench: &Bench) -> Outcome<()> {
             "",
         );
     }
-    lock_and_triggers(bench, &new_url()?)
+    the_lock(bench, &new_url()?)
 }
 
-fn lock_and_triggers(bench: &Bench, url: &str) -> Outcome<()> {
+fn the_lock(bench: &Bench, url: &str) -> Outcome<()> {
     let (journal, count) = (Journal::open(&Postgres::connect(url)?)?, bench.size(100));
-    let table = |name| format!("CREATE TABLE {name} (id BIGSERIAL PRIMARY KEY, note TEXT);");
-    cluster::connect(url).batch_execute(&(table("plain") + &table("tracked")))?;
-    journal.track("tracked")?;
+    cluster::connect(url)
+        .batch_execute("CREATE TABLE plain (id BIGSERIAL PRIMARY KEY, note TEXT)")?;
 
     // Each writer has a transaction with a row of its own, with or without an event.
     let write = |writers: usize, appends: bool| {
@@ -110,18 +109,5 @@ fn lock_and_triggers(bench: &Bench, url: &str) -> Outcome<()> {
             writers * count,
         );
     }
-    let insert = |table| {
-        let (mut client, sql) = (
-            cluster::connect(url),
-            format!("INSERT INTO {table} (note) SELECT 'a' FROM generate_series(1, {BATCH})"),
-        );
-        repeat(count / 2, |_| Ok(client.batch_execute(&sql)?))
-    };
-    let samples = bench.alternate(5, [&mut || insert("plain"), &mut || insert("tracked")])?;
-    show(
-        "writes to a tracked table, over an untracked one",
-        samples,
-        count / 2 * BATCH,
-    );
     Ok(())
 }
