@@ -1,12 +1,17 @@
-//! The DB argument: a SQLite file or a PostgreSQL URL.
+//! The DB argument: a SQLite file or a PostgreSQL URL or connection string.
 
 use std::ffi::OsString;
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rowwatch::Database;
 
 use crate::failure::{Failure, Outcome};
+
+/// A PostgreSQL connection string has one of these, and a file's name hardly ever does.
+const KEYWORDS: [&str; 8] = [
+    "host", "hostaddr", "port", "dbname", "user", "password", "service", "sslmode",
+];
 
 #[derive(Clone)]
 pub enum Place {
@@ -28,7 +33,18 @@ pub enum Access {
 impl From<OsString> for Place {
     fn from(argument: OsString) -> Self {
         let is_url = |it: &&str| it.starts_with("postgres://") || it.starts_with("postgresql://");
-        let url = argument.to_str().filter(is_url).map(str::to_owned);
+        let is_keywords = |it: &&str| {
+            let mut words = it
+                .split('=')
+                .rev()
+                .skip(1)
+                .filter_map(|it| it.split_whitespace().last());
+            words.any(|it| KEYWORDS.contains(&it)) && !Path::new(it).exists()
+        };
+        let url = argument
+            .to_str()
+            .filter(|it| is_url(it) || is_keywords(it))
+            .map(str::to_owned);
         url.map_or_else(|| Self::File(argument.into()), Self::Url)
     }
 }
@@ -100,6 +116,17 @@ mod with_store {
 
     impl Place {
         pub fn backend(&self, access: Access) -> Outcome<Box<dyn Backend>> {
+            self.connect(access, access == Access::Read)
+        }
+
+        /// For a reader that keeps running, and so waits for a server that is down.
+        #[cfg(feature = "journal")]
+        pub fn backend_to_follow(&self) -> Outcome<Box<dyn Backend>> {
+            self.connect(Access::Read, false)
+        }
+
+        #[cfg_attr(not(feature = "postgres"), allow(unused_variables))]
+        fn connect(&self, access: Access, is_brisk: bool) -> Outcome<Box<dyn Backend>> {
             match self {
                 Self::File(_) => Ok(Box::new(self.database(access)?)),
                 #[cfg(feature = "postgres")]
@@ -107,6 +134,11 @@ mod with_store {
                     let builder = rowwatch::store::Postgres::builder()
                         .read_only(access == Access::Read)
                         .create_database(access == Access::Create);
+                    // A check of health should not sit out an outage.
+                    let builder = match is_brisk {
+                        true => builder.acquire_timeout(std::time::Duration::from_secs(2)),
+                        false => builder,
+                    };
                     Ok(Box::new(
                         builder.connect(url).map_err(|error| self.blame(error))?,
                     ))

@@ -134,7 +134,7 @@ fn print(events: &[Event], format: Format) -> Outcome {
 
 /// A database without a journal has no events yet, and is left as it is.
 fn open(db: &Place, no_follow: bool) -> Outcome<Option<Journal>> {
-    let backend = db.backend(Access::Read)?;
+    let backend = db.backend_to_follow()?;
     let store = loop {
         match Store::open_existing(&*backend) {
             Err(Error::NoStore) if no_follow => return Ok(None),

@@ -7,6 +7,7 @@ use super::server::Server;
 use super::{Postgres, Shared};
 use crate::database::Pool;
 use crate::error::{Error, Result};
+use crate::store::time;
 use crate::watcher::Watcher;
 
 /// Chooses the settings of a [`Postgres`].
@@ -83,11 +84,12 @@ impl PostgresBuilder {
         self
     }
 
-    /// Makes a first connection. The URL is libpq's, with `sslmode`, `sslrootcert`, `sslcert` and
-    /// `sslkey`. If it has no password, `PGPASSWORD` is used.
+    /// Makes a first connection, waiting up to the [acquire timeout](Self::acquire_timeout) for a
+    /// server that is down. It takes what `psql` takes: a URL, or pairs such as `host=db user=app`.
+    /// What they leave out comes from the `PG` environment variables and from libpq's files.
     ///
     /// # Errors
-    /// [`Error::InvalidArgument`] for a bad URL or setting, and [`Error::Postgres`]. Neither holds
+    /// [`Error::InvalidArgument`] for a bad URL, or a setting that cannot be honoured, and [`Error::Postgres`]. Neither holds
     /// the password.
     pub fn connect(self, url: &str) -> Result<Postgres> {
         if self.max_connections == 0 {
@@ -95,7 +97,8 @@ impl PostgresBuilder {
         }
         let server = Arc::new(Server::at(url)?);
         let pool = Pool::new(self.max_connections, "a connection");
-        pool.lease(None)?.held = Some(server.bootstrap(self.creates_database)?);
+        pool.lease(None)?.held =
+            Some(server.bootstrap(self.creates_database, time::deadline(self.acquire_timeout))?);
         Ok(Postgres(Arc::new(Shared {
             listener: None.into(),
             pool,

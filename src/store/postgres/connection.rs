@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use postgres::error::Severity;
+use postgres::types::Type;
 use postgres::{Client, Statement};
 
 use super::Link;
@@ -15,7 +16,27 @@ use crate::store::sql::Sql;
 
 pub(super) const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// So that the server lets go of a session's locks soon after its machine has vanished, and not
+/// because it is quiet.
+const SET_UP: &str = "SELECT set_config(name, value, false) FROM pg_settings JOIN (VALUES \
+    ('tcp_keepalives_idle', '15'), ('tcp_keepalives_interval', '5'), ('tcp_keepalives_count', '3'), \
+    ('idle_session_timeout', '0')) AS wanted (name, value) USING (name)";
+
+/// A pooler has opened the session itself, and can give it our name only with a SET.
+const STANDING: &str = "SELECT pg_is_in_recovery(), current_setting('transaction_read_only') = 'on', \
+    source != 'client' OR setting != $1 FROM pg_settings WHERE name = 'application_name'";
+
+/// What a connection has found at the other end.
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    pub is_standby: bool,
+    pub is_read_only: bool,
+    /// Each transaction may get another session, so nothing can be left in one.
+    pub is_behind_pooler: bool,
+}
+
 pub(super) struct Connection {
+    pub standing: Standing,
     /// `None` only while it is dropped.
     client: Option<Client>,
     statements: HashMap<String, Statement>,
@@ -25,21 +46,31 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub fn new(client: Client) -> Self {
-        Self {
+    pub fn new(mut client: Client, application_name: &str) -> Result<Self, postgres::Error> {
+        let row = client.query_typed_one(STANDING, &[(&application_name, Type::TEXT)])?;
+        let standing = Standing {
+            is_standby: row.try_get(0)?,
+            is_read_only: row.try_get(1)?,
+            is_behind_pooler: row.try_get(2)?,
+        };
+        if !standing.is_behind_pooler {
+            client.batch_execute(SET_UP)?;
+        }
+        Ok(Self {
+            standing,
             client: Some(client),
             statements: HashMap::new(),
             open_transaction: None,
             opened_at: Instant::now(),
             used_at: Instant::now(),
-        }
+        })
     }
 
     pub fn link(&mut self) -> Link<'_, Client> {
         let client = self.client.as_mut().expect("only a drop takes the client");
         Link {
             client,
-            statements: Some(&mut self.statements),
+            statements: (!self.standing.is_behind_pooler).then_some(&mut self.statements),
         }
     }
 

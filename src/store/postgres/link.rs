@@ -19,7 +19,7 @@ const MAX_STATEMENTS: usize = 256;
 
 pub(in crate::store) struct Link<'a, C> {
     pub client: &'a mut C,
-    /// `None` on the program's own connection, where nothing of ours is left behind.
+    /// `None` on the program's own connection and behind a pooler, where we leave no statement.
     pub statements: Option<&'a mut HashMap<String, Statement>>,
 }
 

@@ -78,6 +78,7 @@ fn listen(
     }
     let mut connection = server.connect()?;
     let client = connection.link().client;
+    // Behind a pooler in transaction mode nothing is heard, and the poll has to do.
     client.batch_execute("LISTEN rowwatch")?;
     *failures = 0;
     let mut polled_at: Option<Instant> = None;

@@ -2,6 +2,7 @@
 
 mod builder;
 mod connection;
+mod conninfo;
 mod link;
 mod listener;
 mod pg_dump;
@@ -63,7 +64,7 @@ struct Shared {
 }
 
 impl Postgres {
-    /// Connects to a `postgres://` URL with the default settings.
+    /// [Connects](PostgresBuilder::connect) with the default settings.
     pub fn connect(url: &str) -> Result<Self> {
         Self::builder().connect(url)
     }
@@ -275,12 +276,11 @@ impl Shared {
 
 impl fmt::Debug for Shared {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let config = &self.server.config;
         write!(
             f,
             "{:?} on {:?}",
-            config.get_dbname().unwrap_or_default(),
-            config.get_hosts()
+            self.server.database(),
+            self.server.info.get("host").unwrap_or_default()
         )
     }
 }

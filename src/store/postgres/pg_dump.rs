@@ -6,8 +6,6 @@ use std::process::{Command, Stdio};
 use std::thread;
 use std::time::Duration;
 
-use postgres::config::Host;
-
 use super::server::Server;
 use crate::error::Result;
 
@@ -18,8 +16,14 @@ pub(super) fn run(
 ) -> Result<()> {
     let mut dump = Command::new("pg_dump");
     dump.args(["--format=custom", "--no-password", "--file"])
-        .arg(to)
-        .envs(environment(server));
+        .arg(to);
+    // Other users can read a process's arguments, but not its environment.
+    for (name, value) in server.info.environment() {
+        match value {
+            Some(value) => dump.env(name, value),
+            None => dump.env_remove(name),
+        };
+    }
     let mut report = || progress(to.metadata().map_or(0, |it| it.len()), None);
     finish(&mut dump, &mut report)?;
     // Turning the archive into SQL reads all of it.
@@ -27,50 +31,6 @@ pub(super) fn run(
         Command::new("pg_restore").arg("--file=-").arg(to),
         &mut report,
     )
-}
-
-/// Other users can read a process's arguments, but not its environment.
-fn environment(server: &Server) -> Vec<(String, String)> {
-    let config = &server.config;
-    let hosts = config.get_hosts().iter().map(|host| match host {
-        Host::Tcp(name) => name.clone(),
-        #[cfg(unix)]
-        Host::Unix(folder) => folder.display().to_string(),
-    });
-    let list = |items: Vec<String>| Some(items.join(",")).filter(|it| !it.is_empty());
-    let settings = [
-        ("host", list(hosts.collect())),
-        (
-            "hostaddr",
-            list(
-                config
-                    .get_hostaddrs()
-                    .iter()
-                    .map(ToString::to_string)
-                    .collect(),
-            ),
-        ),
-        (
-            "port",
-            list(config.get_ports().iter().map(ToString::to_string).collect()),
-        ),
-        ("user", config.get_user().map(Into::into)),
-        (
-            "password",
-            config
-                .get_password()
-                .map(|it| String::from_utf8_lossy(it).into()),
-        ),
-        ("database", config.get_dbname().map(Into::into)),
-        ("options", config.get_options().map(Into::into)),
-    ];
-    let given = settings
-        .into_iter()
-        .filter_map(|(name, value)| Some((name, value?)))
-        .chain(server.tls.options.clone());
-    given
-        .map(|(name, value)| (format!("PG{}", name.to_ascii_uppercase()), value))
-        .collect()
 }
 
 fn finish(command: &mut Command, report: &mut dyn FnMut() -> Result<()>) -> Result<()> {

@@ -1,137 +1,112 @@
-//! The TLS options of a URL, with the meanings that libpq gives them.
+//! The TLS settings, with the meanings that libpq gives them.
 
 use std::sync::Arc;
 
-use percent_encoding::percent_decode_str;
 use postgres::config::SslMode;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{
+    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme, SupportedProtocolVersion,
+};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::conninfo::Conninfo;
 use crate::error::{Error, Result};
 
-#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-enum Mode {
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Mode {
     Disable,
-    #[default]
+    Allow,
     Prefer,
     Require,
     VerifyCa,
     VerifyFull,
 }
 
-const MODES: [(&str, Mode); 5] = [
-    ("disable", Mode::Disable),
+const MODES: [(&str, Mode); 6] = [
     ("prefer", Mode::Prefer),
+    ("disable", Mode::Disable),
+    ("allow", Mode::Allow),
     ("require", Mode::Require),
     ("verify-ca", Mode::VerifyCa),
     ("verify-full", Mode::VerifyFull),
 ];
 
-#[derive(Default)]
-pub(super) struct Tls {
-    mode: Mode,
-    /// The options as they were given.
-    pub options: Vec<(&'static str, String)>,
+impl Mode {
+    pub fn of(info: &Conninfo) -> Result<Self> {
+        match (info.get("sslmode"), info.get("sslrootcert")) {
+            (None, Some("system")) => Ok(Self::VerifyFull),
+            _ => info.choice("sslmode", &MODES),
+        }
+    }
+
+    /// How to connect, and how to try again if the server will not have it.
+    pub fn attempts(self) -> (SslMode, Option<SslMode>) {
+        match self {
+            Self::Disable => (SslMode::Disable, None),
+            Self::Allow => (SslMode::Disable, Some(SslMode::Require)),
+            Self::Prefer => (SslMode::Prefer, Some(SslMode::Disable)),
+            Self::Require | Self::VerifyCa | Self::VerifyFull => (SslMode::Require, None),
+        }
+    }
 }
 
-impl Tls {
-    /// Takes out the options, most of which the client's parser does not know.
-    pub fn split_from(url: &str) -> Result<(String, Self)> {
-        let (base, query) = url.rsplit_once('?').unwrap_or((url, ""));
-        let (mut tls, mut rest) = (Self::default(), Vec::new());
-        for pair in query.split('&') {
-            let (name, value) = pair.split_once('=').unwrap_or_default();
-            match ["sslmode", "sslrootcert", "sslcert", "sslkey"]
-                .into_iter()
-                .find(|it| *it == name)
-            {
-                Some(name) => tls.options.push((
-                    name,
-                    percent_decode_str(value).decode_utf8_lossy().into_owned(),
-                )),
-                None => rest.push(pair),
-            }
+pub(super) fn connector(info: &Conninfo, mode: Mode) -> Result<MakeRustlsConnect> {
+    let provider = crate::store::tls_provider();
+    let file = |name| info.get(name).filter(|_| mode != Mode::Disable);
+    let verifier = Verifier {
+        roots: roots(file("sslrootcert"), mode)?,
+        // Any site's certificate leads to a public root, so there the name must be checked.
+        checks_name: mode == Mode::VerifyFull
+            || file("sslrootcert").is_none_or(|it| it == "system"),
+        algorithms: provider.signature_verification_algorithms,
+    };
+    let config = ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(&versions(info)?)
+        .map_err(blame("ssl_max_protocol_version"))?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier));
+    let mut config = match file("sslcert") {
+        None => config.with_no_client_auth(),
+        Some(certificate) => {
+            let key = PrivateKeyDer::from_pem_file(file("sslkey").unwrap_or(certificate))
+                .map_err(blame("sslkey"))?;
+            config
+                .with_client_auth_cert(certificates("sslcert", certificate)?, key)
+                .map_err(blame("sslkey"))?
         }
-        let default = if tls.option("sslrootcert") == Some("system") {
-            "verify-full"
-        } else {
-            "prefer"
-        };
-        let mode = MODES
-            .iter()
-            .find(|it| it.0 == tls.option("sslmode").unwrap_or(default));
-        tls.mode = mode
-            .ok_or_else(|| {
-                Error::invalid(
-                    "sslmode",
-                    "must be disable, prefer, require, verify-ca or verify-full",
-                )
-            })?
-            .1;
-        Ok((format!("{base}?{}", rest.join("&")), tls))
-    }
+    };
+    config.alpn_protocols = vec![b"postgresql".to_vec()];
+    config.enable_sni = info.choice("sslsni", &[("1", true), ("0", false)])?;
+    Ok(MakeRustlsConnect::new(config))
+}
 
-    pub fn negotiation(&self) -> SslMode {
-        match self.mode {
-            Mode::Disable => SslMode::Disable,
-            Mode::Prefer => SslMode::Prefer,
-            Mode::Require | Mode::VerifyCa | Mode::VerifyFull => SslMode::Require,
-        }
-    }
+fn versions(info: &Conninfo) -> Result<Vec<&'static SupportedProtocolVersion>> {
+    let mut minors = [("TLSv1", 0), ("TLSv1.1", 1), ("TLSv1.2", 2), ("TLSv1.3", 3)];
+    let lowest = info.choice("ssl_min_protocol_version", &minors)?;
+    minors.reverse();
+    let allowed = lowest..=info.choice("ssl_max_protocol_version", &minors)?;
+    let known = [(3, &rustls::version::TLS13), (2, &rustls::version::TLS12)].into_iter();
+    Ok(known
+        .filter(|it| allowed.contains(&it.0))
+        .map(|it| it.1)
+        .collect())
+}
 
-    pub fn connector(&self) -> Result<MakeRustlsConnect> {
-        let provider = crate::store::tls_provider();
-        let verifier = Verifier {
-            roots: self.roots()?,
-            // Any site's certificate leads to a public root, so there the name must be checked.
-            checks_name: self.mode == Mode::VerifyFull
-                || self.option("sslrootcert").is_none_or(|it| it == "system"),
-            algorithms: provider.signature_verification_algorithms,
-        };
-        let config =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let config = config
-            .map_err(blame("TLS"))?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier));
-        let mut config = match self.option("sslcert") {
-            None => config.with_no_client_auth(),
-            Some(file) => {
-                let key = PrivateKeyDer::from_pem_file(self.option("sslkey").unwrap_or(file))
-                    .map_err(blame("sslkey"))?;
-                config
-                    .with_client_auth_cert(certificates("sslcert", file)?, key)
-                    .map_err(blame("sslkey"))?
-            }
-        };
-        config.alpn_protocols = vec![b"postgresql".to_vec()];
-        Ok(MakeRustlsConnect::new(config))
+fn roots(file: Option<&str>, mode: Mode) -> Result<Option<RootCertStore>> {
+    let mut roots = RootCertStore::empty();
+    match file {
+        None if mode < Mode::VerifyCa => return Ok(None),
+        None | Some("system") => roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned()),
+        Some(file) => certificates("sslrootcert", file)?
+            .into_iter()
+            .try_for_each(|it| roots.add(it))
+            .map_err(blame("sslrootcert"))?,
     }
-
-    fn roots(&self) -> Result<Option<RootCertStore>> {
-        let mut roots = RootCertStore::empty();
-        match self.option("sslrootcert") {
-            None if self.mode < Mode::VerifyCa => return Ok(None),
-            None | Some("system") => roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned()),
-            Some(file) => certificates("sslrootcert", file)?
-                .into_iter()
-                .try_for_each(|it| roots.add(it))
-                .map_err(blame("sslrootcert"))?,
-        }
-        Ok(Some(roots))
-    }
-
-    fn option(&self, name: &str) -> Option<&str> {
-        self.options
-            .iter()
-            .rfind(|it| it.0 == name)
-            .map(|it| &*it.1)
-    }
+    Ok(Some(roots))
 }
 
 fn certificates(option: &'static str, file: &str) -> Result<Vec<CertificateDer<'static>>> {

@@ -455,7 +455,7 @@ fn no_mistake_in_the_arguments_shows_a_password() {
     let site = Site::sqlite();
     for arguments in [
         &["status", "Postgres://app:hunter2@127.0.0.1/db"][..],
-        &["migrate", "host=127.0.0.1 password=hunter2"],
+        &["migrate", "password=hunter2 hunter2=rest"],
         &["jobs", "show", "1", "postgres://app:hunter2@127.0.0.1/db"],
     ] {
         let output = rowwatch(&[])

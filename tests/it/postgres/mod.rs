@@ -2,7 +2,9 @@
 
 mod connecting;
 mod faults;
+mod like_psql;
 mod mending;
+mod outsiders;
 mod roles;
 mod tracking;
 mod transactions;

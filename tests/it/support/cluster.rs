@@ -31,7 +31,7 @@ pub fn programs() -> PathBuf {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let found = std::env::split_paths(&path)
         .chain(debian.max())
-        .find(|it| it.join("initdb").exists());
+        .find(|it| ["initdb", "psql", "pgbench"].iter().all(|name| it.join(name).exists()));
     found.unwrap_or_else(|| {
         panic!(
             "no initdb: install PostgreSQL, or set {URL_VARIABLE} for the tests that share a server"
@@ -95,7 +95,7 @@ impl Cluster {
                 "--no-sync",
             ],
         );
-        cluster.append("postgresql.conf", &format!("listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = ''\n{settings}"));
+        cluster.append("postgresql.conf", &format!("listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = '{}'\n{settings}", cluster.folder.display()));
         cluster.start();
         cluster
     }
@@ -126,8 +126,13 @@ impl Cluster {
         self.run("pg_ctl", &["stop", "--wait", "--mode=immediate"]);
     }
 
+    /// In the cluster's folder, as the user whom it belongs to.
+    pub fn as_owner(&self, program: &Path) -> Command {
+        as_owner(program, &self.folder)
+    }
+
     fn run(&self, program: &str, arguments: &[&str]) {
-        let mut command = as_owner(&programs().join(program), &self.folder);
+        let mut command = self.as_owner(&programs().join(program));
         let output = command
             .arg("--pgdata=data")
             .args(arguments)
