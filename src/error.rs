@@ -169,6 +169,17 @@ pub enum Error {
         pruned: u64,
     },
 
+    /// The journal no longer has an event that the reader has passed, because the database has gone
+    /// back in time, as by a failover or a restore. Later events may have numbers that it has seen.
+    #[error(
+        "the journal is no longer the one that was being read: event {seq} was lost in a failover or a restore"
+    )]
+    #[non_exhaustive]
+    Diverged {
+        /// The number of the event that is gone.
+        seq: u64,
+    },
+
     /// Another reader, in this process or another, has the cursor.
     #[error("the cursor {name:?} is in use by another reader")]
     #[non_exhaustive]

@@ -4,6 +4,7 @@ use super::pattern::Pattern;
 use super::{Journal, Start};
 use crate::error::{Error, Result};
 use crate::store::tables::cursors::Foothold;
+use crate::store::tables::events::Landmark;
 use crate::store::tables::{cursors, dead_letters};
 use crate::store::{CursorInfo, Exclusive, Store, Tx, json};
 
@@ -106,8 +107,17 @@ impl Cursor {
         Ok(cursors::get(tx, &self.name)?.is_some_and(|it| Some(it.token) == self.token))
     }
 
-    /// Gives `false`, and saves nothing, if the cursor was reset or taken.
-    pub(super) fn save(&self, tx: &mut Tx<'_>, position: u64) -> Result<bool> {
+    /// Gives `false`, and saves nothing, if the cursor was reset or taken, or has gone back in time
+    /// with a journal that has lost the reader's `landmark`.
+    pub(super) fn save(
+        &self,
+        tx: &mut Tx<'_>,
+        position: u64,
+        landmark: Option<Landmark>,
+    ) -> Result<bool> {
+        if landmark.map_or(Ok(false), |it| it.is_lost(tx))? {
+            return Ok(false);
+        }
         (self.token).map_or(Ok(false), |token| {
             cursors::save(tx, &self.name, token, position)
         })
@@ -122,4 +132,15 @@ impl Cursor {
 /// A dump may have been through a tool that spaces JSON or orders its keys in another way.
 fn is_same_json(a: &str, b: &str) -> bool {
     a == b || matches!((Pattern::parse(a), Pattern::parse(b)), (Ok(a), Ok(b)) if a == b)
+}
+
+/// A durable reader's stored position has gone back with the journal, so it can go on from there.
+pub(super) fn has_gone_back<T>(read: &Result<T>) -> bool {
+    let diverged = read
+        .as_ref()
+        .err()
+        .filter(|it| matches!(it, Error::Diverged { .. }));
+    diverged
+        .inspect(|error| log::warn!("{error}; going on from the stored position"))
+        .is_some()
 }

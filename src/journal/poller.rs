@@ -9,6 +9,7 @@ use super::query::PAGE_EVENTS;
 use super::{Event, Filter, Journal, Query};
 use crate::error::{Error, Result};
 use crate::store::tables::cursors::Foothold;
+use crate::store::tables::events::Landmark;
 use crate::store::tables::{JOURNAL, events, pruning};
 use crate::store::{Stop, Store, Tx, Wake, time};
 
@@ -69,13 +70,16 @@ impl Journal {
     /// ```
     pub fn poller(&self, start: Start) -> Result<Poller> {
         let mut poller = Poller::new(&self.store, Filters::default());
-        poller.begin_at(self.store.read_journal(|tx| start.foothold(tx))?);
+        self.store.read_journal(|tx| {
+            poller.begin_at(start.foothold(tx)?);
+            Landmark::at(tx, poller.last_sequence()).map(|it| poller.landmark = it)
+        })?;
         Ok(poller)
     }
 }
 
 /// Gives each event once, in order. If events that it has yet to read are pruned, its calls give
-/// [`Error::Pruned`].
+/// [`Error::Pruned`], and if the database loses events that it has read, [`Error::Diverged`].
 #[derive(Debug)]
 #[must_use]
 pub struct Poller {
@@ -87,6 +91,8 @@ pub struct Poller {
     /// Set up by the first wait, so that a poller that never waits costs nothing between polls.
     wake: Option<Wake>,
     mending: Mending,
+    /// The last event that it has passed.
+    pub(super) landmark: Option<Landmark>,
 }
 
 impl Poller {
@@ -100,6 +106,7 @@ impl Poller {
             limit: PAGE_EVENTS,
             wake: None,
             mending: Mending::default(),
+            landmark: None,
         }
     }
 
@@ -160,6 +167,7 @@ impl Poller {
 
     pub(super) fn begin_at(&mut self, foothold: Foothold) {
         self.seek(foothold.position);
+        self.landmark = None;
         self.unread.excused = foothold.excused.unwrap_or(0);
     }
 
@@ -188,9 +196,19 @@ impl Poller {
     ) -> Result<bool> {
         self.wake.as_ref().inspect(|wake| wake.lower());
         let position = self.unread.after;
-        let page = self
-            .store
-            .read_journal(|tx| first(tx).and_then(|()| self.unread.take_page(tx, PAGE_EVENTS)));
+        let page = self.store.read_journal(|tx| {
+            first(tx)?;
+            if let Some(landmark) = self.landmark
+                && landmark.is_lost(tx)?
+            {
+                return Err(Error::Diverged { seq: landmark.seq });
+            }
+            let page = self.unread.take_page(tx, PAGE_EVENTS)?;
+            if self.unread.after != position {
+                self.landmark = Landmark::at(tx, self.unread.after.unwrap_or(0))?;
+            }
+            Ok(page)
+        });
         let page = page.inspect_err(|_| self.unread.after = position)?;
         self.buffer.extend(page.events.into_iter().filter(accepts));
         Ok(page.is_last)

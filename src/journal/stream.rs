@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::cursor::Cursor;
+use super::cursor::{Cursor, has_gone_back};
 use super::filter::Filters;
 use super::{Event, Filter, Journal, Poller, Start};
 use crate::error::{Error, Result};
@@ -115,7 +115,7 @@ impl EventStream {
                 Ok(())
             };
             let caught_up = self.poller.read_page(check, |_| true);
-            if !is_current {
+            if !is_current || (self.cursor.is_some() && has_gone_back(&caught_up)) {
                 self.cursor.iter_mut().for_each(Cursor::disown);
             } else if caught_up? {
                 return Ok(self.take_batch(true));
@@ -144,7 +144,10 @@ impl EventStream {
     pub fn save(&mut self) -> Result<()> {
         let position = self.poller.last_sequence();
         if let Some(cursor) = self.cursor.as_mut().filter(|_| position != self.saved) {
-            if !self.store.change(|tx| cursor.save(tx, position))? {
+            if !self
+                .store
+                .change(|tx| cursor.save(tx, position, self.poller.landmark))?
+            {
                 cursor.disown();
             }
             self.saved = position;

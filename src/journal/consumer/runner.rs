@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::{Failure, Handler, OnFailure, Patience, Progress, Settings};
 use crate::error::{Error, Result};
-use crate::journal::cursor::Cursor;
+use crate::journal::cursor::{Cursor, has_gone_back};
 use crate::journal::{Event, Poller};
 use crate::store::tables::dead_letters::{self, LetterRow};
 use crate::store::{Backoff, Stop, Store, Tx, json, time};
@@ -172,7 +172,7 @@ impl Runner {
         let has_caught_up = self
             .poller
             .read_page(look_around, |it| self.handler.accepts(it));
-        self.require(is_current)?;
+        self.require(is_current && !has_gone_back(&has_caught_up))?;
         Ok((has_caught_up?, letter))
     }
 
@@ -239,7 +239,8 @@ impl Runner {
 
     fn attempt(&mut self, batch: &[Event], through: u64) -> Step {
         if self.handler.is_transactional() {
-            self.handle_in_transaction(batch, |cursor, tx| cursor.save(tx, through))?;
+            let landmark = self.poller.landmark;
+            self.handle_in_transaction(batch, |cursor, tx| cursor.save(tx, through, landmark))?;
             self.mark_saved(through);
             return Ok(());
         }
@@ -301,7 +302,7 @@ impl Runner {
 
     fn bury(&mut self, events: &[Event], through: u64, error: &str) -> Step {
         let is_ours = self.store.change(|tx| {
-            let is_ours = self.cursor.save(tx, through)?;
+            let is_ours = self.cursor.save(tx, through, self.poller.landmark)?;
             for event in events.iter().filter(|_| is_ours) {
                 dead_letters::add(tx, &self.settings.name, &event.0, error)?;
             }
@@ -356,7 +357,9 @@ impl Runner {
     }
 
     fn save_through(&mut self, position: u64) -> Step {
-        let is_ours = self.store.change(|tx| self.cursor.save(tx, position))?;
+        let is_ours = self
+            .store
+            .change(|tx| self.cursor.save(tx, position, self.poller.landmark))?;
         self.require(is_ours)?;
         self.mark_saved(position);
         Ok(())

@@ -70,6 +70,33 @@ pub(crate) fn bounds(tx: &mut Tx<'_>) -> Result<Bounds> {
     bounds.ok_or_else(|| Error::damaged("rowwatch_meta is empty"))
 }
 
+/// An event by which a reader knows the journal again.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Landmark {
+    pub seq: u64,
+    time: i64,
+}
+
+impl Landmark {
+    /// The last event up to this number.
+    pub fn at(tx: &mut Tx<'_>, position: u64) -> Result<Option<Self>> {
+        let sql = "SELECT seq, time FROM rowwatch_events WHERE seq <= ?1 ORDER BY seq DESC LIMIT 1";
+        tx.one(sql, params![position], |fields| {
+            Ok(Self {
+                seq: fields.get()?,
+                time: fields.get()?,
+            })
+        })
+    }
+
+    /// Whether its number is now unused, or another event's.
+    pub fn is_lost(self, tx: &mut Tx<'_>) -> Result<bool> {
+        let sql = "SELECT count(*) FROM rowwatch_meta WHERE pruned < ?1 \
+                   AND NOT EXISTS (SELECT 1 FROM rowwatch_events WHERE seq = ?1 AND time = ?2)";
+        tx.value(sql, params![self.seq, self.time])
+    }
+}
+
 /// Keeps others from appending until the transaction ends. In PostgreSQL it also numbers the changes
 /// of tracked tables that have come before.
 pub(crate) fn take_journal(tx: &mut Tx<'_>) -> Result<()> {

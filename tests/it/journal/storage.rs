@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use rowwatch::journal::{Journal, Query};
+use rowwatch::rusqlite::backup::Progress;
 use rowwatch::store::Store;
 use rowwatch::{Database, Error};
 
@@ -106,4 +107,24 @@ fn a_query_for_the_last_hour_does_no_more_work_in_a_longer_journal() {
     };
     let (short, long) = (steps_taken(1000), steps_taken(10_000));
     assert!(short > 0 && long < short + 100, "{short} {long}");
+}
+
+#[test]
+fn a_reader_notices_a_restore_into_its_sqlite_file() {
+    let site = Site::sqlite();
+    let journal = site.journal();
+    let (copy, mut poller) = (
+        site.file("copy", b""),
+        journal.poller(Default::default()).unwrap(),
+    );
+    site.connection()
+        .backup("main", &copy, None::<fn(Progress)>)
+        .unwrap();
+    append(&journal, "lost");
+    assert_eq!(poller.poll().unwrap().len(), 1);
+    site.connection()
+        .restore("main", &copy, None::<fn(Progress)>)
+        .unwrap();
+    append(&journal, "a b");
+    assert!(matches!(poller.poll(), Err(Error::Diverged { seq: 1, .. })));
 }

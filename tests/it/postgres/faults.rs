@@ -169,3 +169,39 @@ fn a_connection_that_cannot_write_is_replaced() {
     assert!(journal.append(event("a")).is_err());
     assert_eq!(append(&journal, "a"), 1);
 }
+
+#[test]
+fn a_reader_notices_that_a_failover_has_lost_events_that_it_had_read() {
+    let cluster = Cluster::new("fsync = off");
+    let site = Site::new(|_| (cluster.url(), None));
+    let journal = site.journal();
+    let mut durable = journal.durable_stream("s", []).unwrap();
+    append(&journal, "kept");
+    assert_eq!(types(&durable.recv().unwrap()), "kept");
+    durable.save().unwrap();
+    let shell = |script| {
+        assert!(
+            cluster
+                .as_owner("sh".as_ref())
+                .args(["-c", script])
+                .status()
+                .unwrap()
+                .success()
+        )
+    };
+    cluster.stop_immediately();
+    shell("cp -a data standby");
+    cluster.start();
+
+    let mut poller = journal.poller(Default::default()).unwrap();
+    journal.append_batch(&vec![event("lost"); 50]).unwrap();
+    assert_eq!(poller.poll().unwrap().len(), 51);
+    eventually(|| durable.try_recv().is_ok_and(|it| it.is_some()));
+    cluster.stop_immediately();
+    shell("rm -r data && mv standby data");
+    cluster.start();
+
+    journal.append_batch(&vec![event("new"); 100]).unwrap();
+    assert!(matches!(poller.poll(), Err(Error::Diverged { .. })));
+    assert_eq!(durable.recv().unwrap().len(), 100);
+}
