@@ -120,7 +120,7 @@ pub(super) fn retry(tx: &mut Tx<'_>, mut record: Record) -> Result<()> {
 
 /// Wakes the jobs that await a signal. Gives `false`, and does nothing, if it was raised before.
 pub(super) fn raise(tx: &mut Tx<'_>, queue: &str, signal: &str, payload: &str) -> Result<bool> {
-    lock_signal(tx, queue, signal)?;
+    tx.lock_member(&format!("signal:{queue}"), signal)?;
     let now = tx.now()?;
     let is_new = steps::raise_signal(tx, queue, signal, now, payload)?;
     let awaiting = jobs::lock_awaiting(tx, queue, signal)?;
@@ -136,7 +136,7 @@ pub(super) fn raise(tx: &mut Tx<'_>, queue: &str, signal: &str, payload: &str) -
 
 /// Keeps a job from falling asleep just as its signal is raised.
 pub(super) fn lock_signal(tx: &mut Tx<'_>, queue: &str, signal: &str) -> Result<()> {
-    tx.lock(&format!("signal:{queue}:{signal}"))
+    tx.await_member(&format!("signal:{queue}"), signal)
 }
 
 /// The queue and the name of the signal for a parent that may still ask.

@@ -207,6 +207,15 @@ impl Queue {
     }
 
     fn insert(&self, tx: &mut Tx<'_>, jobs: &[&Template]) -> Result<Vec<u64>> {
+        // Two batches that have the same keys in another order would each wait for the other.
+        if jobs
+            .iter()
+            .filter(|it| it.dedup_key.is_some())
+            .nth(1)
+            .is_some()
+        {
+            tx.lock(&format!("dedup:{}", self.name))?;
+        }
         let now = tx.now()?;
         jobs.iter()
             .map(|job| ledger::add(tx, &self.name, job, None, now))

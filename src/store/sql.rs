@@ -195,6 +195,30 @@ impl<'a> Tx<'a> {
         self.sql.lock(name)
     }
 
+    /// Like `lock`, for one of any number of names in a group. PostgreSQL has room for few locks, so
+    /// a transaction that has taken many takes the whole group from then on.
+    pub fn lock_member(&mut self, group: &str, name: &str) -> Result<()> {
+        let sql = "SELECT pg_advisory_xact_lock(rowwatch_key(CASE WHEN set_config('rowwatch.locks', \
+            (concat('0', current_setting('rowwatch.locks', true))::int + 1)::text, true)::int > 256 THEN ?1 ELSE ?2 END))";
+        match self.is_sqlite() {
+            true => Ok(()),
+            false => self
+                .execute(sql, params![group, &format!("{group}:{name}")])
+                .map(drop),
+        }
+    }
+
+    /// Waits for a transaction that has the name by `lock_member`, and keeps it from later ones.
+    pub fn await_member(&mut self, group: &str, name: &str) -> Result<()> {
+        let sql = "SELECT pg_advisory_xact_lock_shared(rowwatch_key(?1)), pg_advisory_xact_lock(rowwatch_key(?2))";
+        match self.is_sqlite() {
+            true => Ok(()),
+            false => self
+                .execute(sql, params![group, &format!("{group}:{name}")])
+                .map(drop),
+        }
+    }
+
     /// Gives `None`, with nothing done, if `work` would have to wait long for another transaction.
     pub fn unless_blocked<T>(
         &mut self,

@@ -9,6 +9,7 @@ use rowwatch::jobs::JobStatus;
 use rowwatch::journal::{Filter, NewEvent, Query};
 use rowwatch::postgres::IsolationLevel::{self, ReadCommitted, RepeatableRead, Serializable};
 use rowwatch::postgres::{Client, Transaction};
+use rowwatch::store::Postgres;
 
 use crate::jobs::{job, next};
 use crate::journal::tracking::{news, tracked};
@@ -241,4 +242,91 @@ fn an_open_transaction_holds_up_no_other_job() {
     desk.settle();
     tx.commit().unwrap();
     desk.wait(id, JobStatus::Completed);
+}
+
+#[test]
+fn batches_with_the_same_dedup_keys_in_opposite_order_do_not_deadlock() {
+    let site = Site::postgres();
+    let (desk, mut client) = (site.desk(), site.client());
+    let batch = |keys: [&str; 3]| keys.map(|it| job("a").dedup_key(it));
+    // Each batch would get as far as the key in the middle.
+    let mut tx = client.transaction().unwrap();
+    desk.queue.add_in(&mut tx, job("a").dedup_key("m")).unwrap();
+    let [mut forth, back] = thread::scope(|scope| {
+        let adding = [["a", "m", "z"], ["z", "m", "a"]].map(batch).map(|it| {
+            let queue = &desk.queue;
+            scope.spawn(move || queue.add_batch(&it).unwrap())
+        });
+        site.await_waiters(2);
+        tx.commit().unwrap();
+        adding.map(|it| it.join().unwrap())
+    });
+    forth.reverse();
+    assert_eq!(forth, back);
+}
+
+#[test]
+fn a_transaction_can_emit_any_number_of_events_and_wakes_those_that_wait() {
+    let site = Site::postgres();
+    let (desk, mut client) = (site.desk(), site.client());
+    let mut tx = client.transaction().unwrap();
+    (0..400).for_each(|it| {
+        assert!(
+            desk.queue
+                .emit_event_in(&mut tx, &it.to_string(), &it)
+                .unwrap()
+        )
+    });
+    let held =
+        "SELECT count(*) FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory'";
+    assert_eq!(tx.query_one(held, &[]).unwrap().get::<_, i64>(0), 257);
+
+    let worker = desk
+        .queue
+        .worker()
+        .handle("a", |it, (): ()| it.await_event::<u32>("399", None));
+    let (_worker, id) = (worker.start().unwrap(), desk.add(job("a")));
+    desk.wait(id, JobStatus::Sleeping);
+    tx.commit().unwrap();
+    assert_eq!(
+        desk.wait(id, JobStatus::Completed).result().unwrap(),
+        Some(399)
+    );
+}
+
+#[test]
+fn a_commit_to_a_queue_is_announced_under_that_queues_name() {
+    use rowwatch::postgres::fallible_iterator::FallibleIterator;
+    let site = Site::postgres();
+    let store = Postgres::builder()
+        .poll_interval(std::time::Duration::MAX)
+        .connect(&site.address)
+        .unwrap();
+    let jobs = rowwatch::jobs::Jobs::open(&store).unwrap();
+    let _worker = jobs
+        .queue("q")
+        .unwrap()
+        .worker()
+        .handle("a", |_, (): ()| Ok(()))
+        .start()
+        .unwrap();
+    let mut listener = site.client();
+    listener.batch_execute("LISTEN rowwatch").unwrap();
+    for _ in 0..3 {
+        assert!(
+            jobs.wait(site.desk().add(job("a")), PATIENCE)
+                .unwrap()
+                .is_some()
+        );
+    }
+    assert_eq!(
+        listener
+            .notifications()
+            .blocking_iter()
+            .next()
+            .unwrap()
+            .unwrap()
+            .payload(),
+        "rowwatch_jobs:q"
+    );
 }

@@ -29,9 +29,11 @@ pub fn programs() -> PathBuf {
         .flatten()
         .map(|it| it.path().join("bin"));
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let found = std::env::split_paths(&path)
-        .chain(debian.max())
-        .find(|it| ["initdb", "psql", "pgbench"].iter().all(|name| it.join(name).exists()));
+    let found = std::env::split_paths(&path).chain(debian.max()).find(|it| {
+        ["initdb", "psql", "pgbench"]
+            .iter()
+            .all(|name| it.join(name).exists())
+    });
     found.unwrap_or_else(|| {
         panic!(
             "no initdb: install PostgreSQL, or set {URL_VARIABLE} for the tests that share a server"
