@@ -16,6 +16,9 @@ use crate::store::sql::Sql;
 
 pub(super) const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Each is a commit, which competes with those of the writers. Under load, this lets changes gather.
+const BETWEEN_CATCH_UPS: Duration = Duration::from_millis(10);
+
 /// So that the server lets go of a session's locks soon after its machine has vanished, and not
 /// because it is quiet.
 const SET_UP: &str = "SELECT set_config(name, value, false) FROM pg_settings JOIN (VALUES \
@@ -43,6 +46,7 @@ pub(super) struct Connection {
     open_transaction: Option<Access>,
     opened_at: Instant,
     used_at: Instant,
+    caught_up_at: Option<Instant>,
 }
 
 impl Connection {
@@ -63,6 +67,7 @@ impl Connection {
             open_transaction: None,
             opened_at: Instant::now(),
             used_at: Instant::now(),
+            caught_up_at: None,
         })
     }
 
@@ -105,6 +110,9 @@ impl Connection {
         if self.link().execute(is_due, &[])? == 0 {
             return Ok(());
         }
+        let since_last = self.caught_up_at.map_or(Duration::MAX, |at| at.elapsed());
+        std::thread::sleep(BETWEEN_CATCH_UPS.saturating_sub(since_last));
+        self.caught_up_at = Some(Instant::now());
         let sql =
             "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SELECT rowwatch_catch_up(); COMMIT";
         self.call(|client| client.batch_execute(sql))

@@ -128,14 +128,15 @@ END $$;
 -- The second trigger, and that of TRUNCATE.
 CREATE OR REPLACE FUNCTION rowwatch_stage() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
 DECLARE
-    was json := nullif(current_setting('rowwatch.old', true), '');
-    becomes json := nullif(current_setting('rowwatch.new', true), '');
-    op text := lower(TG_OP);
-    change record;
-    done text;
-BEGIN
+    was text := nullif(current_setting('rowwatch.old', true), '');
+    becomes text := nullif(current_setting('rowwatch.new', true), '');
     -- The writer may have no right to read the row.
-    done := set_config('rowwatch.old', '', true) || set_config('rowwatch.new', '', true);
+    done text := set_config('rowwatch.old', '', true) || set_config('rowwatch.new', '', true);
+    op text := lower(TG_OP);
+    key text;
+    payload text := '{"old":' || coalesce(was, 'null') || ',"new":' || coalesce(becomes, 'null') || '}';
+    metadata text;
+BEGIN
     IF to_regclass('rowwatch_staged') IS NULL THEN
         -- The store's schema has been renamed, or its tables are gone. The write must go through.
         PERFORM set_config('search_path', pronamespace::regnamespace::text || ', pg_temp', true)
@@ -144,20 +145,27 @@ BEGIN
             RETURN NULL;
         END IF;
     END IF;
-    change := rowwatch_describe(TG_RELID, was, becomes, TG_ARGV);
-    IF TG_NAME = '!rowwatch_part' THEN
+    -- Most rows are right as they are. A seventh argument names the key if nothing else is asked for.
+    IF TG_NARGS = 7 AND payload NOT LIKE ALL (ARRAY[E'%\\\\u%', E'%"\\\\\\\\x%', '%"NaN"%', '%Infinity"%']) THEN
+        key := coalesce(becomes, was)::json ->> TG_ARGV[6];
+    END IF;
+    IF key IS NOT NULL AND (TG_OP != 'UPDATE' OR key = was::json ->> TG_ARGV[6]) THEN
+        NULL;
+    ELSIF TG_LEVEL = 'ROW' THEN
+        SELECT * INTO key, payload, metadata FROM rowwatch_describe(TG_RELID, was::json, becomes::json, TG_ARGV);
+        IF payload IS NULL OR coalesce(was, becomes) IS NULL THEN
+            RETURN NULL;
+        END IF;
+    ELSIF TG_NAME = '!rowwatch_part' THEN
         -- The rows of one partition are gone, unless the whole table has just been emptied.
         IF (SELECT type FROM rowwatch_staged WHERE xid = pg_current_xact_id() ORDER BY id DESC LIMIT 1)
             IN (TG_ARGV[0] || '.truncate', TG_ARGV[0] || '.reset') THEN
             RETURN NULL;
         END IF;
         op := 'reset';
-        change.payload := '{"table":' || to_json(TG_ARGV[0])::text || '}';
-    ELSIF change.payload IS NULL OR TG_LEVEL = 'ROW' AND coalesce(was, becomes) IS NULL THEN
-        RETURN NULL;
+        payload := '{"table":' || to_json(TG_ARGV[0])::text || '}';
     END IF;
-    INSERT INTO rowwatch_staged (type, key, payload, metadata)
-    VALUES (TG_ARGV[0] || '.' || op, change.key, change.payload, change.metadata);
+    INSERT INTO rowwatch_staged (type, key, payload, metadata) VALUES (TG_ARGV[0] || '.' || op, key, payload, metadata);
     IF coalesce(lower(current_setting('rowwatch.notify', true)), '') NOT IN ('off', 'false', 'no', '0') THEN
         done := pg_notify('rowwatch', 'rowwatch_events');
     END IF;

@@ -55,7 +55,7 @@ pub(super) fn append_part(
         "WITH part AS MATERIALIZED (SELECT *, row_number() OVER () AS n FROM ( \
             SELECT t.tableoid, rowwatch_json(t.*) AS image, {mark} AS mark FROM {rows} t {after} {order}) it), \
          added AS (INSERT INTO rowwatch_staged (type, key, payload) SELECT $1[1] || '.snapshot', key, payload \
-            FROM part, rowwatch_describe(tableoid, NULL, image, ('[0:5]=' || $1::text)::text[]) ORDER BY n) \
+            FROM part, rowwatch_describe(tableoid, NULL, image, (format('[0:%s]=%s', cardinality($1) - 1, $1))::text[]) ORDER BY n) \
          SELECT count(*), (SELECT mark FROM part ORDER BY n DESC LIMIT 1), pg_current_snapshot()::text FROM part"
     );
     let row = client.query_typed_one(&sql, &[(&triggers::arguments(record), Type::TEXT_ARRAY)])?;

@@ -37,7 +37,7 @@ pub(super) fn wanted<'a>(table: &'a Table, record: &Record) -> Vec<Wanted<'a>> {
     own.into_iter().chain(partitions).collect()
 }
 
-/// As `rowwatch_describe` takes them. Only exclusions make them depend on the other columns.
+/// As `rowwatch_stage` takes them. Only exclusions make them depend on the other columns.
 pub(super) fn arguments(record: &Record) -> Vec<String> {
     let (recording, shape) = (&record.recording, &record.shape);
     let known = shape
@@ -45,7 +45,8 @@ pub(super) fn arguments(record: &Record) -> Vec<String> {
         .iter()
         .map(|it| &it.0)
         .filter(|_| !recording.excluded.is_empty());
-    vec![
+    let is_plain = shape.key.len() == 1 && recording.excluded.is_empty() && !recording.changes_only;
+    let always = [
         record.name.clone(),
         array(&recording.excluded),
         array(known),
@@ -57,7 +58,11 @@ pub(super) fn arguments(record: &Record) -> Vec<String> {
         ),
         array(&shape.key),
         recording.changes_only.to_string(),
-    ]
+    ];
+    always
+        .into_iter()
+        .chain(shape.key.first().filter(|_| is_plain).cloned())
+        .collect()
 }
 
 impl Wanted<'_> {
