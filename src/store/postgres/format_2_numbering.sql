@@ -77,6 +77,9 @@ CREATE OR REPLACE FUNCTION rowwatch_catch_up() RETURNS void LANGUAGE plpgsql AS 
 BEGIN
     PERFORM pg_advisory_xact_lock(rowwatch_key('catching up'));
     PERFORM set_config('lock_timeout', '100ms', true);
+    PERFORM pg_advisory_xact_lock(rowwatch_key('journal'));
+    -- The commit waits for a lock too, as it notifies.
+    PERFORM set_config('lock_timeout', '0', true);
     PERFORM rowwatch_settle();
 EXCEPTION WHEN lock_not_available THEN
     NULL;
