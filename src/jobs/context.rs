@@ -47,7 +47,8 @@ impl Context {
 
     /// Whether this run no longer counts: the job was cancelled, has timed out or has lost its
     /// lease, or the worker's stop has passed its deadline. A thread cannot be ended from outside,
-    /// so a long handler should ask now and then.
+    /// so a long handler should ask now and then, and return an error. If the job is still this
+    /// worker's, it is then handed back at no cost.
     pub fn is_cancelled(&self) -> bool {
         self.cancelled.is_due() || self.tenure.is_over()
     }
@@ -76,6 +77,15 @@ impl Context {
             .iter()
             .for_each(|listener| notify(listener, &job));
         Ok(())
+    }
+
+    /// Why the worker has told this run to end, if the job turns out to be still ours.
+    pub(super) fn interruption(&self) -> Option<&'static str> {
+        match (self.cancelled.is_due(), self.tenure.was_found_over()) {
+            (true, _) => Some("its worker was stopped"),
+            (_, true) => Some("its lease could not be renewed in time"),
+            _ => None,
+        }
     }
 
     /// Fails once this run is to end.

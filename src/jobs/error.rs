@@ -18,6 +18,10 @@ pub(super) enum Halt {
         error: String,
         is_permanent: bool,
     },
+    /// The worker has cut the run short, which is no fault of the job's.
+    HandedBack {
+        reason: String,
+    },
     /// Until a time, a signal, or the first of them.
     Suspended {
         until: Option<i64>,
@@ -50,7 +54,7 @@ impl<E: Into<Box<dyn Error + Send + Sync>>> From<E> for JobError {
 impl fmt::Display for JobError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match &self.0 {
-            Halt::Failed { error, .. } => error,
+            Halt::Failed { error, .. } | Halt::HandedBack { reason: error } => error,
             Halt::Suspended { .. } => "the job is suspended",
         })
     }

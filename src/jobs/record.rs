@@ -17,6 +17,10 @@ use crate::store::{Backoff, Pauses, json, time};
 
 const DEFAULT_ATTEMPTS: u32 = 3;
 
+/// A lease may have run out only because the database was locked or away, for its holder as for us.
+/// So whoever first finds it expired leaves the holder this long to renew it.
+const GRACE_US: i64 = 1_000_000;
+
 /// What is not set is not stored, so that most jobs have `{}`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -48,17 +52,24 @@ pub(super) struct Claim {
 pub(super) struct Record {
     pub row: JobRow,
     options: Options,
+    /// Stored as a timer that is later than the end of the lease.
+    grace_until: Option<i64>,
 }
 
 impl Record {
     pub fn new(row: JobRow) -> Self {
         // One job with damaged options must not stop its queue.
         let options = json::decode(&row.options).unwrap_or_default();
-        Self { row, options }
+        Self::with_options(row, options)
     }
 
     pub fn with_options(row: JobRow, options: Options) -> Self {
-        Self { row, options }
+        let is_past_lease = |at: &i64| row.state == State::Running && Some(*at) > row.until_at;
+        Self {
+            grace_until: row.timer_at.filter(is_past_lease),
+            row,
+            options,
+        }
     }
 
     /// For showing. A job is past its limit on time even if no worker has written that down.
@@ -100,7 +111,7 @@ impl Record {
     pub fn timer(&self) -> Option<i64> {
         let limit = self.limit().map(|(at, _)| at);
         [
-            self.row.until_at,
+            self.grace_until.or(self.row.until_at),
             limit,
             self.timeout_at(),
             self.removal_at(),
@@ -128,7 +139,7 @@ impl Record {
     }
 
     pub fn renew(&mut self, now: i64, lease: i64) {
-        self.row.until_at = Some(now + lease);
+        (self.row.until_at, self.grace_until) = (Some(now + lease), None);
     }
 
     /// The handler has returned.
@@ -145,6 +156,10 @@ impl Record {
                 error,
                 is_permanent,
             }) => self.fail(now, error, *is_permanent),
+            Err(Halt::HandedBack { reason }) => {
+                self.enter(State::Ready, None);
+                self.row.error = Some(reason.clone());
+            }
             Err(Halt::Suspended { until, signal }) => {
                 self.enter(State::Sleeping, *until);
                 self.row.awaits.clone_from(signal);
@@ -157,6 +172,7 @@ impl Record {
             return;
         }
         match self.row.state {
+            State::Running if *self.grace_until.get_or_insert(now + GRACE_US) > now => {}
             State::Running => {
                 self.fail(now, "its lease expired: the worker died or stalled", false)
             }
@@ -245,5 +261,6 @@ impl Record {
 
     fn enter(&mut self, state: State, until: Option<i64>) {
         (self.row.state, self.row.until_at, self.row.awaits) = (state, until, None);
+        self.grace_until = None;
     }
 }

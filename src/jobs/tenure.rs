@@ -1,29 +1,41 @@
-//! How long a worker's leases are known to hold.
+//! How long a lease is known to hold.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
-/// Handlers ask it directly, since a worker that is cut off may be stuck in a call. It holds
-/// `None` once the worker has been abandoned.
+/// Handlers ask it directly, since a worker that is cut off from its server may be stuck in a call.
 #[derive(Clone, Debug)]
-pub(super) struct Tenure(Arc<Mutex<Option<Instant>>>);
+pub(super) struct Tenure(Arc<Mutex<Term>>);
+
+#[derive(Debug)]
+struct Term {
+    /// `None` in SQLite: while we cannot write, neither can a worker that would take the job.
+    until: Option<Instant>,
+    was_found_over: bool,
+}
 
 impl Tenure {
-    pub fn new() -> Self {
-        Self(Arc::new(Mutex::new(Some(Instant::now()))))
+    pub fn new(until: Option<Instant>) -> Self {
+        Self(Arc::new(Mutex::new(Term {
+            until,
+            was_found_over: false,
+        })))
     }
 
     pub fn extend(&self, until: Instant) {
-        self.0.lock().iter_mut().for_each(|it| *it = until);
-    }
-
-    pub fn abandon(&self) {
-        *self.0.lock() = None;
+        self.0.lock().until.iter_mut().for_each(|it| *it = until);
     }
 
     pub fn is_over(&self) -> bool {
-        self.0.lock().is_none_or(|until| until <= Instant::now())
+        let mut term = self.0.lock();
+        let is_over = term.until.is_some_and(|until| until <= Instant::now());
+        term.was_found_over |= is_over;
+        is_over
+    }
+
+    pub fn was_found_over(&self) -> bool {
+        self.0.lock().was_found_over
     }
 }

@@ -80,6 +80,9 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
         Ok(())
     }
 
+    /// The same database, through a connection that nobody else uses.
+    fn apart(self: Arc<Self>) -> Arc<dyn Driver>;
+
     fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive>;
 
     fn pool(&self) -> PoolInfo;

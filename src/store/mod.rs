@@ -211,6 +211,14 @@ impl Store {
         }
     }
 
+    /// The same store, on a connection that the pool's users cannot take.
+    pub(crate) fn apart(&self) -> Self {
+        Self {
+            driver: Arc::clone(&self.driver).apart(),
+            ..self.clone()
+        }
+    }
+
     pub(crate) fn exclusive(&self, name: &str) -> Box<dyn Exclusive> {
         Arc::clone(&self.driver).exclusive(name)
     }

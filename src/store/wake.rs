@@ -61,8 +61,10 @@ impl Stop {
         self.0.try_recv() == Err(TryRecvError::Disconnected)
     }
 
-    /// Ends early at the stop.
-    pub fn sleep(&self, duration: std::time::Duration) {
-        let _ = self.0.recv_timeout(duration);
+    /// Ends early at the stop, and tells whether it has.
+    pub fn sleep(&self, duration: std::time::Duration) -> bool {
+        self.0
+            .recv_timeout(duration)
+            .is_err_and(|it| it.is_disconnected())
     }
 }

@@ -8,10 +8,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::handlers::{Handler, Handlers};
+use super::leases::Leases;
 use super::shift::Plan;
 use super::{Worker, threads};
 use crate::error::{Error, Result};
-use crate::jobs::tenure::Tenure;
 use crate::jobs::{Context, Job, JobError, Queue};
 use crate::store::{json, time};
 
@@ -70,7 +70,8 @@ impl WorkerBuilder {
     }
 
     /// How long a job stays this worker's without a sign of life: 30 s by default, and at least
-    /// 100 ms. It is renewed after each third of that.
+    /// 100 ms. It is renewed after each third of that. Another worker takes the job a second after it
+    /// has found the lease expired.
     pub fn lease(mut self, lease: Duration) -> Self {
         self.lease = lease;
         self
@@ -106,7 +107,7 @@ impl WorkerBuilder {
             queue: self.queue,
             handlers: Arc::new(self.handlers),
             threads: self.concurrency,
-            tenure: Tenure::new(),
+            leases: Leases::default(),
             lease: time::duration(time::micros(self.lease)),
         })
     }

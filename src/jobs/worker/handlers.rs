@@ -34,10 +34,23 @@ impl Handlers {
             .get(context.job.name())
             .or(self.others.as_ref());
         let run = || handler.ok_or("no handler")?(&mut context);
-        let outcome = match (catch(run), context.suspension) {
+        let outcome = match (catch(run), context.suspension.take()) {
             (Err(panic), _) => Err(JobError::from(panic).0),
             (Ok(_), Some(suspension)) => Err(suspension),
-            (Ok(outcome), None) => outcome.map_err(|error| error.0),
+            (Ok(outcome), None) => {
+                outcome.map_err(|error| match (error.0, context.interruption()) {
+                    (
+                        Halt::Failed {
+                            error,
+                            is_permanent: false,
+                        },
+                        Some(cause),
+                    ) => Halt::HandedBack {
+                        reason: format!("it was handed back because {cause}: {error}"),
+                    },
+                    (halt, _) => halt,
+                })
+            }
         };
         Ended {
             claim: context.claim,

@@ -3,6 +3,7 @@
 mod builder;
 mod claims;
 mod handlers;
+mod leases;
 mod shift;
 mod threads;
 mod turn;
@@ -14,12 +15,12 @@ use crossbeam_channel::{Receiver, Sender};
 
 pub use builder::WorkerBuilder;
 
-use super::tenure::Tenure;
 use crate::error::{Error, Result};
 use crate::store::time;
+use leases::Leases;
 
 const GRACE_ON_DROP: Duration = Duration::from_secs(30);
-/// How long past its deadline a stop waits for a call to the database, or for a listener.
+/// How long past its deadline a stop waits for a handler, a listener or a call to the database.
 const LAST_CALL: Duration = Duration::from_secs(2);
 
 /// A running worker. Dropping it does what [`stop`](Self::stop) does, with 30 seconds.
@@ -32,7 +33,7 @@ pub struct Worker {
     coordinator: Option<JoinHandle<Result<bool>>>,
     /// Disconnects as the coordinator ends.
     has_ended: Receiver<()>,
-    tenure: Tenure,
+    leases: Leases,
     crew: Vec<ThreadId>,
 }
 
@@ -40,7 +41,9 @@ impl Worker {
     /// Starts no more jobs, and waits for those that are running.
     ///
     /// Gives `false` if some outlast `grace`. Their handlers are told that they are
-    /// [cancelled](super::Context::is_cancelled) and left behind, and their leases run out.
+    /// [cancelled](super::Context::is_cancelled), and it waits up to 2 s more. The job of one that
+    /// returns an error within 10 s is handed back at no cost. The rest are left behind, and their
+    /// leases run out.
     ///
     /// # Errors
     /// The one that has ended the worker. It outlasts a locked or unreachable database, and ends
@@ -80,7 +83,7 @@ impl Worker {
                     .recv_timeout(grace.saturating_add(LAST_CALL))
                     .is_err_and(|it| it.is_timeout()) =>
             {
-                self.tenure.abandon();
+                self.leases.dismiss();
                 Ok(false)
             }
             Some(thread) => thread.join().map_err(|panic| Error::panicked(&*panic))?,

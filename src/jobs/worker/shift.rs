@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender};
 
 use super::handlers::{Ended, Handlers};
+use super::leases::Leases;
 use super::turn::{Turn, Visit};
 use crate::error::Result;
-use crate::jobs::record::Claim;
 use crate::jobs::tenure::Tenure;
 use crate::jobs::{Context, Job, Queue};
-use crate::store::{Stop, time};
+use crate::store::time;
 
 /// The pause when what is due cannot be had: others have locked it, or the listeners are behind.
 pub(super) const SHORT_PAUSE: Duration = Duration::from_millis(10);
@@ -26,7 +26,7 @@ pub(super) struct Plan {
     pub handlers: Arc<Handlers>,
     pub threads: usize,
     pub lease: Duration,
-    pub tenure: Tenure,
+    pub leases: Leases,
 }
 
 pub(super) struct Channels {
@@ -42,10 +42,6 @@ pub(super) struct Shift {
     channels: Channels,
     stop_by: Option<Instant>,
     busy_threads: usize,
-    /// Dropping a sender tells that handler that it is cancelled.
-    held: HashMap<Claim, Sender<()>>,
-    /// Every lease in `held` is at least as new as this.
-    renewed_at: Instant,
     /// The runs whose outcomes are not committed yet.
     ended: Vec<Ended>,
     /// The last visit has failed, so the next is left to the coordinator's backoff.
@@ -59,8 +55,6 @@ impl Shift {
             channels,
             stop_by: None,
             busy_threads: 0,
-            held: HashMap::new(),
-            renewed_at: Instant::now(),
             ended: Vec::new(),
             is_failing: false,
         }
@@ -103,32 +97,21 @@ impl Shift {
             self.visit()
         };
         self.is_failing = visited.is_err();
-        let until_renewal = (self.plan.lease / 3).saturating_sub(self.renewed_at.elapsed());
-        visited.map(|pause| {
-            if self.held.is_empty() {
-                pause
-            } else {
-                pause.min(until_renewal)
-            }
-        })
+        visited
     }
 
     fn gather(&mut self) {
         for ended in self.channels.ends.try_iter() {
             self.busy_threads -= 1;
-            self.held.remove(&ended.claim);
             self.ended.push(ended);
         }
         self.stop_by = self.channels.stops.try_iter().chain(self.stop_by).min();
     }
 
     fn visit(&mut self) -> Result<Duration> {
-        let (began, is_behind) = (Instant::now(), self.channels.news.len() >= MAX_UNHEARD);
+        let is_behind = self.channels.news.len() >= MAX_UNHEARD;
         let may_claim = self.stop_by.is_none() && !is_behind;
-        let (store, held) = (
-            &self.plan.queue.store,
-            Vec::from_iter(self.held.keys().copied()),
-        );
+        let (store, held) = (&self.plan.queue.store, self.plan.leases.claims());
         let visit = Visit {
             queue: &self.plan.queue,
             handlers: &self.plan.handlers,
@@ -139,13 +122,12 @@ impl Shift {
                 0
             },
             held: &held,
-            renews: held.is_empty() || began - self.renewed_at >= self.plan.lease / 3,
             ended: &self.ended,
         };
-        if self.ended.is_empty() && (held.is_empty() || !visit.renews) {
+        if self.ended.is_empty() {
             // A read first, since each commit wakes every worker, and most have nothing to do.
             let survey = store.read(|tx| visit.survey(tx))?;
-            self.held.retain(|claim, _| !survey.lost.contains(claim));
+            self.plan.leases.remove(survey.lost);
             let longest = if is_behind {
                 SHORT_PAUSE
             } else {
@@ -157,11 +139,9 @@ impl Shift {
             }
         }
         let turn = store.change(|tx| visit.turn(tx))?;
-        if visit.renews {
-            self.renewed_at = turn.began;
-            self.plan.tenure.extend(turn.began + self.plan.lease);
-        }
-        self.ended.clear();
+        self.plan
+            .leases
+            .remove(self.ended.drain(..).map(|it| it.claim));
         let pause = if turn.has_written {
             Duration::ZERO
         } else {
@@ -172,16 +152,18 @@ impl Shift {
     }
 
     fn hand_out(&mut self, turn: Turn) {
+        let until =
+            Some(turn.began + self.plan.lease).filter(|_| self.plan.queue.store.is_remote());
         for (claim, job) in turn.started {
-            let (cancel, cancelled) = Stop::new();
-            self.held.insert(claim, cancel);
+            let tenure = Tenure::new(until);
+            let cancelled = self.plan.leases.add(claim, tenure.clone());
             self.busy_threads += 1;
             let _ = self.channels.runs.send(Context {
                 job,
                 queue: self.plan.queue.clone(),
                 claim,
                 cancelled,
-                tenure: self.plan.tenure.clone(),
+                tenure,
                 on_progress: self.plan.handlers.on_progress.clone(),
                 uses: HashMap::new(),
                 suspension: None,

@@ -2,31 +2,42 @@
 //!
 //! A handler's thread commits its own outcome and claims its next job, so that a busy worker wakes
 //! nobody. Outcomes that come meanwhile are committed together by the coordinator, which also sees
-//! to others' commits, timers, renewals and the stop.
+//! to others' commits, timers and the stop. One more thread renews the leases.
 
 use std::sync::Arc;
 use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, at, bounded, never, select_biased, unbounded};
+use crossbeam_channel::{Receiver, Sender, at, bounded, never, select_biased, unbounded};
 use parking_lot::Mutex;
 
 use super::Worker;
+use super::leases::Leases;
 use super::shift::{Channels, Plan, SHORT_PAUSE, Shift};
 use crate::error::{Error, Result};
 use crate::jobs::context::notify;
-use crate::store::{Backoff, Wake, time};
+use crate::store::{Backoff, Stop, Wake, time};
+
+/// How long past the deadline of a stop a handler can still have its job handed back.
+const WIND_DOWN: Duration = Duration::from_secs(10);
 
 pub(super) fn start(plan: Plan) -> Result<Worker> {
     let ((runs, to_run), (end, ends), (news, to_tell)) = (unbounded(), unbounded(), unbounded());
     let ((stop, stops), (nudge, nudges)) = (unbounded(), bounded(1));
     let (handlers, threads) = (Arc::clone(&plan.handlers), plan.threads);
-    let (tenure, (alive, has_ended)) = (plan.tenure.clone(), bounded(0));
+    let (leases, (alive, has_ended)) = (plan.leases.clone(), bounded(0));
+    let (renewing, stop_renewing) = Stop::new();
+    let renew = {
+        let (leases, store, lease) = (leases.clone(), plan.queue.store.apart(), plan.lease);
+        move || leases.keep_renewed(&store, lease, &stop_renewing)
+    };
     let mut coordinator = Coordinator {
         queue: plan.queue.name().to_owned(),
         longest_backoff: plan.lease / 3,
         wake: plan.queue.store.wake_on_queue(plan.queue.name())?,
         nudges,
+        leases: leases.clone(),
+        renewing: Some(renewing),
         crew: Vec::new(),
         shift: Arc::new(Mutex::new(Some(Shift::new(
             plan,
@@ -50,6 +61,7 @@ pub(super) fn start(plan: Plan) -> Result<Worker> {
         })
     };
     coordinator.crew.push(named("listener").spawn(tell)?);
+    coordinator.crew.push(named("leases").spawn(renew)?);
     for _ in 0..threads {
         let (to_run, end, nudge) = (to_run.clone(), end.clone(), nudge.clone());
         let (handlers, shift) = (Arc::clone(&handlers), Arc::clone(&coordinator.shift));
@@ -76,7 +88,7 @@ pub(super) fn start(plan: Plan) -> Result<Worker> {
         nudge,
         coordinator,
         has_ended,
-        tenure,
+        leases,
         crew,
     })
 }
@@ -86,6 +98,9 @@ struct Coordinator {
     longest_backoff: Duration,
     wake: Wake,
     nudges: Receiver<()>,
+    leases: Leases,
+    /// Dropping it ends the renewals.
+    renewing: Option<Sender<()>>,
     /// The listeners' thread comes first.
     crew: Vec<JoinHandle<()>>,
     /// Taking it out ends the crew.
@@ -93,14 +108,14 @@ struct Coordinator {
 }
 
 impl Coordinator {
-    /// Tells whether every job that was running has had its outcome stored.
+    /// Tells whether every job that was running has ended in time, and has had its outcome stored.
     fn run(self) -> Result<bool> {
         self.serve()
             .inspect_err(|error| log::error!("the worker of {:?} has ended: {error}", self.queue))
     }
 
     fn serve(&self) -> Result<bool> {
-        let mut outages = 0;
+        let (mut outages, mut is_late) = (0, false);
         loop {
             self.wake.lower();
             let mut guard = self.shift.lock();
@@ -121,10 +136,15 @@ impl Coordinator {
             };
             let (is_done, is_full, stop_by) = (shift.is_done(), shift.is_full(), shift.stop_by());
             drop(guard);
-            if is_done || stop_by.is_some_and(|at| at <= Instant::now()) {
-                return Ok(is_done);
+            let give_up_at = stop_by.and_then(|at| at.checked_add(WIND_DOWN));
+            if is_done || give_up_at.is_some_and(|at| at <= Instant::now()) {
+                return Ok(is_done && !is_late);
             }
-            let until = stop_by
+            if stop_by.is_some_and(|at| at <= Instant::now()) {
+                is_late = true;
+                self.leases.dismiss();
+            }
+            let until = if is_late { give_up_at } else { stop_by }
                 .into_iter()
                 .fold(time::deadline(pause), Instant::min);
             // With no thread free, the commits are mostly our own, and none needs a quick answer.
@@ -147,6 +167,8 @@ impl Coordinator {
 impl Drop for Coordinator {
     /// Waits for the listeners, and for the handlers' threads unless some are still at work.
     fn drop(&mut self) {
+        self.leases.dismiss();
+        self.renewing = None;
         let shift = self.shift.lock().take();
         let joined = if shift.is_some_and(|it| it.is_idle()) {
             usize::MAX

@@ -22,9 +22,8 @@ pub(super) struct Visit<'a> {
     pub handlers: &'a Handlers,
     pub lease: i64,
     pub free_threads: usize,
-    /// The claims whose handlers are running.
+    /// The claims whose outcomes are not committed yet.
     pub held: &'a [Claim],
-    pub renews: bool,
     pub ended: &'a [Ended],
 }
 
@@ -46,10 +45,14 @@ pub(super) struct Turn {
 impl Visit<'_> {
     pub fn survey(&self, tx: &mut Tx<'_>) -> Result<Survey> {
         let (queue, now) = (self.queue.name(), tx.now()?);
-        let mut lost = self.held.to_vec();
+        let (mut lost, mut expiry) = (self.held.to_vec(), None);
         if !lost.is_empty() {
-            let running = jobs::running_claims(tx, queue)?;
-            lost.retain(|claim| !running.contains(&(claim.id, claim.number)));
+            for (id, number, until) in jobs::running_claims(tx, queue)? {
+                if let Some(index) = lost.iter().position(|it| *it == Claim { id, number }) {
+                    lost.swap_remove(index);
+                    expiry = expiry.or(until.filter(|&at| at <= now));
+                }
+            }
         }
         let settings = queues::settings(tx, queue)?;
         let (room, mut opens_at) = claims::room(tx, queue, settings, self.free_threads, now)?;
@@ -58,6 +61,7 @@ impl Visit<'_> {
         }
         let times = [
             opens_at,
+            expiry,
             jobs::next_timer(tx, queue)?,
             schedules::next_tick(tx, queue)?,
         ];
@@ -85,9 +89,10 @@ impl Visit<'_> {
         for ended in self.ended {
             self.end_run(tx, &mut turn, ended, now)?;
         }
-        for &claim in self.held.iter().filter(|_| self.renews) {
-            if let Some(record) = ledger::lock_held(tx, claim)? {
-                turn.change(tx, record, now, |it| it.renew(now, self.lease))?;
+        // After a jump of the clock, we know better than a lease that we are alive.
+        for id in self.expired_claims(tx, now)? {
+            if let Some(row) = jobs::lock_if_free(tx, id)? {
+                turn.change(tx, Record::new(row), now, |it| self.renew_if_ours(it, now))?;
             }
         }
         for record in jobs::lock_due(tx, queue, now, TIMERS_AT_ONCE)?
@@ -95,10 +100,7 @@ impl Visit<'_> {
             .map(Record::new)
         {
             turn.change(tx, record, now, |it| {
-                // After a jump of the clock, we know better than the lease that we are alive.
-                if it.holder().is_some_and(|claim| self.held.contains(&claim)) {
-                    it.renew(now, self.lease);
-                }
+                self.renew_if_ours(it, now);
                 it.pass_time(now);
             })?;
         }
@@ -115,6 +117,27 @@ impl Visit<'_> {
             turn.has_written = true;
         }
         Ok(turn)
+    }
+
+    /// A busy worker does not look, since it comes here for each job.
+    fn expired_claims(&self, tx: &mut Tx<'_>, now: i64) -> Result<Vec<u64>> {
+        if self.held.is_empty() || !self.ended.is_empty() {
+            return Ok(Vec::new());
+        }
+        let running = jobs::running_claims(tx, self.queue.name())?.into_iter();
+        let expired = running.filter(|&(id, number, until)| {
+            until <= Some(now) && self.held.contains(&Claim { id, number })
+        });
+        Ok(expired.map(|it| it.0).collect())
+    }
+
+    fn renew_if_ours(&self, record: &mut Record, now: i64) {
+        if record
+            .holder()
+            .is_some_and(|claim| self.held.contains(&claim))
+        {
+            record.renew(now, self.lease);
+        }
     }
 
     fn end_run(

@@ -77,7 +77,7 @@ impl Runner {
             };
             let name = &self.settings.name;
             match error {
-                Error::NameInUse { .. } => self.stop.sleep(STANDBY_PAUSE),
+                Error::NameInUse { .. } => _ = self.stop.sleep(STANDBY_PAUSE),
                 _ if error.is_final() => {
                     log::error!("consumer {name:?} has ended: {error}");
                     let _ = self.cursor.note_failure(&json::describe(&error), true);

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::server::Server;
 use super::{Postgres, Shared};
-use crate::database::Pool;
 use crate::error::{Error, Result};
 use crate::store::time;
 use crate::watcher::Watcher;
@@ -14,7 +13,7 @@ use crate::watcher::Watcher;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct PostgresBuilder {
-    max_connections: usize,
+    pub(super) max_connections: usize,
     creates_database: bool,
     pub(super) is_read_only: bool,
     pub(super) acquire_timeout: Duration,
@@ -38,8 +37,8 @@ impl Default for PostgresBuilder {
 }
 
 impl PostgresBuilder {
-    /// The size of the pool: 10 by default, and at least 1. Beside it, one connection listens and
-    /// each durable reader has one for its name.
+    /// The size of the pool: 10 by default, and at least 1. Beside it, one connection listens,
+    /// each durable reader has one for its name, and each worker one for its leases.
     pub fn max_connections(mut self, connections: usize) -> Self {
         self.max_connections = connections;
         self
@@ -96,17 +95,10 @@ impl PostgresBuilder {
             return Err(Error::invalid("max_connections", "must be at least 1"));
         }
         let server = Arc::new(Server::at(url)?);
-        let pool = Pool::new(self.max_connections, "a connection");
-        pool.lease(None)?.held =
-            Some(server.bootstrap(self.creates_database, time::deadline(self.acquire_timeout))?);
-        Ok(Postgres(Arc::new(Shared {
-            listener: None.into(),
-            pool,
-            replaced: 0.into(),
-            surveyed_at: None.into(),
-            server,
-            settings: self,
-            watcher: Watcher::new()?,
-        })))
+        let first =
+            server.bootstrap(self.creates_database, time::deadline(self.acquire_timeout))?;
+        let shared = Shared::new(server, self, Watcher::new()?);
+        shared.pool.lease(None)?.held = Some(first);
+        Ok(Postgres(Arc::new(shared)))
     }
 }

@@ -175,6 +175,15 @@ impl Driver for Shared {
         Ok(())
     }
 
+    fn apart(self: Arc<Self>) -> Arc<dyn Driver> {
+        let settings = self.settings.clone().max_connections(1);
+        Arc::new(Self::new(
+            Arc::clone(&self.server),
+            settings,
+            self.watcher.clone(),
+        ))
+    }
+
     fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive> {
         Box::new(session_lock::SessionLock::new(
             Arc::clone(&self.server),
@@ -201,6 +210,18 @@ impl Driver for Shared {
 }
 
 impl Shared {
+    fn new(server: Arc<Server>, settings: PostgresBuilder, watcher: Watcher) -> Self {
+        Self {
+            listener: None.into(),
+            pool: Pool::new(settings.max_connections, "a connection"),
+            replaced: 0.into(),
+            surveyed_at: None.into(),
+            server,
+            settings,
+            watcher,
+        }
+    }
+
     fn with_connection(
         &self,
         access: Access,

@@ -77,6 +77,11 @@ impl Driver for Database {
         })
     }
 
+    /// Another connection would only wait for the same write lock.
+    fn apart(self: Arc<Self>) -> Arc<dyn Driver> {
+        self
+    }
+
     fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive> {
         lock_file::exclusive(&self, name)
     }

@@ -1,7 +1,7 @@
 //! `rowwatch_jobs`.
 //!
 //! A transition locks a row, changes it in Rust and saves it. In PostgreSQL, claims and timers skip
-//! the rows that others have locked.
+//! the rows that others have locked, and a row of the program's that refers to a job locks out nothing.
 
 use crate::error::{Error, Result};
 use crate::store::Tx;
@@ -188,7 +188,11 @@ pub(crate) fn get(tx: &mut Tx<'_>, id: u64) -> Result<Option<JobRow>> {
 }
 
 pub(crate) fn lock(tx: &mut Tx<'_>, id: u64) -> Result<Option<JobRow>> {
-    Ok(select(tx, "id = ?1", "FOR UPDATE", params![id])?.pop())
+    Ok(select(tx, "id = ?1", "FOR NO KEY UPDATE", params![id])?.pop())
+}
+
+pub(crate) fn lock_if_free(tx: &mut Tx<'_>, id: u64) -> Result<Option<JobRow>> {
+    Ok(select(tx, "id = ?1", "FOR NO KEY UPDATE SKIP LOCKED", params![id])?.pop())
 }
 
 pub(crate) fn holder_of_key(tx: &mut Tx<'_>, queue: &str, key: &str) -> Result<Option<JobRow>> {
@@ -199,14 +203,15 @@ pub(crate) fn holder_of_key(tx: &mut Tx<'_>, queue: &str, key: &str) -> Result<O
 pub(crate) fn lock_unfinished_children(tx: &mut Tx<'_>, queue: &str) -> Result<Vec<JobRow>> {
     let clauses = "queue = ?1 AND finished_at IS NULL \
                    AND (SELECT queue FROM rowwatch_jobs above WHERE above.id = rowwatch_jobs.parent) != ?1";
-    select(tx, clauses, "FOR UPDATE", params![queue])
+    select(tx, clauses, "FOR NO KEY UPDATE", params![queue])
 }
 
-/// The id and the number of the claim, for each job that is running.
-pub(crate) fn running_claims(tx: &mut Tx<'_>, queue: &str) -> Result<Vec<(u64, u64)>> {
-    let sql = "SELECT id, claims FROM rowwatch_jobs WHERE queue = ?1 AND state = 'running'";
+/// The id, the number of the claim and the end of the lease, for each job that is running.
+pub(crate) fn running_claims(tx: &mut Tx<'_>, queue: &str) -> Result<Vec<(u64, u64, Option<i64>)>> {
+    let sql =
+        "SELECT id, claims, until_at FROM rowwatch_jobs WHERE queue = ?1 AND state = 'running'";
     tx.all(sql, params![queue], |fields| {
-        Ok((fields.get()?, fields.get()?))
+        Ok((fields.get()?, fields.get()?, fields.get()?))
     })
 }
 
@@ -222,7 +227,7 @@ pub(crate) fn lock_ready(
     select(
         tx,
         clauses,
-        "FOR UPDATE SKIP LOCKED",
+        "FOR NO KEY UPDATE SKIP LOCKED",
         params![queue, name, limit],
     )
 }
@@ -245,7 +250,12 @@ pub(crate) fn ready_name(
 pub(crate) fn lock_any_ready(tx: &mut Tx<'_>, queue: &str, limit: usize) -> Result<Vec<JobRow>> {
     let clauses = "id IN (SELECT id FROM rowwatch_jobs WHERE queue = ?1 AND state = 'ready' \
                    ORDER BY priority DESC, id LIMIT ?2 + 64) AND state = 'ready' ORDER BY priority DESC, id LIMIT ?2 + 0";
-    select(tx, clauses, "FOR UPDATE SKIP LOCKED", params![queue, limit])
+    select(
+        tx,
+        clauses,
+        "FOR NO KEY UPDATE SKIP LOCKED",
+        params![queue, limit],
+    )
 }
 
 pub(crate) fn lock_due(
@@ -258,7 +268,7 @@ pub(crate) fn lock_due(
     select(
         tx,
         clauses,
-        "FOR UPDATE SKIP LOCKED",
+        "FOR NO KEY UPDATE SKIP LOCKED",
         params![queue, now, limit],
     )
 }
@@ -272,7 +282,7 @@ pub(crate) fn lock_awaiting(tx: &mut Tx<'_>, queue: &str, signal: &str) -> Resul
     select(
         tx,
         "queue = ?1 AND awaits = ?2",
-        "FOR UPDATE",
+        "FOR NO KEY UPDATE",
         params![queue, signal],
     )
 }

@@ -10,6 +10,7 @@ use crate::support::site::{Site, on_each_backend};
 on_each_backend!(
     a_command_gets_each_payload_and_its_exit_decides,
     sigterm_lets_the_running_job_finish,
+    a_job_whose_command_outlasts_the_grace_is_handed_back,
     cancelling_a_job_ends_its_command,
     queues_and_schedules_are_managed,
 );
@@ -107,6 +108,29 @@ fn sigterm_lets_the_running_job_finish(site: &Site) {
                 .map(|it| it["status"].clone())
         ),
         ["completed", "pending"]
+    );
+}
+
+fn a_job_whose_command_outlasts_the_grace_is_handed_back(site: &Site) {
+    site.run("jobs add", &["q", "1", "--attempts", "1"]);
+    let script = "trap 'exit 0' TERM; echo begun; tail -f /dev/null & wait";
+    let mut worker = Process::start(&mut site.command(
+        "jobs work",
+        &["q", "--grace", "0s", "--", "sh", "-c", script],
+    ));
+    assert_eq!(worker.line(), "begun");
+    worker.signal(Signal::TERM);
+    assert_eq!(worker.wait().code(), Some(1));
+    let job = site.json("jobs show", &["1"]).remove(0);
+    assert_eq!(
+        [&job["status"], &job["attempts"]],
+        [&json!("pending"), &json!(0)]
+    );
+    assert!(
+        job["error"]
+            .as_str()
+            .unwrap()
+            .contains("its worker was stopped")
     );
 }
 

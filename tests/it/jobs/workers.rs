@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rowwatch::crossbeam_channel::unbounded;
-use rowwatch::jobs::JobStatus::{Cancelled, Completed, Failed, Pending, Running};
+use rowwatch::jobs::JobStatus::{Cancelled, Completed, Pending, Running};
 use rowwatch::jobs::{Context, Job, NewJob};
 use rowwatch::store::Backoff;
 
@@ -146,11 +146,12 @@ fn a_stop_waits_for_running_jobs_up_to_its_deadline(site: &Site) {
     let (worker, runs) = desk.manual();
     let (worker, run) = (worker.start().unwrap(), next(&runs));
     assert!(!worker.stop(Duration::from_millis(1)).unwrap());
-    run.succeed(0);
     assert_eq!(desk.get(id).status(), Running);
-    desk.pass(HOUR);
-    desk.settle();
-    assert_eq!(desk.get(id).status(), Failed);
+    run.fail("cut short");
+    let back = desk.wait(id, Pending);
+    let reason = "it was handed back because its worker was stopped: cut short";
+    assert_eq!((back.attempts(), back.error()), (0, Some(reason)));
+    desk.jobs.cancel(id).unwrap();
 
     // A handler that stops its own worker shows what happens after the request, without a race.
     let ids = [desk.add(job("a")), desk.add(job("a"))];
@@ -188,25 +189,32 @@ fn a_lease_is_renewed_while_its_handler_runs(site: &Site) {
 }
 
 #[test]
-fn a_worker_that_cannot_reach_its_database_still_cancels_and_stops() {
-    let (site, (sender, told)) = (Site::sqlite(), unbounded());
-    let (desk, blocker, (block, is_blocked)) = (site.desk(), site.connection(), unbounded());
+fn another_programs_long_write_costs_a_running_job_nothing() {
+    let (site, (sender, told), (resume, resumed)) =
+        (Site::sqlite(), unbounded(), unbounded::<()>());
+    let (desk, rival, blocker) = (site.desk(), site.desk(), site.connection());
+    let lease = Duration::from_millis(100);
     let handler = move |context: &mut Context, (): ()| {
         sender.send(false)?;
-        is_blocked.recv()?;
-        Ok(sender.send(context.wait_for_cancel(PATIENCE))?)
+        resumed.recv()?;
+        sender.send(context.wait_for_cancel(5 * lease))?;
+        Ok(resumed.recv()?)
     };
-    desk.add(job("a"));
-    let worker = desk
+    let id = desk.add(job("a").max_attempts(1));
+    let _worker = desk
         .queue
         .worker()
         .handle("a", handler)
-        .lease(Duration::from_millis(100))
+        .lease(lease)
         .start()
         .unwrap();
     next(&told);
+    let _rival = rival.manual().0.start().unwrap();
     blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
-    block.send(()).unwrap();
-    assert!(next(&told));
-    assert!(!worker.stop(Duration::ZERO).unwrap());
+    resume.send(()).unwrap();
+    assert!(!next(&told));
+    blocker.execute_batch("COMMIT").unwrap();
+    rival.settle();
+    resume.send(()).unwrap();
+    assert_eq!(desk.wait(id, Completed).attempts(), 1);
 }

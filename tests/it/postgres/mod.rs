@@ -2,6 +2,7 @@
 
 mod connecting;
 mod faults;
+mod leases;
 mod like_psql;
 mod mending;
 mod outsiders;

@@ -97,9 +97,9 @@ pub fn run(
         output::complain("stopping once the running jobs have finished");
     }
     let have_finished = worker.stop(grace);
-    let _ = handler_is_gone.recv_timeout(LAST_WORDS + 4 * TICK);
+    let _ = handler_is_gone.recv_timeout(2 * LAST_WORDS);
     have_finished?.then_some(()).ok_or_else(|| {
-        Failure::new("--grace has run out: unfinished jobs go on once their leases expire")
+        Failure::new("--grace has run out: the commands were ended, and their jobs handed back")
     })
 }
 
@@ -121,18 +121,20 @@ fn run_job(command: &[OsString], context: &Context) -> Result<(), JobError> {
     // A command need not read its input, and one that hangs must still be seen to be cancelled.
     std::thread::spawn(move || input.map(|mut it| it.write_all(payload.as_bytes())));
     match wait(&mut process, context)? {
-        status if status.success() => Ok(()),
-        status => Err(format!("the command ended with {status}").into()),
+        None => Err("rowwatch has ended the command".into()),
+        Some(status) if status.success() => Ok(()),
+        Some(status) => Err(format!("the command ended with {status}").into()),
     }
 }
 
-fn wait(process: &mut Process, context: &Context) -> io::Result<ExitStatus> {
+/// Gives `None` if it had to be ended, since its status then says nothing about its work.
+fn wait(process: &mut Process, context: &Context) -> io::Result<Option<ExitStatus>> {
     let (started, mut kill_at) = (Instant::now(), None);
     loop {
         if let Some(status) = process.child.try_wait()? {
             // What it has started must not outlive a job that is cancelled.
             kill_at.inspect(|_| process.kill());
-            return Ok(status);
+            return Ok(Some(status).filter(|_| kill_at.is_none()));
         }
         std::thread::sleep((started.elapsed() / 8).clamp(TICK / 200, TICK));
         match kill_at {
