@@ -89,7 +89,7 @@ impl ScheduleQuery {
 impl Queue {
     /// Stores a schedule that adds `job` at each tick, while any worker of this queue runs.
     ///
-    /// It replaces the schedule of that name. If the timing is the same, the next tick and the
+    /// It replaces this queue's schedule of that name. If the timing is the same, the next tick and the
     /// count so far stay, so a program can call this each time it starts.
     pub fn upsert_schedule(&self, name: &str, schedule: &Schedule, job: &NewJob) -> Result<()> {
         json::check_name("schedule name", name)?;
@@ -105,7 +105,7 @@ impl Queue {
                     .is_ok_and(|it| it.rule.timing == rule.timing)
             };
             let (old, now) = (
-                schedules::lock(tx, name)?.filter(has_same_timing),
+                schedules::lock(tx, self.name(), name)?.filter(has_same_timing),
                 tx.now()?,
             );
             let next_at = match (&old, rule.timing.next(now, now)?) {
@@ -132,6 +132,14 @@ impl Queue {
             )
         })
     }
+
+    /// Deletes one of this queue's schedules, and tells whether there was one. The jobs that it has
+    /// added stay.
+    pub fn delete_schedule(&self, name: &str) -> Result<bool> {
+        json::check_key("schedule name", name)?;
+        self.store
+            .change(|tx| schedules::delete(tx, self.name(), name))
+    }
 }
 
 impl Jobs {
@@ -155,10 +163,21 @@ impl Jobs {
         Ok(found)
     }
 
-    /// Tells whether there was one. The jobs that it has added stay.
+    /// [`Queue::delete_schedule`], on whichever queue has a schedule of this name.
+    ///
+    /// # Errors
+    /// [`Error::InvalidArgument`] if several have.
     pub fn delete_schedule(&self, name: &str) -> Result<bool> {
         json::check_key("schedule name", name)?;
-        self.store.change(|tx| schedules::delete(tx, name))
+        self.store
+            .change(|tx| match &schedules::queues_with(tx, name)?[..] {
+                [] => Ok(false),
+                [queue] => schedules::delete(tx, queue, name),
+                queues => Err(Error::invalid(
+                    "schedule name",
+                    format!("the queues {queues:?} each have {name:?}: name the queue too"),
+                )),
+            })
     }
 }
 

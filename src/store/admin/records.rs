@@ -164,7 +164,7 @@ pub(super) const KINDS: &[Kind] = &[
     },
     Kind {
         name: "schedule",
-        order: "name",
+        order: "name, queue",
         required: &[("name", Name), ("queue", Name), ("fired", Count), ("definition", Json)],
         optional: &[("next_at", Time)],
         newer: &[],

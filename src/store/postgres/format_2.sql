@@ -69,3 +69,5 @@ BEGIN
         EXECUTE format('GRANT %s ON %I TO %s', it.privilege_type, it.new, it.role);
     END LOOP;
 END $$;
+
+ALTER TABLE rowwatch_schedules DROP CONSTRAINT rowwatch_schedules_pkey, ADD PRIMARY KEY (name, queue);

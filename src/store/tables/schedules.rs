@@ -35,11 +35,17 @@ fn select(
 }
 
 pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<ScheduleRow>> {
-    select(tx, "ORDER BY name", "", &[])
+    select(tx, "ORDER BY name, queue", "", &[])
 }
 
-pub(crate) fn lock(tx: &mut Tx<'_>, name: &str) -> Result<Option<ScheduleRow>> {
-    Ok(select(tx, "WHERE name = ?1", "FOR UPDATE", params![name])?.pop())
+pub(crate) fn lock(tx: &mut Tx<'_>, queue: &str, name: &str) -> Result<Option<ScheduleRow>> {
+    Ok(select(
+        tx,
+        "WHERE name = ?1 AND queue = ?2",
+        "FOR UPDATE",
+        params![name, queue],
+    )?
+    .pop())
 }
 
 pub(crate) fn lock_due(
@@ -65,8 +71,8 @@ pub(crate) fn next_tick(tx: &mut Tx<'_>, queue: &str) -> Result<Option<i64>> {
 }
 
 pub(crate) fn save(tx: &mut Tx<'_>, it: &ScheduleRow) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_schedules VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (name) \
-               DO UPDATE SET queue = ?2, next_at = ?3, fired = ?4, definition = ?5";
+    let sql = "INSERT INTO rowwatch_schedules VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (name, queue) \
+               DO UPDATE SET next_at = ?3, fired = ?4, definition = ?5";
     tx.execute(
         sql,
         params![&it.name, &it.queue, it.next_at, it.fired, &it.definition],
@@ -74,9 +80,13 @@ pub(crate) fn save(tx: &mut Tx<'_>, it: &ScheduleRow) -> Result<()> {
     .map(drop)
 }
 
-pub(crate) fn delete(tx: &mut Tx<'_>, name: &str) -> Result<bool> {
-    Ok(tx.execute(
-        "DELETE FROM rowwatch_schedules WHERE name = ?1",
-        params![name],
-    )? > 0)
+/// The queues that have a schedule of this name.
+pub(crate) fn queues_with(tx: &mut Tx<'_>, name: &str) -> Result<Vec<String>> {
+    let sql = "SELECT queue FROM rowwatch_schedules WHERE name = ?1 ORDER BY queue";
+    tx.all(sql, params![name], |fields| fields.get())
+}
+
+pub(crate) fn delete(tx: &mut Tx<'_>, queue: &str, name: &str) -> Result<bool> {
+    let sql = "DELETE FROM rowwatch_schedules WHERE name = ?1 AND queue = ?2";
+    Ok(tx.execute(sql, params![name, queue])? > 0)
 }

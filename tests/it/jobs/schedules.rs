@@ -8,6 +8,7 @@ use super::{Desk, job};
 use crate::support::site::{HOUR, Site, on_each_backend};
 
 on_each_backend!(
+    two_queues_can_have_schedules_of_one_name,
     each_tick_adds_one_job_however_many_workers_run,
     an_upsert_keeps_the_next_tick_unless_the_timing_changes,
     catching_up_is_bounded,
@@ -197,4 +198,32 @@ fn patterns_tick_as_cron_does_across_daylight_saving_changes() {
         assert!(bad.parse::<Schedule>().is_err(), "{bad}");
     }
     assert!(hourly().time_zone("Mars/Olympus").is_err());
+}
+
+fn two_queues_can_have_schedules_of_one_name(site: &Site) {
+    let desk = site.desk();
+    let other = desk.jobs.queue("other").unwrap();
+    for queue in [&desk.queue, &other, &other] {
+        queue.upsert_schedule("s", &hourly(), &job("a")).unwrap();
+    }
+    let queues = || {
+        Vec::from_iter(
+            desk.jobs
+                .schedules(ScheduleQuery::all())
+                .unwrap()
+                .into_iter()
+                .map(|it| it.queue),
+        )
+    };
+    assert_eq!(queues(), ["other", "q"]);
+    assert!(
+        desk.jobs
+            .delete_schedule("s")
+            .unwrap_err()
+            .to_string()
+            .contains("name the queue")
+    );
+    assert!(other.delete_schedule("s").unwrap());
+    assert_eq!(queues(), ["q"]);
+    assert!(desk.jobs.delete_schedule("s").unwrap() && queues().is_empty());
 }

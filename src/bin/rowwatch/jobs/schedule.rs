@@ -16,7 +16,7 @@ use crate::values;
   rowwatch jobs schedule add app.db digest '0 9 * * MON-FRI' mail '{}' --time-zone Europe/Berlin
   rowwatch jobs schedule add app.db ping 10s checks '{}' --count 6")]
 pub enum Command {
-    /// Store a schedule, or replace the one of this name
+    /// Store a schedule, or replace the queue's one of this name
     Add(Box<Add>),
     /// List schedules
     List {
@@ -37,6 +37,9 @@ pub enum Command {
         db: Place,
         /// The schedule's name
         schedule: String,
+        /// Needed if several queues have a schedule of this name
+        #[arg(long)]
+        queue: Option<String>,
     },
 }
 
@@ -67,11 +70,17 @@ pub struct Add {
 pub fn run(command: Command) -> Outcome {
     match command {
         Command::Add(arguments) => add(*arguments),
-        Command::Delete { db, schedule } => Failure::unless_found(
-            writable(&db)?.delete_schedule(&schedule)?,
-            "schedule",
+        Command::Delete {
+            db,
             schedule,
-        ),
+            queue,
+        } => {
+            let was_there = match (writable(&db)?, queue) {
+                (jobs, None) => jobs.delete_schedule(&schedule)?,
+                (jobs, Some(queue)) => jobs.queue(&queue)?.delete_schedule(&schedule)?,
+            };
+            Failure::unless_found(was_there, "schedule", schedule)
+        }
         Command::List {
             db,
             job_name,
