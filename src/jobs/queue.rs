@@ -11,7 +11,7 @@ use super::{NewJob, ledger, wait_for};
 use crate::error::{Error, Result};
 use crate::store::tables::jobs::{self, State};
 use crate::store::tables::queues::{self, Settings};
-use crate::store::tables::steps;
+use crate::store::tables::{schedules, steps};
 use crate::store::{OpenTransaction, Store, Tx, json, time};
 
 /// A named queue, from [`Jobs::queue`](super::Jobs::queue). Its settings are stored, and hold for
@@ -133,12 +133,20 @@ impl Queue {
         }
     }
 
-    /// Waits until no job is pending or running, and gives `false` after `timeout`. Sleeping jobs
-    /// do not count.
+    /// Waits until no job is pending or running, and gives `false` after `timeout`. A schedule's tick
+    /// that is overdue counts as a pending job, and sleeping jobs do not count.
     pub fn wait_until_empty(&self, timeout: Duration) -> Result<bool> {
         let is_busy = || {
-            self.store
-                .read(|tx| jobs::has_pending_or_running(tx, &self.name))
+            self.store.read(|tx| {
+                let is_overdue = |tx: &mut Tx<'_>| {
+                    Ok(schedules::next_tick(tx, &self.name)?.unwrap_or(i64::MAX) <= tx.now()?)
+                };
+                if jobs::has_pending_or_running(tx, &self.name)? {
+                    Ok(true)
+                } else {
+                    is_overdue(tx)
+                }
+            })
         };
         let emptied = wait_for(&self.store, timeout, || {
             Ok(((!is_busy()?).then_some(()), None))

@@ -48,6 +48,9 @@ pub(super) enum Timing {
 impl Schedule {
     /// Five fields from minute to weekday, six with seconds first, or seven with the year last. It
     /// is read in UTC unless it is given a [`time_zone`](Self::time_zone).
+    ///
+    /// As in crontab(5), a day must match both the day of the month and the weekday if either of
+    /// those fields begins with `*`, and otherwise one of them is enough.
     pub fn cron(pattern: &str) -> Result<Self> {
         json::check_name("cron pattern", pattern)?;
         parse_cron(pattern)?;
@@ -63,11 +66,21 @@ impl Schedule {
         }
     }
 
-    /// The zone of a cron pattern, by its IANA name. An interval is the same in every zone.
+    /// The zone of a cron pattern, by its IANA name.
+    ///
+    /// # Errors
+    /// [`Error::NotFound`], and [`Error::InvalidArgument`] for an interval, which keeps to no time
+    /// of day in any zone.
     pub fn time_zone(mut self, name: &str) -> Result<Self> {
         zone(name)?;
-        if let Timing::Cron { time_zone, .. } = &mut self.0.timing {
-            name.clone_into(time_zone);
+        match &mut self.0.timing {
+            Timing::Cron { time_zone, .. } => name.clone_into(time_zone),
+            Timing::EveryUs(_) if name == "UTC" => {}
+            Timing::EveryUs(_) => {
+                let problem =
+                    "an interval has none: for 09:00 each day, give the cron pattern `0 9 * * *`";
+                return Err(Error::invalid("time zone", problem));
+            }
         }
         Ok(self)
     }
@@ -122,6 +135,12 @@ impl FromStr for Schedule {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        if let Some(pattern) = daily_at(text.trim()) {
+            let problem = format!(
+                "it looks like a time of day: give the cron pattern `{pattern}`, or an interval such as 1h30m"
+            );
+            return Err(Error::invalid("schedule", problem));
+        }
         let span = text.trim().parse::<Span>();
         match span.and_then(|it| it.to_duration(SpanRelativeTo::days_are_24_hours())) {
             Ok(interval) => Self::every(interval.try_into().unwrap_or_default()),
@@ -168,8 +187,34 @@ impl fmt::Display for Timing {
     }
 }
 
+/// The pattern for a text such as `9:30`, `09:30:00` or `9pm`.
+fn daily_at(text: &str) -> Option<String> {
+    let text = text.to_ascii_lowercase();
+    let half = [("am", 0), ("pm", 12)]
+        .into_iter()
+        .find(|it| text.ends_with(it.0));
+    let clock = text.trim_end_matches(half.map_or("", |it| it.0)).trim_end();
+    let mut parts = clock
+        .split(':')
+        .map(|it| it.parse::<u8>().ok())
+        .collect::<Option<Vec<_>>>()?;
+    parts[0] = half.map_or(parts[0], |it| parts[0] % 12 + it.1);
+    match parts[..] {
+        [hour @ ..24] if half.is_some() => Some(format!("0 {hour} * * *")),
+        [hour @ ..24, minute] | [hour @ ..24, minute, 0] => Some(format!("{minute} {hour} * * *")),
+        [hour @ ..24, minute, second] => Some(format!("{second} {minute} {hour} * * *")),
+        _ => None,
+    }
+}
+
 fn parse_cron(pattern: &str) -> Result<Cron> {
+    let fields = Vec::from_iter(pattern.split_whitespace());
+    let days = if fields.len() > 5 { [3, 5] } else { [2, 4] };
     let parser = CronParser::builder()
+        .dom_and_dow(
+            days.iter()
+                .any(|&it| fields.get(it).is_some_and(|it| it.starts_with('*'))),
+        )
         .seconds(Seconds::Optional)
         .year(Year::Optional);
     // As in cron itself: `30 2 * * *` fires once when the clocks change, and `*/5 * * * *` goes on.

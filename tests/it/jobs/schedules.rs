@@ -8,6 +8,7 @@ use super::{Desk, job};
 use crate::support::site::{HOUR, Site, on_each_backend};
 
 on_each_backend!(
+    a_queue_with_an_overdue_tick_is_not_empty,
     two_queues_can_have_schedules_of_one_name,
     each_tick_adds_one_job_however_many_workers_run,
     an_upsert_keeps_the_next_tick_unless_the_timing_changes,
@@ -168,7 +169,22 @@ fn patterns_tick_as_cron_does_across_daylight_saving_changes() {
             "01-01T11:00:00 01-01T11:00:20",
         ),
         ("0 0 12 1 6 * 2027", "01-01T00:00", "06-01T10:00:00 end"),
-        ("1h 30m", "01-01T00:00", "01-01T01:30:00 01-01T03:00:00"),
+        // Odd days that are Mondays, and then the 2nd or any Monday.
+        (
+            "0 1 */2 * 1",
+            "01-01T00:00",
+            "01-11T00:00:00 01-25T00:00:00",
+        ),
+        (
+            "0 0 1 2 * MON",
+            "01-01T00:00",
+            "01-02T00:00:00 01-04T00:00:00",
+        ),
+        (
+            "0 1 13 * */5",
+            "01-01T00:00",
+            "06-12T23:00:00 08-12T23:00:00",
+        ),
     ] {
         let schedule = pattern
             .parse::<Schedule>()
@@ -226,4 +242,39 @@ fn two_queues_can_have_schedules_of_one_name(site: &Site) {
     assert!(other.delete_schedule("s").unwrap());
     assert_eq!(queues(), ["q"]);
     assert!(desk.jobs.delete_schedule("s").unwrap() && queues().is_empty());
+}
+
+#[test]
+fn a_time_of_day_is_refused_with_its_pattern() {
+    for (text, pattern) in [
+        ("09:00:00", "0 9 * * *"),
+        ("3:30", "30 3 * * *"),
+        ("9 PM", "0 21 * * *"),
+        ("12:05:10am", "10 5 0 * * *"),
+    ] {
+        let refusal = text.parse::<Schedule>().unwrap_err().to_string();
+        assert!(refusal.contains(&format!("`{pattern}`")), "{refusal}");
+    }
+    let interval: Schedule = "1h 30m".parse().unwrap();
+    assert_eq!(
+        interval.next_after(SystemTime::UNIX_EPOCH).unwrap(),
+        Some(SystemTime::UNIX_EPOCH + 3 * HOUR / 2)
+    );
+    assert!(
+        interval
+            .time_zone("Europe/Berlin")
+            .unwrap_err()
+            .to_string()
+            .contains("`0 9 * * *`")
+    );
+}
+
+fn a_queue_with_an_overdue_tick_is_not_empty(site: &Site) {
+    let (desk, at_once) = (site.desk(), std::time::Duration::ZERO);
+    desk.queue
+        .upsert_schedule("s", &hourly(), &job("a"))
+        .unwrap();
+    assert!(desk.queue.wait_until_empty(at_once).unwrap());
+    desk.pass(HOUR);
+    assert!(!desk.queue.wait_until_empty(at_once).unwrap());
 }
