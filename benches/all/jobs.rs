@@ -1,11 +1,13 @@
 //! Jobs, beside honker, and behind a large backlog.
 
-use rowwatch::jobs::{Jobs, Queue};
+use std::time::Duration;
+
+use rowwatch::jobs::{Context, Jobs, NewJob, Queue};
 use rowwatch::{Database, Durability};
 
 use crate::contestant::Contestant;
 use crate::measure::{Bench, Target, report};
-use crate::protocol::Outcome;
+use crate::protocol::{Outcome, repeat};
 use crate::served::{job, work};
 
 pub fn run(bench: &Bench) -> Outcome<()> {
@@ -77,7 +79,46 @@ pub fn run(bench: &Bench) -> Outcome<()> {
             small.each(count / 2),
         );
     }
+    let children = bench.size(100);
+    let [few, many] = bench.alternate(
+        9,
+        [&mut || join(bench, children), &mut || {
+            join(bench, 10 * children)
+        }],
+    )?;
+    let detail = format!("{} and {}", many.each(1), few.each(1));
+    report(
+        "spawning and joining 1,000 children, over 100",
+        many.over(&few),
+        Target::AtMost(12.0),
+        detail,
+    );
     Ok(())
+}
+
+fn join(bench: &Bench, children: usize) -> Outcome {
+    let jobs = Jobs::open(
+        &Database::builder()
+            .durability(Durability::Normal)
+            .open(bench.new_path())?,
+    )?;
+    let parent = move |context: &mut Context, (): ()| {
+        let spawned = (0..children).map(|it| context.spawn("child", NewJob::new("child", &it)?));
+        let spawned = spawned.collect::<Result<Vec<_>, _>>()?;
+        spawned
+            .into_iter()
+            .try_for_each(|it| Ok(context.join::<()>(it)??))
+    };
+    let queue = jobs.queue("family")?;
+    let _worker = queue
+        .worker()
+        .handle("parent", parent)
+        .handle("child", |_, _: usize| Ok(()))
+        .start()?;
+    repeat(1, |_| {
+        let parent = jobs.wait(queue.add(NewJob::new("parent", &())?)?, Duration::MAX)?;
+        Ok(parent.ok_or("it never ended")?.result::<()>().map(drop)?)
+    })
 }
 
 /// Written in SQL, since a million jobs would take minutes to finish.

@@ -1,6 +1,5 @@
 //! What a handler knows of its job, and how it writes under its lease.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,6 +7,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::error::Halt;
+use super::memory::Memory;
 use super::record::{Claim, Record};
 use super::tenure::Tenure;
 use super::{Job, JobError, Queue, ledger};
@@ -28,8 +28,7 @@ pub struct Context {
     pub(super) cancelled: Stop,
     pub(super) tenure: Tenure,
     pub(super) on_progress: Option<Listener>,
-    /// How often this run has used each step's name.
-    pub(super) uses: HashMap<String, u32>,
+    pub(super) memory: Memory,
     /// It stands even if the handler swallows the error.
     pub(super) suspension: Option<Halt>,
 }

@@ -10,6 +10,11 @@ use crate::store::Tx;
 use crate::store::tables::jobs::{self, State};
 use crate::store::tables::steps;
 
+/// A parent's replay takes time for each of its children. Waking it this much later for each that
+/// is unfinished keeps all replays together to a small share of the children's own time.
+const DELAY_FOR_EACH_CHILD_US: i64 = 200;
+const MANY_CHILDREN: std::ops::RangeInclusive<i64> = 16..=10_000;
+
 /// The payload of a child's signal. The result is JSON text.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -93,7 +98,23 @@ pub(super) fn save(tx: &mut Tx<'_>, record: &mut Record, now: i64) -> Result<()>
     Ok(())
 }
 
-pub(super) fn retry(tx: &mut Tx<'_>, mut record: Record) -> Result<()> {
+/// Retries the children that have failed too, and theirs, and gives how many jobs that makes.
+pub(super) fn retry(tx: &mut Tx<'_>, record: Record) -> Result<u64> {
+    let (mut parents, mut count) = (vec![record.row.id], 1);
+    retry_alone(tx, record)?;
+    while let Some(parent) = parents.pop() {
+        for id in jobs::failed_children(tx, parent)? {
+            if let Some(child) = lock(tx, id)?.filter(|it| it.row.state == State::Failed) {
+                retry_alone(tx, child)?;
+                parents.push(id);
+                count += 1;
+            }
+        }
+    }
+    Ok(count)
+}
+
+fn retry_alone(tx: &mut Tx<'_>, mut record: Record) -> Result<()> {
     let (id, now) = (record.row.id, tx.now()?);
     record.expire(now);
     if !record.retry(now) {
@@ -128,10 +149,27 @@ pub(super) fn raise(tx: &mut Tx<'_>, queue: &str, signal: &str, payload: &str) -
         jobs::require_all_awaiting(tx, queue, signal, awaiting.len())?;
     }
     for mut record in awaiting.into_iter().map(Record::new) {
-        record.wake();
+        match wake_at(tx, record.row.id, signal, now)? {
+            at if at > now => record.cut_sleep_short(at),
+            _ => record.wake(),
+        }
         save(tx, &mut record, now)?;
     }
     Ok(is_new)
+}
+
+/// When a job goes on whose signal has been raised.
+pub(super) fn wake_at(tx: &mut Tx<'_>, job: u64, signal: &str, now: i64) -> Result<i64> {
+    if !signal.starts_with("child:") {
+        return Ok(now);
+    }
+    let unfinished = jobs::count_unfinished_children(tx, job, *MANY_CHILDREN.end())?;
+    Ok(now
+        + if MANY_CHILDREN.contains(&unfinished) {
+            unfinished * DELAY_FOR_EACH_CHILD_US
+        } else {
+            0
+        })
 }
 
 /// Keeps a job from falling asleep just as its signal is raised.

@@ -6,6 +6,8 @@ mod context;
 mod error;
 mod job;
 mod ledger;
+mod lossless;
+mod memory;
 mod new_job;
 mod query;
 mod queue;
@@ -116,7 +118,8 @@ impl Jobs {
         })
     }
 
-    /// Gives a failed or cancelled job its attempts again. The steps that it has done stay done.
+    /// Gives a failed or cancelled job its attempts again. The steps that it has done stay done, and
+    /// its children that have failed are retried with it.
     ///
     /// # Errors
     /// [`Error::NotFound`], and [`Error::InvalidArgument`] if the job has another status or an
@@ -124,7 +127,7 @@ impl Jobs {
     pub fn retry(&self, id: u64) -> Result<()> {
         self.store.change(|tx| {
             let record = lock(tx, id)?;
-            ledger::retry(tx, record)
+            ledger::retry(tx, record).map(drop)
         })
     }
 }

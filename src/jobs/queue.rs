@@ -119,7 +119,7 @@ impl Queue {
                 let page = jobs::list(tx, Some(&self.name), &[State::Failed], after, 200)?;
                 for job in &page {
                     match ledger::lock(tx, job.id)?.map(|record| ledger::retry(tx, record)) {
-                        Some(Ok(())) => retried += 1,
+                        Some(Ok(count)) => retried += count,
                         Some(Err(Error::InvalidArgument { .. })) | None => {}
                         Some(Err(error)) => return Err(error),
                     }

@@ -7,3 +7,5 @@ CREATE TABLE rowwatch_spared_types (
 );
 -- For a cursor that began at the oldest event: how far pruning had gone then, which is no loss to it.
 ALTER TABLE rowwatch_cursors ADD COLUMN excused BIGINT;
+
+CREATE INDEX rowwatch_jobs_by_parent ON rowwatch_jobs (parent, finished_at) WHERE parent IS NOT NULL;

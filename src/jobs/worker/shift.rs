@@ -1,6 +1,5 @@
 //! What a worker has in hand. Whichever of its threads holds this visits the database for all.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -165,7 +164,7 @@ impl Shift {
                 cancelled,
                 tenure,
                 on_progress: self.plan.handlers.on_progress.clone(),
-                uses: HashMap::new(),
+                memory: Default::default(),
                 suspension: None,
             });
         }

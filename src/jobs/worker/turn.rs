@@ -156,7 +156,10 @@ impl Visit<'_> {
         {
             let queue = self.queue.name();
             look_again_at = match tx.unless_blocked(|tx| ledger::lock_signal(tx, queue, signal))? {
-                Some(()) => steps::signal(tx, queue, signal)?.map(|_| now),
+                Some(()) => match steps::signal(tx, queue, signal)? {
+                    Some(_) => Some(ledger::wake_at(tx, claim.id, signal, now)?),
+                    None => None,
+                },
                 // An open transaction of the program's is raising it, and may or may not commit.
                 None => Some(now + LOOK_AGAIN_US),
             };

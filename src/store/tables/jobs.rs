@@ -206,6 +206,17 @@ pub(crate) fn lock_unfinished_children(tx: &mut Tx<'_>, queue: &str) -> Result<V
     select(tx, clauses, "FOR NO KEY UPDATE", params![queue])
 }
 
+/// Counts no further than `most`.
+pub(crate) fn count_unfinished_children(tx: &mut Tx<'_>, parent: u64, most: i64) -> Result<i64> {
+    let sql = "SELECT count(*) FROM (SELECT 1 FROM rowwatch_jobs WHERE parent = ?1 AND finished_at IS NULL LIMIT ?2 + 0) AS it";
+    tx.value(sql, params![parent, most])
+}
+
+pub(crate) fn failed_children(tx: &mut Tx<'_>, parent: u64) -> Result<Vec<u64>> {
+    let sql = "SELECT id FROM rowwatch_jobs WHERE parent = ?1 AND state = 'failed' ORDER BY id";
+    tx.all(sql, params![parent], |fields| fields.get())
+}
+
 /// The id, the number of the claim and the end of the lease, for each job that is running.
 pub(crate) fn running_claims(tx: &mut Tx<'_>, queue: &str) -> Result<Vec<(u64, u64, Option<i64>)>> {
     let sql =

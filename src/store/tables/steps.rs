@@ -4,9 +4,19 @@ use crate::error::Result;
 use crate::store::Tx;
 use crate::store::sql::params;
 
+/// Values up to this size are read all at once.
+const SMALL_BYTES: usize = 4096;
+
 pub(crate) fn get(tx: &mut Tx<'_>, job: u64, name: &str) -> Result<Option<String>> {
     let sql = "SELECT value FROM rowwatch_steps WHERE job = ?1 AND name = ?2";
     tx.one(sql, params![job, name], |fields| fields.get())
+}
+
+pub(crate) fn small_ones_of(tx: &mut Tx<'_>, job: u64) -> Result<Vec<(String, String)>> {
+    let sql = "SELECT name, value FROM rowwatch_steps WHERE job = ?1 AND length(value) <= ?2";
+    tx.all(sql, params![job, SMALL_BYTES], |fields| {
+        Ok((fields.get()?, fields.get()?))
+    })
 }
 
 pub(crate) fn put(tx: &mut Tx<'_>, job: u64, name: &str, value: &str) -> Result<()> {
@@ -52,4 +62,16 @@ pub(crate) fn delete_signals_under(tx: &mut Tx<'_>, queue: &str, prefix: &str) -
         params![queue, &format!("{prefix}:"), &format!("{prefix};")],
     )
     .map(drop)
+}
+
+pub(crate) fn small_signals_under(
+    tx: &mut Tx<'_>,
+    queue: &str,
+    prefix: &str,
+) -> Result<Vec<(String, String)>> {
+    let sql = "SELECT name, payload FROM rowwatch_signals WHERE queue = ?1 AND name > ?2 AND name < ?3 AND length(payload) <= ?4";
+    let (from, to) = (format!("{prefix}:"), format!("{prefix};"));
+    tx.all(sql, params![queue, &from, &to, SMALL_BYTES], |fields| {
+        Ok((fields.get()?, fields.get()?))
+    })
 }

@@ -10,6 +10,10 @@ use crate::support::PATIENCE;
 use crate::support::site::{HOUR, Site, on_each_backend};
 
 on_each_backend!(
+    a_result_that_would_not_read_back_is_not_stored,
+    a_replay_meets_a_steps_error_again_and_a_new_attempt_does_not,
+    a_parent_of_many_children_does_not_wake_for_each,
+    retrying_a_parent_retries_its_failed_children,
     a_step_is_not_run_again,
     a_sleep_frees_the_thread_and_survives_a_restart,
     an_event_is_heard_whenever_it_comes,
@@ -184,4 +188,103 @@ fn a_parent_wakes_when_its_childs_queue_is_dropped(site: &Site) {
             .unwrap()
             .ends_with("its queue was dropped")
     );
+}
+
+fn a_result_that_would_not_read_back_is_not_stored(site: &Site) {
+    let desk = site.desk();
+    let handler = |context: &mut Context, case: u8| match case {
+        0 => context.step("s", || Ok(f64::NAN)).map(drop),
+        1 => context
+            .step("s", || Ok(vec![("a".to_owned(), Some(f32::INFINITY))]))
+            .map(drop),
+        2 => context.step("s", || Ok(Some(()))).map(drop),
+        _ => context.step("s", || Ok((None::<f64>, Some(0.5)))).map(drop),
+    };
+    let _worker = desk.queue.worker().handle("a", handler).start().unwrap();
+    let add = |case: u8| desk.add(NewJob::new("a", &case).unwrap());
+    for case in 0..3 {
+        let failed = desk.wait(add(case), Failed);
+        assert!(
+            failed.attempts() == 1 && failed.error().unwrap().contains("would not read back"),
+            "{failed:?}"
+        );
+    }
+    desk.wait(add(3), Completed);
+    assert_eq!(site.select("SELECT count(*) FROM rowwatch_steps"), "0");
+}
+
+fn a_replay_meets_a_steps_error_again_and_a_new_attempt_does_not(site: &Site) {
+    let (desk, (sender, ran)) = (site.desk(), unbounded());
+    let handler = move |context: &mut Context, (): ()| -> Result<(), JobError> {
+        let card = context.step("card", || -> Result<(), _> {
+            sender.send("card")?;
+            Err("declined".into())
+        });
+        if card.is_err() {
+            context.step("invoice", || Ok(sender.send("invoice")?))?;
+        }
+        context.sleep("wait", HOUR)?;
+        card
+    };
+    let _worker = desk.queue.worker().handle("a", handler).start().unwrap();
+    let id = desk.add(job("a").max_attempts(2).backoff(Backoff::none()));
+    desk.wait(id, Sleeping);
+    desk.pass(HOUR);
+    assert_eq!(desk.wait(id, Failed).error(), Some("declined"));
+    assert_eq!(Vec::from_iter(ran.try_iter()), ["card", "invoice", "card"]);
+    desk.jobs.retry(id).unwrap();
+    desk.wait(id, Failed);
+    assert_eq!(Vec::from_iter(ran.try_iter()), ["card", "card"]);
+}
+
+fn a_parent_of_many_children_does_not_wake_for_each(site: &Site) {
+    let desk = site.desk();
+    let handler = move |context: &mut Context, (): ()| {
+        let children = (0..200)
+            .map(|_| context.spawn("c", job("a")))
+            .collect::<Result<Vec<_>, _>>()?;
+        children
+            .into_iter()
+            .map(|it| Ok(context.join::<u32>(it)?.unwrap_or(0)))
+            .sum::<Result<u32, JobError>>()
+    };
+    let parents = || {
+        desk.queue
+            .worker()
+            .handle("parent", handler)
+            .start()
+            .unwrap()
+    };
+    let (id, worker) = (desk.add(job("parent")), parents());
+    desk.wait(id, Sleeping);
+    drop(worker);
+    desk.jobs.cancel(id + 1).unwrap();
+    assert!(desk.get(id).status() == Sleeping && desk.get(id).resumes_at().is_some());
+
+    let _workers = (
+        parents(),
+        desk.queue
+            .worker()
+            .handle("a", |_, (): ()| Ok(1))
+            .start()
+            .unwrap(),
+    );
+    assert_eq!(desk.wait(id, Completed).result().unwrap(), Some(199));
+}
+
+fn retrying_a_parent_retries_its_failed_children(site: &Site) {
+    let (desk, (mend, mended)) = (site.desk(), unbounded::<()>());
+    let handler = move |context: &mut Context, depth: u8| -> Result<u8, JobError> {
+        if depth == 0 {
+            return Ok(mended.try_recv().map(|()| 7)?);
+        }
+        let child = context.spawn("c", NewJob::new("a", &(depth - 1))?.max_attempts(1))?;
+        Ok(context.join(child)??)
+    };
+    let _worker = desk.queue.worker().handle("a", handler).start().unwrap();
+    let id = desk.add(NewJob::new("a", &2).unwrap().max_attempts(1));
+    desk.wait(id, Failed);
+    mend.send(()).unwrap();
+    desk.jobs.retry(id).unwrap();
+    assert_eq!(desk.wait(id, Completed).result().unwrap(), Some(7));
 }
