@@ -1,4 +1,4 @@
-//! Writes a job's new state, with all that follows from it: timers, removal, and waking a parent.
+//! Writes a job's new state, with all that follows from it: timers, removal, an event, and waking a parent.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,7 +7,8 @@ use super::new_job::Template;
 use super::record::{Claim, Record};
 use crate::error::{Error, Result};
 use crate::store::Tx;
-use crate::store::tables::jobs::{self, State};
+use crate::store::tables::events::{self, Content};
+use crate::store::tables::jobs::{self, JobRow, State};
 use crate::store::tables::steps;
 
 /// A parent's replay takes time for each of its children. Waking it this much later for each that
@@ -79,12 +80,14 @@ pub(super) fn save(tx: &mut Tx<'_>, record: &mut Record, now: i64) -> Result<()>
     record.row.timer_at = record.timer();
     let (row, is_removed) = (&record.row, record.removal_at().is_some_and(|at| at <= now));
     match is_removed {
-        true => jobs::delete(tx, row.id)?,
-        false => jobs::save(tx, row)?,
+        true => remove(tx, row)?,
+        false => jobs::save(tx, row, now)?,
     }
-    if row.has_steps && (is_removed || row.state == State::Completed) {
-        steps::delete_of(tx, row.id)?;
-        steps::delete_signals_under(tx, &row.queue, &format!("child:{}", row.id))?;
+    if !is_removed && row.state == State::Completed {
+        forget_steps(tx, row)?;
+    }
+    if record.has_just_finished() && record.appends_outcome() {
+        events::stage(tx, &outcome_event(Job(record.clone()))?)?;
     }
     if record.is_finished()
         && let Some((queue, signal)) = parent_signal(tx, record)?
@@ -96,6 +99,28 @@ pub(super) fn save(tx: &mut Tx<'_>, record: &mut Record, now: i64) -> Result<()>
         raise(tx, &queue, &signal, &serde_json::to_string(&end)?)?;
     }
     Ok(())
+}
+
+/// For a job that is locked and finished.
+pub(super) fn remove(tx: &mut Tx<'_>, job: &JobRow) -> Result<()> {
+    jobs::delete(tx, job.id).and_then(|()| forget_steps(tx, job))
+}
+
+fn forget_steps(tx: &mut Tx<'_>, job: &JobRow) -> Result<()> {
+    if job.has_steps {
+        steps::delete_of(tx, job.id)?;
+        steps::delete_signals_under(tx, &job.queue, &format!("child:{}", job.id))?;
+    }
+    Ok(())
+}
+
+fn outcome_event(job: Job) -> Result<Content> {
+    Ok(Content {
+        event_type: format!("job.{}", job.status()),
+        key: Some(job.id().to_string()),
+        payload: serde_json::to_string(&job)?,
+        metadata: None,
+    })
 }
 
 /// Retries the children that have failed too, and theirs, and gives how many jobs that makes.

@@ -4,6 +4,7 @@
 
 mod context;
 mod error;
+mod history;
 mod job;
 mod ledger;
 mod lossless;
@@ -13,6 +14,7 @@ mod query;
 mod queue;
 mod record;
 mod schedule;
+mod settings;
 mod steps;
 mod tenure;
 mod ticks;
@@ -22,11 +24,13 @@ use std::time::{Duration, Instant};
 
 pub use context::Context;
 pub use error::JobError;
+pub use history::{StepInfo, StepKind};
 pub use job::{Job, JobStatus};
 pub use new_job::NewJob;
 pub use query::JobQuery;
-pub use queue::{Queue, RateLimit};
+pub use queue::Queue;
 pub use schedule::Schedule;
+pub use settings::RateLimit;
 pub use ticks::{SCHEDULE_HEADER, ScheduleInfo, ScheduleQuery};
 pub use worker::{Worker, WorkerBuilder};
 

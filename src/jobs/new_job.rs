@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::record::{Options, Record};
+use super::record::Record;
 use crate::error::{Error, Result};
 use crate::store::tables::jobs::{JobRow, State};
+use crate::store::tables::options::Options;
 use crate::store::{Backoff, json, time};
 
 const RESERVED_PREFIX: &str = "rowwatch-";
@@ -15,6 +16,7 @@ const RESERVED_PREFIX: &str = "rowwatch-";
 /// A job to add.
 ///
 /// Its payload may have 16 MiB and 100 levels, and its name and dedup key 1,024 bytes each.
+/// Its attempts, backoff, timeout and time to be kept override the defaults of its queue.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct NewJob(pub(super) Template);

@@ -10,9 +10,8 @@ use super::record::Record;
 use super::{NewJob, ledger, wait_for};
 use crate::error::{Error, Result};
 use crate::store::tables::jobs::{self, State};
-use crate::store::tables::queues::{self, Settings};
-use crate::store::tables::{schedules, steps};
-use crate::store::{OpenTransaction, Store, Tx, json, time};
+use crate::store::tables::{queues, schedules, steps};
+use crate::store::{OpenTransaction, Store, Tx, json};
 
 /// A named queue, from [`Jobs::queue`](super::Jobs::queue). Its settings are stored, and hold for
 /// the workers of every process.
@@ -20,21 +19,6 @@ use crate::store::{OpenTransaction, Store, Tx, json, time};
 pub struct Queue {
     pub(super) store: Store,
     name: Arc<str>,
-}
-
-/// How fast a queue's jobs may start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct RateLimit {
-    jobs: u64,
-    window: Duration,
-}
-
-impl RateLimit {
-    /// At most so many starts within any window of this length. A retry, and the end of a sleep,
-    /// count as starts.
-    pub fn new(jobs: u64, window: Duration) -> Self {
-        Self { jobs, window }
-    }
 }
 
 impl Queue {
@@ -116,7 +100,13 @@ impl Queue {
         let (mut after, mut retried) = (0, 0);
         loop {
             let last = self.store.change(|tx| {
-                let page = jobs::list(tx, Some(&self.name), &[State::Failed], after, 200)?;
+                let page = jobs::list(
+                    tx,
+                    Some(&self.name),
+                    &[State::Failed],
+                    after + 1..=u64::MAX,
+                    200,
+                )?;
                 for job in &page {
                     match ledger::lock(tx, job.id)?.map(|record| ledger::retry(tx, record)) {
                         Some(Ok(count)) => retried += count,
@@ -154,36 +144,6 @@ impl Queue {
         Ok(emptied.is_some())
     }
 
-    /// Keeps jobs from starting. Those that are running go on, and jobs can still be added.
-    pub fn pause(&self) -> Result<()> {
-        self.set(|settings| settings.is_paused = true)
-    }
-
-    /// Ends a pause.
-    pub fn resume(&self) -> Result<()> {
-        self.set(|settings| settings.is_paused = false)
-    }
-
-    /// Limits how many jobs run at once across all processes, or lifts the limit.
-    pub fn set_max_running(&self, jobs: Option<u64>) -> Result<()> {
-        if jobs == Some(0) {
-            return Err(Error::invalid("max_running", "must be at least 1"));
-        }
-        self.set(|settings| settings.max_running = jobs)
-    }
-
-    /// Limits how fast jobs start across all processes, or lifts the limit.
-    pub fn set_rate_limit(&self, limit: Option<RateLimit>) -> Result<()> {
-        let rate = limit.map(|it| (it.jobs, time::micros(it.window)));
-        if matches!(rate, Some((0, _) | (_, 0))) {
-            return Err(Error::invalid(
-                "rate limit",
-                "its jobs and its window must be above zero",
-            ));
-        }
-        self.set(|settings| settings.rate = rate)
-    }
-
     /// Drops the queue: its jobs, schedules, events and settings. Gives the number of jobs. Those
     /// that are running are cancelled.
     pub fn delete(&self) -> Result<u64> {
@@ -197,20 +157,6 @@ impl Queue {
                 removed += u64::from(child.removal_at() == Some(now));
             }
             Ok(removed + queues::delete(tx, &self.name)?)
-        })
-    }
-
-    /// Orders changes to the settings, and claims under a limit.
-    pub(super) fn lock(&self, tx: &mut Tx<'_>) -> Result<()> {
-        tx.lock(&format!("queue:{}", self.name))
-    }
-
-    fn set(&self, change: impl FnOnce(&mut Settings)) -> Result<()> {
-        self.store.change(|tx| {
-            self.lock(tx)?;
-            let mut settings = queues::settings(tx, &self.name)?;
-            change(&mut settings);
-            queues::save(tx, &self.name, settings)
         })
     }
 

@@ -9,37 +9,16 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::error::Halt;
 use crate::store::tables::jobs::{JobRow, State};
-use crate::store::{Backoff, Pauses, json, time};
+use crate::store::tables::options::Options;
+use crate::store::{Backoff, time};
 
 const DEFAULT_ATTEMPTS: u32 = 3;
 
 /// A lease may have run out only because the database was locked or away, for its holder as for us.
 /// So whoever first finds it expired leaves the holder this long to renew it.
 const GRACE_US: i64 = 1_000_000;
-
-/// What is not set is not stored, so that most jobs have `{}`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub(super) struct Options {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub max_attempts: Option<u32>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub backoff: Option<Pauses>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub timeout_us: Option<i64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub max_wait_us: Option<i64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub max_duration_us: Option<i64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub keep_us: Option<i64>,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub remove_on_completion: bool,
-}
 
 /// One claim of one job. Only its holder may renew the lease or say how the run has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -54,18 +33,20 @@ pub(super) struct Record {
     options: Options,
     /// Stored as a timer that is later than the end of the lease.
     grace_until: Option<i64>,
+    /// It has finished since it was read.
+    has_just_finished: bool,
 }
 
 impl Record {
     pub fn new(row: JobRow) -> Self {
-        // One job with damaged options must not stop its queue.
-        let options = json::decode(&row.options).unwrap_or_default();
+        let options = Options::read(Some(&row.options)).or(Options::read(row.defaults.as_deref()));
         Self::with_options(row, options)
     }
 
     pub fn with_options(row: JobRow, options: Options) -> Self {
         let is_past_lease = |at: &i64| row.state == State::Running && Some(*at) > row.until_at;
         Self {
+            has_just_finished: false,
             grace_until: row.timer_at.filter(is_past_lease),
             row,
             options,
@@ -85,6 +66,14 @@ impl Record {
 
     pub fn is_finished(&self) -> bool {
         self.row.finished_at.is_some()
+    }
+
+    pub fn has_just_finished(&self) -> bool {
+        self.has_just_finished && self.is_finished()
+    }
+
+    pub fn appends_outcome(&self) -> bool {
+        self.options.appends_outcome
     }
 
     /// The current claim, while it is running.
@@ -256,6 +245,7 @@ impl Record {
 
     fn finish(&mut self, state: State, now: i64, error: Option<&str>) {
         self.enter(state, None);
+        self.has_just_finished = true;
         (self.row.finished_at, self.row.error) = (Some(now), error.map(str::to_owned));
     }
 

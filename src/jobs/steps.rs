@@ -158,7 +158,7 @@ impl Context {
             let parent = record.row.id;
             once(tx, record, now, &key, |tx| {
                 let id = ledger::add(tx, queue.name(), child, Some(parent), now)?;
-                steps::put(tx, parent, &format!("child:{id}"), "null").map(|()| id)
+                steps::put(tx, parent, &format!("child:{id}"), "null", now).map(|()| id)
             })
         })
     }
@@ -236,5 +236,5 @@ fn put(tx: &mut Tx<'_>, record: &mut Record, now: i64, key: &str, value: &str) -
     if !std::mem::replace(&mut record.row.has_steps, true) {
         ledger::save(tx, record, now)?;
     }
-    steps::put(tx, record.row.id, key, value)
+    steps::put(tx, record.row.id, key, value, now)
 }

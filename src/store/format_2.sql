@@ -9,3 +9,10 @@ CREATE TABLE rowwatch_spared_types (
 ALTER TABLE rowwatch_cursors ADD COLUMN excused BIGINT;
 
 CREATE INDEX rowwatch_jobs_by_parent ON rowwatch_jobs (parent, finished_at) WHERE parent IS NOT NULL;
+
+-- JSON: the options that the queue's jobs have unless they set their own.
+ALTER TABLE rowwatch_queues ADD COLUMN defaults TEXT;
+-- When a job last became ready, if that was not when it was due.
+ALTER TABLE rowwatch_jobs ADD COLUMN ready_at BIGINT;
+-- When a step was first stored.
+ALTER TABLE rowwatch_steps ADD COLUMN time BIGINT;

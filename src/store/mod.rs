@@ -43,7 +43,7 @@ pub use lines::JsonLines;
 pub use problem::Problem;
 pub(crate) use sql::Tx;
 pub use tables::cursors::CursorInfo;
-pub use tables::queues::QueueInfo;
+pub use tables::queues::{QueueInfo, QueueSettings};
 pub(crate) use tracker::{Amendment, Bookmark};
 pub use transaction::{OpenTransaction, StoreTransaction};
 pub(crate) use wake::{Stop, Wake};

@@ -63,6 +63,12 @@ pub enum Problem {
         /// The table that inherits from it.
         child: String,
     },
+    /// A job has waited for longer than [`Status::limit_wait`](super::Status::limit_wait) allows.
+    #[non_exhaustive]
+    Waiting {
+        /// The job's queue.
+        queue: String,
+    },
     /// A job's lease ended over a minute ago, and no worker has noticed.
     #[non_exhaustive]
     Abandoned {
@@ -102,6 +108,10 @@ impl fmt::Display for Problem {
             Self::UntrackedChild { table, child } => write!(
                 f,
                 "{child:?} inherits from the tracked table {table:?}, and its rows have no events: track it too"
+            ),
+            Self::Waiting { queue } => write!(
+                f,
+                "a job of the queue {queue:?} has waited too long for a worker"
             ),
             Self::Abandoned { queue } => {
                 write!(f, "the queue {queue:?} has an abandoned job and no worker")

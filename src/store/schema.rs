@@ -128,6 +128,15 @@ impl Tx<'_> {
         Ok(self.store.may_be_old.load(Ordering::Relaxed) && format(self)? == 1)
     }
 
+    /// For a SELECT: text that needs format 2, or a NULL in its place.
+    pub(super) fn new_text(&mut self, column: &'static str) -> Result<&'static str> {
+        Ok(if self.is_format_1()? {
+            "CAST(NULL AS TEXT)"
+        } else {
+            column
+        })
+    }
+
     /// For a SELECT: an integer column that format 2 has added, or a NULL in its place.
     pub(super) fn new_integer(&mut self, column: &'static str) -> Result<&'static str> {
         Ok(if self.is_format_1()? {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use serde::Serializer;
+use serde::{Serialize, Serializer};
 
 /// A century. Longer durations are cut to it, so that sums of them cannot overflow.
 const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
@@ -52,4 +52,11 @@ pub(crate) fn serialize<S: Serializer>(
         Some(time) => to.serialize_str(&text(stored(time))),
         None => to.serialize_none(),
     }
+}
+
+pub(crate) fn seconds<S: Serializer>(
+    duration: &Option<Duration>,
+    to: S,
+) -> Result<S::Ok, S::Error> {
+    duration.map(|it| it.as_secs_f64()).serialize(to)
 }

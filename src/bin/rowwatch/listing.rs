@@ -1,11 +1,13 @@
 //! Prints things as a table, or as JSON Lines.
 
+use std::time::Duration;
+
 use rowwatch::store::{CursorInfo, QueueInfo};
 use serde::Serialize;
 
 use crate::failure::{Failure, Outcome};
-use crate::output;
 use crate::table::{self, Cell};
+use crate::{output, values};
 
 #[derive(clap::Args, Clone, Copy)]
 pub struct Format {
@@ -75,6 +77,7 @@ pub fn print_queues(queues: Vec<QueueInfo>, format: Format) -> Outcome {
         "failed",
         "cancelled",
         "state",
+        "oldest wait",
     ];
     format.print(queues.into_iter().map(Ok), headings, |it| {
         [
@@ -86,6 +89,11 @@ pub fn print_queues(queues: Vec<QueueInfo>, format: Format) -> Outcome {
             Cell::number(it.failed),
             Cell::number(it.cancelled),
             Cell::text(if it.is_paused { "paused" } else { "open" }),
+            Cell::text(
+                it.oldest_wait
+                    .map(|it| values::duration_text(Duration::from_secs(it.as_secs())))
+                    .unwrap_or_default(),
+            ),
         ]
     })
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::ops::ControlFlow;
 use std::path::PathBuf;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use rowwatch::Error;
@@ -18,13 +18,16 @@ use crate::{signals, values};
 
 /// Print the journal's head, cursors and queues, and fail if something needs attention
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  rowwatch status shop.db --max-lag 10000 --json")]
+#[command(after_help = "Example:\n  rowwatch status shop.db --max-lag 10000 --max-wait 5m --json")]
 pub struct Status {
     /// A SQLite file or a postgres:// URL
     db: Place,
     /// Also fail if a cursor is more than this many events behind
     #[arg(long, value_name = "N")]
     max_lag: Option<u64>,
+    /// Also fail if a ready job has waited longer than this for a worker
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    max_wait: Option<Duration>,
     #[command(flatten)]
     format: Format,
 }
@@ -74,13 +77,15 @@ pub fn status(
     Status {
         db,
         max_lag,
+        max_wait,
         format,
     }: Status,
 ) -> Outcome {
     let status = db
         .store(Access::Read)?
         .status()?
-        .limit_lag(max_lag.unwrap_or(u64::MAX));
+        .limit_lag(max_lag.unwrap_or(u64::MAX))
+        .limit_wait(max_wait.unwrap_or(Duration::MAX));
     let printed = if format.json {
         listing::json_line(&status).and_then(|it| Ok(output::print(&it)?))
     } else {

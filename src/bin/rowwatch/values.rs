@@ -14,6 +14,13 @@ pub fn duration(text: &str) -> Result<Duration, &'static str> {
     length.ok_or("expected a duration such as 500ms, 30s, 1h30m or 7d")
 }
 
+pub fn duration_text(duration: Duration) -> String {
+    format!(
+        "{:#}",
+        jiff::SignedDuration::try_from(duration).unwrap_or(jiff::SignedDuration::MAX)
+    )
+}
+
 pub fn time(text: &str) -> Result<SystemTime, &'static str> {
     let time = text
         .parse::<Timestamp>()

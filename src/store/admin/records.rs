@@ -124,7 +124,7 @@ pub(super) const KINDS: &[Kind] = &[
         order: "name",
         required: &[("name", Name), ("paused", Count)],
         optional: &[("max_running", Count), ("rate_jobs", Count), ("rate_window", Count)],
-        newer: &[],
+        newer: &[("defaults", Json)],
     },
     Kind {
         name: "start",
@@ -146,14 +146,14 @@ pub(super) const KINDS: &[Kind] = &[
             ("finished_at", Time), ("parent", Count), ("dedup_key", Text), ("awaits", Text), ("error", Text),
             ("progress", Json), ("result", Json), ("headers", Json),
         ],
-        newer: &[],
+        newer: &[("ready_at", Time)],
     },
     Kind {
         name: "step",
         order: "job, name",
         required: &[("job", Count), ("name", Text), ("value", Json)],
         optional: &[],
-        newer: &[],
+        newer: &[("time", Time)],
     },
     Kind {
         name: "signal",

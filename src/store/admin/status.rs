@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 use crate::database::Usage;
 use crate::error::Result;
@@ -68,13 +68,16 @@ pub struct PoolInfo {
     /// Those that were closed for their age or a failed check.
     pub replaced: u64,
     /// How long a call waits for one.
-    #[serde(rename = "acquire_timeout_seconds", serialize_with = "seconds")]
+    #[serde(rename = "acquire_timeout_seconds", serialize_with = "time::seconds")]
     pub acquire_timeout: Option<Duration>,
     /// How long one is kept.
-    #[serde(rename = "max_lifetime_seconds", serialize_with = "seconds")]
+    #[serde(rename = "max_lifetime_seconds", serialize_with = "time::seconds")]
     pub max_lifetime: Option<Duration>,
     /// How long one may be idle and still be used without a check.
-    #[serde(rename = "health_check_after_seconds", serialize_with = "seconds")]
+    #[serde(
+        rename = "health_check_after_seconds",
+        serialize_with = "time::seconds"
+    )]
     pub health_check_after: Option<Duration>,
 }
 
@@ -115,6 +118,19 @@ impl Status {
         let behind = self.cursors.iter().filter(|it| it.lag > events);
         self.problems.extend(behind.map(|it| Problem::Lagging {
             cursor: it.name.clone(),
+        }));
+        self
+    }
+
+    /// Counts it as a problem when a ready job has waited longer than this, unless its queue is paused.
+    #[must_use]
+    pub fn limit_wait(mut self, limit: Duration) -> Self {
+        let behind = self
+            .queues
+            .iter()
+            .filter(|it| it.oldest_wait > Some(limit) && !it.is_paused);
+        self.problems.extend(behind.map(|it| Problem::Waiting {
+            queue: it.name.clone(),
         }));
         self
     }
@@ -184,8 +200,4 @@ fn size(tx: &mut Tx<'_>) -> Result<u64> {
         "SELECT pg_database_size(current_database())",
     );
     tx.value(sql, &[])
-}
-
-fn seconds<S: Serializer>(duration: &Option<Duration>, to: S) -> Result<S::Ok, S::Error> {
-    duration.map(|it| it.as_secs_f64()).serialize(to)
 }

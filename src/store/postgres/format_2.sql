@@ -68,6 +68,12 @@ BEGIN
     LOOP
         EXECUTE format('GRANT %s ON %I TO %s', it.privilege_type, it.new, it.role);
     END LOOP;
+    -- A job is now read with the defaults of its queue.
+    FOR it IN SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS role
+        FROM aclexplode((SELECT relacl FROM pg_class WHERE oid = 'rowwatch_jobs'::regclass)) WHERE privilege_type = 'SELECT'
+    LOOP
+        EXECUTE 'GRANT SELECT ON rowwatch_queues TO ' || it.role;
+    END LOOP;
 END $$;
 
 ALTER TABLE rowwatch_schedules DROP CONSTRAINT rowwatch_schedules_pkey, ADD PRIMARY KEY (name, queue);

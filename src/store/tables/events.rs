@@ -170,6 +170,20 @@ pub(crate) fn append(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
     Ok(first)
 }
 
+/// Appends without waiting for the journal's lock, and so without learning the number.
+pub(crate) fn stage(tx: &mut Tx<'_>, event: &Content) -> Result<()> {
+    if tx.is_sqlite() {
+        return append(tx, &[event]).map(drop);
+    }
+    let sql = "WITH added AS (INSERT INTO rowwatch_staged (time, type, key, payload) VALUES (rowwatch_now() + ?1, ?2, ?3, ?4)) \
+               SELECT pg_notify('rowwatch', 'rowwatch_events')";
+    tx.execute(
+        sql,
+        params![tx.skew(), &event.event_type, &event.key, &event.payload],
+    )
+    .map(drop)
+}
+
 fn append_as_arrays(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
     let column = |pick: fn(&Content) -> Option<&str>| -> Vec<_> {
         events.iter().map(|it| pick(it)).collect()

@@ -3,6 +3,8 @@
 //! A transition locks a row, changes it in Rust and saves it. In PostgreSQL, claims and timers skip
 //! the rows that others have locked, and a row of the program's that refers to a job locks out nothing.
 
+use std::ops::RangeInclusive;
+
 use crate::error::{Error, Result};
 use crate::store::Tx;
 use crate::store::sql::{Fields, Param, params};
@@ -75,7 +77,12 @@ pub(crate) struct JobRow {
     pub options: String,
     pub headers: Option<String>,
     pub payload: String,
+    /// Its queue's, as they are now.
+    pub defaults: Option<String>,
 }
+
+const COLUMNS: &str = "id, queue, name, state, priority, timer_at, until_at, claims, failures, created_at, due_at, \
+    started_at, claimed_at, finished_at, has_steps, parent, dedup_key, awaits, error, progress, result, options, headers, payload";
 
 fn read(fields: &mut Fields<'_>) -> Result<JobRow> {
     Ok(JobRow {
@@ -103,6 +110,7 @@ fn read(fields: &mut Fields<'_>) -> Result<JobRow> {
         options: fields.get()?,
         headers: fields.get()?,
         payload: fields.get()?,
+        defaults: fields.get()?,
     })
 }
 
@@ -112,8 +120,10 @@ fn select(
     locking: &str,
     params: &[Param<'_>],
 ) -> Result<Vec<JobRow>> {
+    let defaults =
+        tx.new_text("(SELECT defaults FROM rowwatch_queues WHERE rowwatch_queues.name = queue)")?;
     let sql = format!(
-        "SELECT * FROM rowwatch_jobs WHERE {clauses} {}",
+        "SELECT {COLUMNS}, {defaults} FROM rowwatch_jobs WHERE {clauses} {}",
         tx.either("", locking)
     );
     tx.all(&sql, params, read)
@@ -152,11 +162,13 @@ pub(crate) fn insert(tx: &mut Tx<'_>, job: &JobRow) -> Result<Option<u64>> {
         .transpose()
 }
 
-pub(crate) fn save(tx: &mut Tx<'_>, job: &JobRow) -> Result<()> {
+pub(crate) fn save(tx: &mut Tx<'_>, job: &JobRow, now: i64) -> Result<()> {
     let saved = tx.execute(
         "UPDATE rowwatch_jobs SET state = ?2, timer_at = ?3, until_at = ?4, claims = ?5, \
          failures = ?6, due_at = ?7, started_at = ?8, finished_at = ?9, awaits = ?10, error = ?11, \
-         progress = ?12, result = ?13, claimed_at = ?14, has_steps = ?15 WHERE id = ?1",
+         progress = ?12, result = ?13, claimed_at = ?14, has_steps = ?15, \
+         ready_at = CASE WHEN ?2 != 'ready' THEN NULL WHEN state = 'ready' THEN ready_at \
+         WHEN until_at < ?16 THEN until_at ELSE ?16 END WHERE id = ?1",
         params![
             job.id,
             job.state.text(),
@@ -173,6 +185,7 @@ pub(crate) fn save(tx: &mut Tx<'_>, job: &JobRow) -> Result<()> {
             &job.result,
             job.claimed_at,
             job.has_steps,
+            now,
         ],
     );
     saved.map(drop)
@@ -332,15 +345,20 @@ pub(crate) fn list(
     tx: &mut Tx<'_>,
     queue: Option<&str>,
     states: &[State],
-    after: u64,
+    ids: RangeInclusive<u64>,
     limit: usize,
 ) -> Result<Vec<JobRow>> {
     let states: Vec<_> = states.iter().map(|it| format!("'{}'", it.text())).collect();
     let clauses = format!(
-        "id > ?1 AND (?2 IS NULL OR queue = ?2) AND state IN ({}) ORDER BY id LIMIT ?3 + 0",
+        "id >= ?1 AND id <= ?4 AND (?2 IS NULL OR queue = ?2) AND state IN ({}) ORDER BY id LIMIT ?3 + 0",
         states.join(", ")
     );
-    select(tx, &clauses, "", params![after, queue, limit])
+    select(
+        tx,
+        &clauses,
+        "",
+        params![*ids.start(), queue, limit, *ids.end()],
+    )
 }
 
 /// The highest id that was given, even if its job is gone.

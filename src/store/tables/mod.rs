@@ -6,6 +6,7 @@ pub(crate) mod cursors;
 pub(crate) mod dead_letters;
 pub(crate) mod events;
 pub(crate) mod jobs;
+pub(crate) mod options;
 pub(crate) mod pruning;
 pub(crate) mod queues;
 pub(crate) mod schedules;

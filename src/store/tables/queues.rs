@@ -1,13 +1,15 @@
 //! `rowwatch_queues` and `rowwatch_starts`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::Serialize;
 
 use super::jobs::State;
+use super::options::Options;
 use crate::error::Result;
-use crate::store::Tx;
 use crate::store::sql::params;
+use crate::store::{Tx, time};
 
 /// How many jobs a queue has of each status.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -29,6 +31,59 @@ pub struct QueueInfo {
     pub failed: u64,
     /// Cancelled by hand or by a limit on time.
     pub cancelled: u64,
+    /// How long the job that has been ready for longest has waited for a worker, if any is ready.
+    #[serde(rename = "oldest_wait_seconds", serialize_with = "time::seconds")]
+    pub oldest_wait: Option<Duration>,
+    /// What has been set for it.
+    pub settings: QueueSettings,
+}
+
+/// The limits of a queue, and the defaults for its jobs. What has not been set is `None`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct QueueSettings {
+    /// The most jobs that run at once.
+    pub max_running: Option<u64>,
+    /// The most jobs that start within `rate_window`.
+    pub rate_jobs: Option<u64>,
+    /// The window of the rate limit.
+    #[serde(rename = "rate_window_seconds", serialize_with = "time::seconds")]
+    pub rate_window: Option<Duration>,
+    /// How often a job may fail.
+    pub max_attempts: Option<u32>,
+    /// The first pause between attempts.
+    #[serde(rename = "backoff_seconds", serialize_with = "time::seconds")]
+    pub backoff: Option<Duration>,
+    /// How long an attempt may run.
+    #[serde(rename = "timeout_seconds", serialize_with = "time::seconds")]
+    pub timeout: Option<Duration>,
+    /// How long a finished job is kept.
+    #[serde(rename = "keep_for_seconds", serialize_with = "time::seconds")]
+    pub keep_for: Option<Duration>,
+    /// The outcomes of its jobs are appended to the journal.
+    pub outcome_events: bool,
+}
+
+impl From<Settings> for QueueSettings {
+    fn from(
+        Settings {
+            max_running,
+            rate,
+            defaults,
+            ..
+        }: Settings,
+    ) -> Self {
+        Self {
+            max_running,
+            rate_jobs: rate.map(|it| it.0),
+            rate_window: rate.map(|it| time::duration(it.1)),
+            max_attempts: defaults.max_attempts,
+            backoff: defaults.backoff.map(|it| time::duration(it.first_us)),
+            timeout: defaults.timeout_us.map(time::duration),
+            keep_for: defaults.keep_us.map(time::duration),
+            outcome_events: defaults.appends_outcome,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -37,25 +92,30 @@ pub(crate) struct Settings {
     pub max_running: Option<u64>,
     /// So many jobs in so many microseconds.
     pub rate: Option<(u64, i64)>,
+    pub defaults: Options,
 }
 
 pub(crate) fn settings(tx: &mut Tx<'_>, queue: &str) -> Result<Settings> {
-    let sql =
-        "SELECT paused, max_running, rate_jobs, rate_window FROM rowwatch_queues WHERE name = ?1";
-    let settings = tx.one(sql, params![queue], |fields| {
+    let defaults = tx.new_text("defaults")?;
+    let sql = format!(
+        "SELECT paused, max_running, rate_jobs, rate_window, {defaults} FROM rowwatch_queues WHERE name = ?1"
+    );
+    let settings = tx.one(&sql, params![queue], |fields| {
         Ok(Settings {
             is_paused: fields.get()?,
             max_running: fields.get()?,
             rate: Option::zip(fields.get()?, fields.get()?),
+            defaults: Options::read(fields.get::<Option<String>>()?.as_deref()),
         })
     })?;
     Ok(settings.unwrap_or_default())
 }
 
 pub(crate) fn save(tx: &mut Tx<'_>, queue: &str, settings: Settings) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_queues VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (name) \
-               DO UPDATE SET paused = ?2, max_running = ?3, rate_jobs = ?4, rate_window = ?5";
+    let sql = "INSERT INTO rowwatch_queues VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (name) \
+               DO UPDATE SET paused = ?2, max_running = ?3, rate_jobs = ?4, rate_window = ?5, defaults = ?6";
     let (jobs, window) = settings.rate.unzip();
+    let defaults = Some(serde_json::to_string(&settings.defaults)?).filter(|it| it != "{}");
     tx.execute(
         sql,
         params![
@@ -63,7 +123,8 @@ pub(crate) fn save(tx: &mut Tx<'_>, queue: &str, settings: Settings) -> Result<(
             settings.is_paused,
             settings.max_running,
             jobs,
-            window
+            window,
+            &defaults
         ],
     )
     .map(drop)
@@ -90,7 +151,24 @@ pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<QueueInfo>> {
             Some(State::Cancelled) => queue.cancelled += count,
         }
     }
+    let now = tx.now()?;
+    for queue in queues.values_mut() {
+        queue.oldest_wait =
+            first_ready_at(tx, &queue.name, now)?.map(|at| time::duration(now - at));
+        queue.settings = settings(tx, &queue.name)?.into();
+    }
     Ok(queues.into_values().collect())
+}
+
+/// Without a worker, nothing notes that a delay or a sleep has ended, or that a tick is due.
+fn first_ready_at(tx: &mut Tx<'_>, queue: &str, now: i64) -> Result<Option<i64>> {
+    let sql = format!(
+        "SELECT min(at) FROM (SELECT min(coalesce({}, due_at)) AS at FROM rowwatch_jobs WHERE queue = ?1 AND state = 'ready' \
+         UNION ALL SELECT min(until_at) FROM rowwatch_jobs WHERE queue = ?1 AND timer_at <= ?2 AND state != 'running' \
+         UNION ALL SELECT min(next_at) FROM rowwatch_schedules WHERE queue = ?1) AS it WHERE at <= ?2",
+        tx.new_integer("ready_at")?
+    );
+    tx.value(&sql, params![queue, now])
 }
 
 /// Whether a lease of the queue ended before `time`, and no worker has noticed.

@@ -19,9 +19,20 @@ pub(crate) fn small_ones_of(tx: &mut Tx<'_>, job: u64) -> Result<Vec<(String, St
     })
 }
 
-pub(crate) fn put(tx: &mut Tx<'_>, job: u64, name: &str, value: &str) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_steps VALUES (?1, ?2, ?3) ON CONFLICT (job, name) DO UPDATE SET value = ?3";
-    tx.execute(sql, params![job, name, value]).map(drop)
+/// The name, the value and the time of each, in the order in which they were stored.
+pub(crate) fn all_of(tx: &mut Tx<'_>, job: u64) -> Result<Vec<(String, String, Option<i64>)>> {
+    let time = tx.new_integer("time")?;
+    let sql = format!(
+        "SELECT name, value, {time} FROM rowwatch_steps WHERE job = ?1 ORDER BY coalesce({time}, 0), name"
+    );
+    tx.all(&sql, params![job], |fields| {
+        Ok((fields.get()?, fields.get()?, fields.get()?))
+    })
+}
+
+pub(crate) fn put(tx: &mut Tx<'_>, job: u64, name: &str, value: &str, now: i64) -> Result<()> {
+    let sql = "INSERT INTO rowwatch_steps VALUES (?1, ?2, ?3, ?4) ON CONFLICT (job, name) DO UPDATE SET value = ?3";
+    tx.execute(sql, params![job, name, value, now]).map(drop)
 }
 
 pub(crate) fn delete_of(tx: &mut Tx<'_>, job: u64) -> Result<()> {

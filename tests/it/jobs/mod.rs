@@ -3,6 +3,7 @@
 mod crashes;
 mod queue;
 mod schedules;
+mod settings;
 mod steps;
 mod time;
 mod workers;
