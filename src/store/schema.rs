@@ -20,11 +20,15 @@ const MIGRATIONS: &[Migration] = &[
     },
     Migration {
         shared: include_str!("format_2.sql"),
-        sqlite: include_str!("sqlite/format_2.sql"),
+        sqlite: concat!(
+            include_str!("sqlite/format_2.sql"),
+            include_str!("sqlite/format_2_new_jobs.sql")
+        ),
         postgres: concat!(
             include_str!("postgres/format_2.sql"),
             include_str!("postgres/format_2_numbering.sql"),
-            include_str!("postgres/format_2_tracking.sql")
+            include_str!("postgres/format_2_tracking.sql"),
+            include_str!("postgres/format_2_new_jobs.sql")
         ),
     },
 ];

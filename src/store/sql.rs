@@ -65,9 +65,7 @@ pub trait Sql: Tracker {
     }
 
     /// Drops what only this back end has, before the tables go.
-    fn drop_own_objects(&mut self) -> Result<()> {
-        Ok(())
-    }
+    fn drop_own_objects(&mut self) -> Result<()>;
 }
 
 pub trait Row {

@@ -48,5 +48,5 @@ pub(super) fn drop_own_objects(client: &mut impl GenericClient) -> Result<()> {
     );
     let functions: String = client.query_typed_one(&sql, &[])?.try_get(0)?;
     Ok(client
-        .batch_execute(&(functions + "DROP TABLE rowwatch_staged; DROP SEQUENCE rowwatch_seq"))?)
+        .batch_execute(&(functions + "DROP VIEW rowwatch_new_jobs; DROP TABLE rowwatch_staged; DROP SEQUENCE rowwatch_seq"))?)
 }

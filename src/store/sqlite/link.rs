@@ -67,6 +67,10 @@ impl Sql for Sqlite<'_> {
         Ok(false)
     }
 
+    fn drop_own_objects(&mut self) -> Result<()> {
+        self.script("DROP TABLE rowwatch_new_jobs")
+    }
+
     fn location(&mut self) -> Result<String> {
         let sql =
             "SELECT iif(file = '', ':memory:', file) FROM pragma_database_list WHERE name = 'main'";

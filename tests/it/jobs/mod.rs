@@ -4,6 +4,7 @@ mod crashes;
 mod queue;
 mod schedules;
 mod settings;
+mod sql;
 mod steps;
 mod time;
 mod workers;
