@@ -1,29 +1,22 @@
 //! `rowwatch jobs work`.
 
-use std::ffi::{OsStr, OsString};
-use std::io::{self, Write};
-use std::path::Path;
-use std::process::{Command, ExitStatus, Stdio};
-use std::time::{Duration, Instant};
+use std::ffi::OsString;
+use std::time::Duration;
 
 use rowwatch::crossbeam_channel::bounded;
-use rowwatch::jobs::{Context, Job, JobError, Jobs};
+use rowwatch::jobs::{Context, Job, Jobs};
 
-use super::process::Process;
+use super::invocation::{LAST_WORDS, TICK, can_be_run, run_job};
 use crate::failure::{Failure, Outcome};
 use crate::place::{Access, Place};
 use crate::{output, signals, values};
 
-/// The longest that a signal, or the end of a command, goes unnoticed.
-const TICK: Duration = Duration::from_millis(50);
-/// From SIGTERM to SIGKILL, for the command of a job that is cancelled.
-const LAST_WORDS: Duration = Duration::from_secs(5);
-
 /// Run a command for each job, with the payload on its standard input
 #[derive(clap::Args)]
 #[command(
-    after_help = "Exit status 0 completes the job, and any other fails the attempt. The command's environment
-has ROWWATCH_JOB_ID, ROWWATCH_JOB_NAME, ROWWATCH_JOB_ATTEMPT and ROWWATCH_QUEUE.
+    after_help = "Exit status 0 completes the job, with the command's output as its result. Status 65 fails it for
+good, and any other fails the attempt. The command's environment has ROWWATCH_JOB_ID,
+ROWWATCH_JOB_NAME, ROWWATCH_JOB_ATTEMPT, ROWWATCH_QUEUE, and ROWWATCH_HEADER_NAME for each header.
 
 Example:
   rowwatch jobs work app.db mail --concurrency 4 -- ./send.sh --verbose"
@@ -101,69 +94,4 @@ pub fn run(
     have_finished?.then_some(()).ok_or_else(|| {
         Failure::new("--grace has run out: the commands were ended, and their jobs handed back")
     })
-}
-
-fn run_job(command: &[OsString], context: &Context) -> Result<(), JobError> {
-    let job = context.job();
-    let mut invocation = Command::new(&command[0]);
-    invocation
-        .args(&command[1..])
-        .env("ROWWATCH_JOB_ID", job.id().to_string())
-        .env("ROWWATCH_JOB_NAME", job.name())
-        .env("ROWWATCH_JOB_ATTEMPT", job.attempts().to_string())
-        .env("ROWWATCH_QUEUE", job.queue())
-        .stdin(Stdio::piped());
-    let mut process = Process::start(&mut invocation)?;
-    let (input, payload) = (
-        process.child.stdin.take(),
-        format!("{}\n", job.payload_json()),
-    );
-    // A command need not read its input, and one that hangs must still be seen to be cancelled.
-    std::thread::spawn(move || input.map(|mut it| it.write_all(payload.as_bytes())));
-    match wait(&mut process, context)? {
-        None => Err("rowwatch has ended the command".into()),
-        Some(status) if status.success() => Ok(()),
-        Some(status) => Err(format!("the command ended with {status}").into()),
-    }
-}
-
-/// Gives `None` if it had to be ended, since its status then says nothing about its work.
-fn wait(process: &mut Process, context: &Context) -> io::Result<Option<ExitStatus>> {
-    let (started, mut kill_at) = (Instant::now(), None);
-    loop {
-        if let Some(status) = process.child.try_wait()? {
-            // What it has started must not outlive a job that is cancelled.
-            kill_at.inspect(|_| process.kill());
-            return Ok(Some(status).filter(|_| kill_at.is_none()));
-        }
-        std::thread::sleep((started.elapsed() / 8).clamp(TICK / 200, TICK));
-        match kill_at {
-            None if context.is_cancelled() => {
-                process.ask_to_end();
-                kill_at = Some(Instant::now() + LAST_WORDS);
-            }
-            Some(at) if at <= Instant::now() => process.kill(),
-            _ => {}
-        }
-    }
-}
-
-#[cfg(unix)]
-fn can_be_run(program: &OsStr) -> bool {
-    use std::os::unix::fs::PermissionsExt;
-    let is_executable = |path: &Path| {
-        path.metadata()
-            .is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0)
-    };
-    match std::env::var_os("PATH") {
-        _ if program.as_encoded_bytes().contains(&b'/') => is_executable(program.as_ref()),
-        Some(folders) => std::env::split_paths(&folders).any(|it| is_executable(&it.join(program))),
-        None => true,
-    }
-}
-
-/// Windows has search rules of its own.
-#[cfg(not(unix))]
-fn can_be_run(program: &OsStr) -> bool {
-    !Path::new(program).is_dir()
 }
