@@ -120,7 +120,7 @@ mod with_store {
         }
 
         /// For a reader that keeps running, and so waits for a server that is down.
-        #[cfg(feature = "journal")]
+        #[cfg(any(feature = "journal", feature = "jobs"))]
         pub fn backend_to_follow(&self) -> Outcome<Box<dyn Backend>> {
             self.connect(Access::Read, false)
         }

@@ -267,7 +267,7 @@ fn standard_input_may_be_pretty_printed_and_what_is_no_dump_is_refused_early() {
     );
     assert!(piped("append", &["a"], "1\n{\n\"a\": 1\n2\n").contains("line 2: "));
     assert_eq!(piped("jobs add", &["mail", "-"], pretty), "1\n");
-    assert!(piped("jobs add", &["mail", "-"], "1\n2").contains("more follows"));
+    assert!(piped("jobs schedule add", &["s", "1h", "mail", "-"], "1\n2").contains("one payload"));
     assert_eq!(site.run("jobs add", &["mail", "\u{feff}{}"]), "2");
 }
 

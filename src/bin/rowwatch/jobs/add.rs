@@ -3,17 +3,19 @@
 use std::time::Duration;
 
 use rowwatch::jobs::{Jobs, NewJob};
-use rowwatch::store::Backoff;
+use rowwatch::store::{Backoff, JsonLines};
 
 use crate::failure::Outcome;
-use crate::output::say;
 use crate::place::{Access, Place};
-use crate::values;
+use crate::{output, values};
 
-/// Add a job, and print its id
+const MAX_JOBS: usize = 1_000_000;
+
+/// Add jobs, all or none, and print their ids
 #[derive(clap::Args)]
-#[command(after_help = r#"Example:
-  rowwatch jobs add app.db mail '{"to": "red"}' --delay 10m --attempts 5"#)]
+#[command(after_help = r#"Examples:
+  rowwatch jobs add app.db mail '{"to": "red"}' --delay 10m --attempts 5
+  rowwatch jobs add app.db mail - < payloads.jsonl"#)]
 pub struct Arguments {
     /// A SQLite file or a postgres:// URL, created if it is missing
     db: Place,
@@ -25,7 +27,7 @@ pub struct Arguments {
 pub struct JobArguments {
     /// The queue's name
     pub queue: String,
-    /// The payload, or - to read it from standard input
+    /// The payload, or - for one job for each JSON document on standard input
     #[arg(allow_negative_numbers = true)]
     json: String,
     /// The name that picks a handler [default: the queue's]
@@ -45,16 +47,16 @@ pub struct JobArguments {
     /// Add nothing while a job of the queue with this key is unfinished
     #[arg(long, value_name = "KEY")]
     dedup_key: Option<String>,
-    /// How often it may fail [default: 3]
+    /// How often it may fail [default: the queue's, or 3]
     #[arg(long, value_name = "N")]
     attempts: Option<u32>,
-    /// A fixed pause between attempts [default: from 1s, doubling up to 1h]
+    /// A fixed pause between attempts [default: the queue's, or from 1s, doubling up to 1h]
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     backoff: Option<Duration>,
     /// Fail an attempt that runs for longer than this
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     timeout: Option<Duration>,
-    /// Remove it this long after it has finished [default: never]
+    /// Remove it this long after it has finished [default: the queue's, or never]
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     keep_for: Option<Duration>,
     /// Text that travels with it
@@ -63,10 +65,32 @@ pub struct JobArguments {
 }
 
 impl JobArguments {
-    pub fn to_job(&self) -> Outcome<NewJob> {
-        let piped = (self.json == "-").then(piped_payload).transpose()?;
-        let name = self.job_name.as_ref().unwrap_or(&self.queue);
-        let job = NewJob::from_json(name, piped.as_ref().unwrap_or(&self.json))?;
+    pub fn to_jobs(&self) -> Outcome<Vec<NewJob>> {
+        if self.json != "-" {
+            return Ok(vec![self.with_payload(&self.json)?]);
+        }
+        let (mut input, mut jobs) = (JsonLines::new(std::io::stdin().lock())?, Vec::new());
+        while let Some(payload) = input.next_document()? {
+            let problem = match jobs.len() {
+                1 if self.dedup_key.is_some() => {
+                    "--dedup-key would let in only the first of these jobs".to_owned()
+                }
+                MAX_JOBS => "over the limit of 1,000,000 jobs".to_owned(),
+                _ => match self.with_payload(&payload).map(|it| jobs.push(it)) {
+                    Ok(()) => continue,
+                    Err(error) => error.to_string(),
+                },
+            };
+            return Err(input.blame(problem).into());
+        }
+        match jobs.is_empty() {
+            true => Err(input.blame("the input is empty").into()),
+            false => Ok(jobs),
+        }
+    }
+
+    fn with_payload(&self, payload: &str) -> rowwatch::Result<NewJob> {
+        let job = NewJob::from_json(self.job_name.as_ref().unwrap_or(&self.queue), payload)?;
         let job = self
             .delay
             .into_iter()
@@ -88,19 +112,11 @@ impl JobArguments {
 }
 
 pub fn run(Arguments { db, job }: Arguments) -> Outcome {
-    let new_job = job.to_job()?;
-    say(Jobs::open(&db.store(Access::Create)?)?
+    let new_jobs = job.to_jobs()?;
+    let ids = Jobs::open(&db.store(Access::Create)?)?
         .queue(&job.queue)?
-        .add(new_job)?)
-}
-
-fn piped_payload() -> Outcome<String> {
-    let mut input = rowwatch::store::JsonLines::new(std::io::stdin().lock())?;
-    let payload = input
-        .next_document()?
-        .ok_or_else(|| input.blame("the input is empty"))?;
-    match input.next_line()? {
-        None => Ok(payload),
-        Some(_) => Err(input.blame("more follows the payload").into()),
-    }
+        .add_batch(&new_jobs)?;
+    Ok(output::print(&String::from_iter(
+        ids.iter().map(|it| format!("{it}\n")),
+    ))?)
 }

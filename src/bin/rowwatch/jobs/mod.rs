@@ -1,17 +1,23 @@
 //! `rowwatch jobs`.
 
 mod add;
+mod configure;
+mod invocation;
 mod process;
+mod relay;
 mod schedule;
 mod work;
 
-use rowwatch::jobs::{Job, JobQuery, JobStatus, Jobs, Queue};
+use std::time::Duration;
+
+use rowwatch::jobs::{Job, JobQuery, JobStatus, Jobs, Queue, StepInfo};
 
 use crate::failure::{Failure, Outcome};
 use crate::listing::{self, Format, excerpt};
 use crate::output::{self, say};
 use crate::place::{Access, Place};
 use crate::table::Cell;
+use crate::values;
 
 /// Add, inspect and run jobs
 #[derive(clap::Subcommand)]
@@ -31,10 +37,21 @@ pub enum Command {
         /// Only jobs of this status, or of any that is given
         #[arg(long, value_parser = status)]
         status: Vec<JobStatus>,
+        /// At most this many
+        #[arg(long, value_name = "N")]
+        limit: Option<usize>,
         #[command(flatten)]
         format: Format,
     },
-    /// Print all that is known of a job
+    /// Wait until a job has finished, and print its result or fail with its error
+    Wait {
+        #[command(flatten)]
+        job: OneJob,
+        /// Give up after this long
+        #[arg(long, value_name = "TIME", value_parser = values::duration)]
+        timeout: Option<Duration>,
+    },
+    /// Print all that is known of a job, with its steps
     Show {
         #[command(flatten)]
         job: OneJob,
@@ -54,6 +71,24 @@ pub enum Command {
     },
     /// Cancel a job that has not finished
     Cancel(OneJob),
+    /// Delete finished jobs
+    #[command(group = clap::ArgGroup::new("rule").required(true).multiple(true))]
+    Purge {
+        /// A SQLite file or a postgres:// URL
+        db: Place,
+        /// Only the jobs of this queue
+        queue: Option<String>,
+        /// Only jobs that are completed, failed or cancelled, or any that is given
+        #[arg(long, group = "rule", value_parser = finished_status)]
+        status: Vec<JobStatus>,
+        /// Only jobs that finished at least this long ago
+        #[arg(long, group = "rule", value_name = "AGE", value_parser = values::duration)]
+        older_than: Option<Duration>,
+        /// Only this job
+        #[arg(long, group = "rule")]
+        id: Option<u64>,
+    },
+    Configure(configure::Arguments),
     #[command(subcommand)]
     Schedule(schedule::Command),
     /// List the queues, and count their jobs
@@ -92,26 +127,36 @@ pub fn run(command: Command) -> Outcome {
         Command::Add(arguments) => add::run(arguments),
         Command::Work(arguments) => work::run(arguments),
         Command::Schedule(command) => schedule::run(command),
+        Command::Configure(arguments) => configure::run(arguments),
         Command::List {
             db,
             queue,
             status,
+            limit,
             format,
+        } => list(
+            readable(&db)?
+                .list(query(queue, status))
+                .take(limit.unwrap_or(usize::MAX)),
+            format,
+        ),
+        Command::Wait { job, timeout } => wait(job, timeout.unwrap_or(Duration::MAX)),
+        Command::Show { job, format } => show(job, format),
+        Command::Purge {
+            db,
+            queue,
+            status,
+            older_than,
+            id,
         } => {
-            let query = queue.into_iter().fold(JobQuery::all(), JobQuery::queue);
-            list(
-                &readable(&db)?,
-                status.into_iter().fold(query, JobQuery::status),
-                format,
-            )
+            let query = older_than
+                .into_iter()
+                .fold(query(queue, status), JobQuery::older_than);
+            say(format!(
+                "jobs deleted: {}",
+                writable(&db)?.purge(id.into_iter().fold(query, JobQuery::id))?
+            ))
         }
-        Command::Show {
-            job: OneJob { db, id },
-            format,
-        } => match readable(&db)?.get(id)? {
-            Some(job) => show(&job, format),
-            None => Failure::unless_found(false, "job", id),
-        },
         Command::Retry {
             db, id: Some(id), ..
         } => Ok(writable(&db)?.retry(id)?),
@@ -153,11 +198,16 @@ fn writable(db: &Place) -> Outcome<Jobs> {
     Ok(Jobs::open(&db.existing_store()?)?)
 }
 
-fn list(jobs: &Jobs, query: JobQuery, format: Format) -> Outcome {
+fn query(queue: Option<String>, statuses: Vec<JobStatus>) -> JobQuery {
+    let query = queue.into_iter().fold(JobQuery::all(), JobQuery::queue);
+    statuses.into_iter().fold(query, JobQuery::status)
+}
+
+fn list(jobs: impl Iterator<Item = rowwatch::Result<Job>>, format: Format) -> Outcome {
     let headings = [
         "id", "queue", "name", "status", "attempts", "payload", "error",
     ];
-    format.print(jobs.list(query), headings, |job| {
+    format.print(jobs, headings, |job| {
         [
             Cell::number(job.id()),
             Cell::text(job.queue()),
@@ -170,7 +220,31 @@ fn list(jobs: &Jobs, query: JobQuery, format: Format) -> Outcome {
     })
 }
 
-fn show(job: &Job, format: Format) -> Outcome {
+fn wait(OneJob { db, id }: OneJob, timeout: Duration) -> Outcome {
+    let store = rowwatch::store::Store::open_existing(&*db.backend_to_follow()?);
+    let job = Jobs::open(&store.map_err(|error| db.blame(error))?)?.wait(id, timeout)?;
+    let job = job.ok_or_else(|| Failure::new(format!("job {id} has not finished in time")))?;
+    Ok(output::print(&listing::json_line(
+        &job.result::<Box<serde_json::value::RawValue>>()?,
+    )?)?)
+}
+
+fn show(OneJob { db, id }: OneJob, format: Format) -> Outcome {
+    #[derive(serde::Serialize)]
+    struct Shown {
+        #[serde(flatten)]
+        job: Job,
+        steps: Vec<StepInfo>,
+    }
+
+    let jobs = readable(&db)?;
+    let job = jobs
+        .get(id)?
+        .ok_or_else(|| Failure::of("no such job", id))?;
+    let job = &Shown {
+        job,
+        steps: jobs.steps(id)?,
+    };
     if format.json {
         return Ok(output::print(&listing::json_line(job)?)?);
     }
@@ -184,4 +258,11 @@ fn status(text: &str) -> Result<JobStatus, &'static str> {
     let known = [Pending, Running, Sleeping, Completed, Failed, Cancelled];
     let found = known.into_iter().find(|it| it.to_string() == text);
     found.ok_or("expected pending, running, sleeping, completed, failed or cancelled")
+}
+
+fn finished_status(text: &str) -> Result<JobStatus, &'static str> {
+    status(text)
+        .ok()
+        .filter(|it| it.is_finished())
+        .ok_or("expected completed, failed or cancelled")
 }

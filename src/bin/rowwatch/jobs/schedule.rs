@@ -134,7 +134,11 @@ fn add(
         .fold(schedule, |schedule, (key, value)| {
             schedule.metadata(key, value)
         });
-    let new_job = job.to_job()?;
+    let [new_job] = &job.to_jobs()?[..] else {
+        return Err(Failure::new(
+            "a schedule has one payload, and the input has several",
+        ));
+    };
     let queue = Jobs::open(&db.store(Access::Create)?)?.queue(&job.queue)?;
-    Ok(queue.upsert_schedule(&name, &schedule, &new_job)?)
+    Ok(queue.upsert_schedule(&name, &schedule, new_job)?)
 }
