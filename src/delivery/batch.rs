@@ -7,6 +7,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use crate::journal::Event;
+use crate::store::time;
 
 /// The events that a stream delivers at once.
 #[derive(Clone, Copy, Debug)]
@@ -39,12 +40,13 @@ impl<'a> Batch<'a> {
         self.events
     }
 
-    /// `{"type":"event_batch","stream":…,"batchNumber":…,"events":[…]}`.
+    /// `{"type":"event_batch","stream":…,"batchNumber":…,"events":[…]}`. An event is its payload's
+    /// keys, with `topic`, `sequenceId`, and under `rowwatch` its `key`, `time` and `metadata`.
     pub fn to_json(&self) -> String {
         let mut out = String::with_capacity(
             self.events
                 .iter()
-                .map(|it| it.payload_json().len() + 96)
+                .map(|it| it.payload_json().len() + 192)
                 .sum(),
         );
         let (stream, number) = (Value::from(self.stream), self.number);
@@ -52,9 +54,26 @@ impl<'a> Batch<'a> {
             out,
             r#"{{"type":"event_batch","stream":{stream},"batchNumber":{number},"events":["#
         );
+        let mut time = (i64::MIN, String::new());
         for (index, event) in self.events.iter().enumerate() {
             out += if index > 0 { ",{" } else { "{" };
-            write_members(&mut out, event.payload_json());
+            if !write_members(&mut out, event.payload_json()) {
+                // The events of one append share their time.
+                if time.0 != event.0.time {
+                    time = (event.0.time, time::text(event.0.time));
+                }
+                let metadata = event.0.content.metadata.as_deref().unwrap_or("null");
+                let key = serde_json::to_string(&event.key()).unwrap_or_default();
+                out.extend([
+                    r#""rowwatch":{"key":"#,
+                    &key,
+                    r#","time":""#,
+                    &time.1,
+                    r#"","metadata":"#,
+                    metadata,
+                    "},",
+                ]);
+            }
             // Twenty digits hold any number, so that ids sort as text.
             let _ = write!(
                 out,
@@ -67,14 +86,16 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// Each with a comma after it. Values keep their text, so that no number is rounded.
-fn write_members(out: &mut String, payload: &str) {
+/// Each with a comma after it. Values keep their text, so that no number is rounded. It tells
+/// whether the payload has a key `rowwatch` of its own.
+fn write_members(out: &mut String, payload: &str) -> bool {
+    let mut has_own = false;
     let inside = payload
         .strip_prefix('{')
         .and_then(|it| it.strip_suffix('}'))
         .map(str::trim);
     let may_clash = || {
-        ["\"topic\"", "\"sequenceId\"", "\\u00"]
+        ["\"topic\"", "\"sequenceId\"", "\"rowwatch\"", "\\u00"]
             .iter()
             .any(|it| payload.contains(it))
     };
@@ -83,6 +104,7 @@ fn write_members(out: &mut String, payload: &str) {
         Some(members) if !may_clash() => write!(out, "{members},"),
         _ => match serde_json::from_str::<BTreeMap<String, &RawValue>>(payload) {
             Ok(members) => {
+                has_own = members.contains_key("rowwatch");
                 let mut kept = members
                     .into_iter()
                     .filter(|(name, _)| name != "topic" && name != "sequenceId");
@@ -91,6 +113,7 @@ fn write_members(out: &mut String, payload: &str) {
             Err(_) => write!(out, r#""data":{payload},"#),
         },
     };
+    has_own
 }
 
 #[cfg(test)]
@@ -107,11 +130,16 @@ mod tests {
                 r#""a":{"topic":1.50},"#,
             ),
             (r#"{"sequence\u0049d":1}"#, ""),
+            (r#"{"rowwatch":1}"#, r#""rowwatch":1,"#),
+            (r#"{"a":"rowwatch"}"#, r#""a":"rowwatch","#),
             ("[1]", r#""data":[1],"#),
             ("null", r#""data":null,"#),
         ] {
             let mut out = String::new();
-            write_members(&mut out, payload);
+            assert_eq!(
+                write_members(&mut out, payload),
+                payload.starts_with("{\"rowwatch")
+            );
             assert_eq!(out, expected);
         }
     }

@@ -11,6 +11,9 @@ use crate::journal::append;
 use crate::support::site::{Site, eventually, on_each_backend};
 
 on_each_backend!(
+    another_site_can_neither_read_nor_change_anything,
+    a_token_guards_all_but_health,
+    requests_past_a_limit_are_refused,
     streams_are_managed_through_the_api,
     server_sent_events_resume,
     metrics_show_lag_queues_and_the_pool
@@ -145,9 +148,7 @@ fn metrics_show_lag_queues_and_the_pool(site: &Site) {
     );
 }
 
-#[test]
-fn another_site_can_neither_read_nor_change_anything() {
-    let site = Site::sqlite();
+fn another_site_can_neither_read_nor_change_anything(site: &Site) {
     let post = site.post(|it| {
         it.allow_host("events.example")
             .allow_origin("https://app.example/")
@@ -184,9 +185,8 @@ fn another_site_can_neither_read_nor_change_anything() {
     }
 }
 
-#[test]
-fn a_token_guards_all_but_health() {
-    let (site, token) = (Site::sqlite(), "0123456789abcdef");
+fn a_token_guards_all_but_health(site: &Site) {
+    let token = "0123456789abcdef";
     let post = site.post(|it| it.token(token));
     let status = |line: &str, headers: &str| open(post.server.address(), line, headers, "").0;
     for (line, extra, success) in [
@@ -224,9 +224,7 @@ fn a_token_guards_all_but_health() {
     assert!(post.streams.server().token("short").start().is_err());
 }
 
-#[test]
-fn requests_past_a_limit_are_refused() {
-    let site = Site::sqlite();
+fn requests_past_a_limit_are_refused(site: &Site) {
     let post = site.post(|it| it);
     assert_eq!(
         post.call("PUT /api/streams/s", "", &" ".repeat((1 << 20) + 1))

@@ -14,7 +14,13 @@ use super::{Post, brisk, connect, seqs};
 use crate::journal::append;
 use crate::support::site::{Site, on_each_backend};
 
-on_each_backend!(a_batch_goes_round_until_its_holder_acknowledges_it);
+on_each_backend!(
+    a_batch_that_is_not_acknowledged_in_time_comes_again,
+    five_hundred_clients_hear_a_broadcast,
+    a_slow_client_is_dropped_and_holds_nobody_up,
+    a_client_that_breaks_the_limits_is_told_and_closed,
+    a_batch_goes_round_until_its_holder_acknowledges_it
+);
 
 struct Client(tungstenite::WebSocket<TcpStream>);
 
@@ -89,9 +95,7 @@ fn a_batch_goes_round_until_its_holder_acknowledges_it(site: &Site) {
     );
 }
 
-#[test]
-fn a_batch_that_is_not_acknowledged_in_time_comes_again() {
-    let site = Site::sqlite();
+fn a_batch_that_is_not_acknowledged_in_time_comes_again(site: &Site) {
     let post = site.post(|it| it);
     let mut client = Client::new(&post);
     post.streams
@@ -107,8 +111,7 @@ fn a_batch_that_is_not_acknowledged_in_time_comes_again() {
     );
 }
 
-#[test]
-fn five_hundred_clients_hear_a_broadcast() {
+fn five_hundred_clients_hear_a_broadcast(site: &Site) {
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     rustix::process::setrlimit(
         rustix::process::Resource::Nofile,
@@ -118,7 +121,6 @@ fn five_hundred_clients_hear_a_broadcast() {
         },
     )
     .unwrap();
-    let site = Site::sqlite();
     let post = site.post(|it| it);
     post.streams
         .upsert("s", &brisk(WebSocket::broadcast()).batch_size(1))
@@ -135,9 +137,7 @@ fn five_hundred_clients_hear_a_broadcast() {
     }
 }
 
-#[test]
-fn a_slow_client_is_dropped_and_holds_nobody_up() {
-    let site = Site::sqlite();
+fn a_slow_client_is_dropped_and_holds_nobody_up(site: &Site) {
     let post = site.post(|it| it.idle_timeout(crate::support::site::HOUR));
     let (_slow, mut fast) = (Client::new(&post), Client::new(&post));
     post.await_clients(2);
@@ -151,9 +151,7 @@ fn a_slow_client_is_dropped_and_holds_nobody_up() {
     post.await_clients(1);
 }
 
-#[test]
-fn a_client_that_breaks_the_limits_is_told_and_closed() {
-    let site = Site::sqlite();
+fn a_client_that_breaks_the_limits_is_told_and_closed(site: &Site) {
     let post = site.post(|it| it);
     for (message, expected) in [
         ("x".repeat(70_000), CloseCode::Size),

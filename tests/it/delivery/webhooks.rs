@@ -11,18 +11,27 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use super::{Receiver, brisk};
 use crate::journal::append;
 use crate::support::certificates::Authority;
-use crate::support::site::Site;
+use crate::support::site::{Site, on_each_backend};
 use crate::support::{capture_logs, logged};
+
+on_each_backend!(
+    a_request_is_signed_and_keeps_its_id_across_retries_and_restarts,
+    a_redirect_a_cut_and_a_timeout_are_failures_that_show_no_secret,
+    loopback_is_refused_however_it_is_spelled,
+    tls_takes_a_private_authority_and_a_client_certificate,
+);
 
 const SECRET: &str = "whsec_c2VjcmV0LXNlY3JldC1zZWNyZXQtc2VjcmV0IQ==";
 
-#[test]
-fn a_request_is_signed_and_keeps_its_id_across_retries_and_restarts() {
-    let (site, hook) = (Site::sqlite(), Receiver::new());
+fn a_request_is_signed_and_keeps_its_id_across_retries_and_restarts(site: &Site) {
+    let hook = Receiver::new();
     let post = site.post(|it| it);
     let events = [r#"{"n":18446744073709551617,"topic":"mine"}"#, "[1]"]
         .map(|it| NewEvent::from_json("a\"", it).unwrap());
-    post.journal.append_batch(&events).unwrap();
+    let [plain, keyed] = events;
+    post.journal
+        .append_batch(&[plain, keyed.key("k\"").metadata(&[2]).unwrap()])
+        .unwrap();
     let webhook = Webhook::new(&hook.url)
         .method(Method::Put)
         .header("X-Team", "red")
@@ -40,8 +49,13 @@ fn a_request_is_signed_and_keeps_its_id_across_retries_and_restarts() {
         ("PUT /hook HTTP/1.1", &b"red"[..])
     );
     assert_eq!(
-        first.body,
-        r#"{"type":"event_batch","stream":"s","batchNumber":1,"events":[{"n":18446744073709551617,"topic":"a\"","sequenceId":"00000000000000000001"},{"data":[1],"topic":"a\"","sequenceId":"00000000000000000002"}]}"#
+        first.body.replace(
+            first.json()["events"][0]["rowwatch"]["time"]
+                .as_str()
+                .unwrap(),
+            "T"
+        ),
+        r#"{"type":"event_batch","stream":"s","batchNumber":1,"events":[{"n":18446744073709551617,"rowwatch":{"key":null,"time":"T","metadata":null},"topic":"a\"","sequenceId":"00000000000000000001"},{"data":[1],"rowwatch":{"key":"k\"","time":"T","metadata":[2]},"topic":"a\"","sequenceId":"00000000000000000002"}]}"#
     );
     let verifier = standardwebhooks::Webhook::new(SECRET).unwrap();
     verifier
@@ -69,10 +83,9 @@ fn a_request_is_signed_and_keeps_its_id_across_retries_and_restarts() {
     );
 }
 
-#[test]
-fn a_redirect_a_cut_and_a_timeout_are_failures_that_show_no_secret() {
+fn a_redirect_a_cut_and_a_timeout_are_failures_that_show_no_secret(site: &Site) {
     capture_logs();
-    let (site, hook, elsewhere) = (Site::sqlite(), Receiver::new(), Receiver::new());
+    let (hook, elsewhere) = (Receiver::new(), Receiver::new());
     let post = site.post(|it| it);
     let url = hook.url.replace("//", "//user:hush1@") + "/hush2-in-a-long-segment?key=hush3";
     let webhook = Webhook::new(url)
@@ -109,9 +122,8 @@ fn a_redirect_a_cut_and_a_timeout_are_failures_that_show_no_secret() {
     assert_eq!(post.call("PUT /api/streams/s", "", &listed).0, 400);
 }
 
-#[test]
-fn loopback_is_refused_however_it_is_spelled() {
-    let (site, hook) = (Site::sqlite(), Receiver::new());
+fn loopback_is_refused_however_it_is_spelled(site: &Site) {
+    let hook = Receiver::new();
     let post = site.post(|it| it.allow_private(false));
     append(&post.journal, "a");
     for host in ["127.0.0.1", "localhost", "2130706433", "[::ffff:127.0.0.1]"] {
@@ -128,8 +140,7 @@ fn loopback_is_refused_however_it_is_spelled() {
     assert!(hook.calls.is_empty());
 }
 
-#[test]
-fn tls_takes_a_private_authority_and_a_client_certificate() {
+fn tls_takes_a_private_authority_and_a_client_certificate(site: &Site) {
     let authority = Authority::new();
     let (identity, mut roots) = (authority.issue("127.0.0.1"), rustls::RootCertStore::empty());
     roots
@@ -156,7 +167,6 @@ fn tls_takes_a_private_authority_and_a_client_certificate() {
             .unwrap(),
     )));
 
-    let site = Site::sqlite();
     let post = site.post(|it| it);
     append(&post.journal, "a");
     let (plain, client) = (Webhook::new(&hook.url), authority.issue("client"));
