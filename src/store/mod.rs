@@ -22,6 +22,8 @@ mod sql;
 mod sqlite;
 pub(crate) mod tables;
 pub(crate) mod time;
+#[cfg(any(feature = "delivery", feature = "postgres"))]
+pub(crate) mod tls;
 mod tracker;
 mod tracking;
 mod transaction;
@@ -257,11 +259,4 @@ impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Store").field(&self.driver).finish()
     }
-}
-
-/// The newer provider would add a long C build.
-#[cfg(any(feature = "delivery", feature = "postgres"))]
-#[allow(deprecated)]
-pub(crate) fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
 }

@@ -1,16 +1,15 @@
 //! Makes a webhook's requests.
 
 use std::io::{self, Read};
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use ureq::Agent;
 use ureq::http::{self, HeaderMap, HeaderName, HeaderValue, Uri, header};
-use ureq::tls::{Certificate, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig};
-use ureq::unversioned::transport::DefaultConnector;
+use ureq::unversioned::transport::{Connector, TcpConnector};
 
 use super::address::Guard;
 use super::signature::Signer;
+use super::tls::Tls;
 use super::{Method, Stored};
 use crate::delivery::{Batch, Destination};
 use crate::error::{Error, Result};
@@ -38,8 +37,7 @@ impl Caller {
             .http_status_as_error(false)
             .max_redirects(0)
             .proxy(None)
-            .user_agent(concat!("rowwatch/", env!("CARGO_PKG_VERSION")))
-            .tls_config(tls(webhook)?);
+            .user_agent(concat!("rowwatch/", env!("CARGO_PKG_VERSION")));
         let signer = match (&webhook.secret, &webhook.secret_env) {
             (Some(secret), _) => Some(Signer::new(&secret.0)?),
             (None, variable) => variable
@@ -50,7 +48,7 @@ impl Caller {
         Ok(Self {
             agent: Agent::with_parts(
                 config.build(),
-                DefaultConnector::default(),
+                TcpConnector::default().chain(Tls::of(webhook)?),
                 Guard { allows_private },
             ),
             method: match webhook.method {
@@ -146,44 +144,4 @@ fn headers(webhook: &Stored) -> Result<HeaderMap> {
             .map_err(|_| Error::invalid("header", "there are too many"))?;
     }
     Ok(headers)
-}
-
-fn tls(webhook: &Stored) -> Result<TlsConfig> {
-    let provider = crate::store::tls_provider();
-    let mut config = TlsConfig::builder().unversioned_rustls_crypto_provider(Arc::clone(&provider));
-    if let Some(pem) = &webhook.ca_pem {
-        config = config.root_certs(RootCerts::new_with_certs(&certificates("CA", pem)?));
-    }
-    if let Some(pem) = &webhook.client_pem {
-        let chain = certificates("client certificate", &pem.0)?;
-        let unusable = || {
-            Error::invalid(
-                "client certificate",
-                "its PEM holds no private key that fits it",
-            )
-        };
-        let key = PrivateKey::from_pem(pem.0.as_bytes()).map_err(|_| unusable())?;
-        // The client would find this out only as it connects.
-        let der = key.der().to_vec().try_into().map_err(|_| unusable())?;
-        rustls::sign::CertifiedKey::from_der(vec![chain[0].der().to_vec().into()], der, &provider)
-            .map_err(|_| unusable())?;
-        config = config.client_cert(Some(ClientCert::new_with_certs(&chain, key)));
-    }
-    Ok(config.build())
-}
-
-fn certificates(what: &'static str, pem: &str) -> Result<Vec<Certificate<'static>>> {
-    let items = ureq::tls::parse_pem(pem.as_bytes()).map_while(Result::ok);
-    let found: Vec<_> = items
-        .filter_map(|it| {
-            if let PemItem::Certificate(it) = it {
-                Some(it)
-            } else {
-                None
-            }
-        })
-        .collect();
-    (!found.is_empty())
-        .then_some(found)
-        .ok_or_else(|| Error::invalid(what, "its PEM holds no certificate"))
 }

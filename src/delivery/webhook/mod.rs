@@ -3,6 +3,7 @@
 mod address;
 mod caller;
 mod signature;
+mod tls;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

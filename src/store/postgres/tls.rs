@@ -3,18 +3,14 @@
 use std::sync::Arc;
 
 use postgres::config::SslMode;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{
-    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme, SupportedProtocolVersion,
-};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, SupportedProtocolVersion};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::conninfo::Conninfo;
 use crate::error::{Error, Result};
+use crate::store::tls::{Trust, Verifier, provider};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) enum Mode {
@@ -55,16 +51,17 @@ impl Mode {
 }
 
 pub(super) fn connector(info: &Conninfo, mode: Mode) -> Result<MakeRustlsConnect> {
-    let provider = crate::store::tls_provider();
     let file = |name| info.get(name).filter(|_| mode != Mode::Disable);
-    let verifier = Verifier {
-        roots: roots(file("sslrootcert"), mode)?,
-        // Any site's certificate leads to a public root, so there the name must be checked.
-        checks_name: mode == Mode::VerifyFull
-            || file("sslrootcert").is_none_or(|it| it == "system"),
-        algorithms: provider.signature_verification_algorithms,
+    let trust = match file("sslrootcert") {
+        None if mode < Mode::VerifyCa => Trust::Anyone,
+        None | Some("system") => Trust::PublicRoots,
+        Some(file) => Trust::Named {
+            roots: certificates("sslrootcert", file)?,
+            checks_name: mode == Mode::VerifyFull,
+        },
     };
-    let config = ClientConfig::builder_with_provider(provider)
+    let verifier = Verifier::new(trust).map_err(blame("sslrootcert"))?;
+    let config = ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&versions(info)?)
         .map_err(blame("ssl_max_protocol_version"))?
         .dangerous()
@@ -96,19 +93,6 @@ fn versions(info: &Conninfo) -> Result<Vec<&'static SupportedProtocolVersion>> {
         .collect())
 }
 
-fn roots(file: Option<&str>, mode: Mode) -> Result<Option<RootCertStore>> {
-    let mut roots = RootCertStore::empty();
-    match file {
-        None if mode < Mode::VerifyCa => return Ok(None),
-        None | Some("system") => roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned()),
-        Some(file) => certificates("sslrootcert", file)?
-            .into_iter()
-            .try_for_each(|it| roots.add(it))
-            .map_err(blame("sslrootcert"))?,
-    }
-    Ok(Some(roots))
-}
-
 fn certificates(option: &'static str, file: &str) -> Result<Vec<CertificateDer<'static>>> {
     let found: Vec<_> = CertificateDer::pem_file_iter(file)
         .and_then(Iterator::collect)
@@ -120,60 +104,4 @@ fn certificates(option: &'static str, file: &str) -> Result<Vec<CertificateDer<'
 
 fn blame<E: ToString>(option: &'static str) -> impl Fn(E) -> Error {
     move |error| Error::invalid(option, error.to_string())
-}
-
-/// Without roots, the connection is encrypted and the server may be anyone.
-#[derive(Debug)]
-struct Verifier {
-    roots: Option<RootCertStore>,
-    checks_name: bool,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        _ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        if let Some(roots) = &self.roots {
-            let parsed = ParsedCertificate::try_from(certificate)?;
-            rustls::client::verify_server_cert_signed_by_trust_anchor(
-                &parsed,
-                roots,
-                intermediates,
-                now,
-                self.algorithms.all,
-            )?;
-            if self.checks_name {
-                rustls::client::verify_server_name(&parsed, name)?;
-            }
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signed, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signed, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
 }

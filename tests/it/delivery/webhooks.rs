@@ -10,7 +10,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::{Receiver, brisk};
 use crate::journal::append;
-use crate::support::certificates::Authority;
+use crate::support::certificates::{Authority, self_signed};
 use crate::support::site::{Site, on_each_backend};
 use crate::support::{capture_logs, logged};
 
@@ -187,4 +187,56 @@ fn tls_takes_a_private_authority_and_a_client_certificate(site: &Site) {
         .unwrap();
     assert_eq!(hook.next().answer("200 OK").seqs(), [1]);
     assert!(!post.call("GET /api/streams", "", "").1.contains("PRIVATE"));
+}
+
+#[test]
+fn a_self_signed_certificate_is_trusted_if_it_is_the_one_that_was_named() {
+    let site = Site::sqlite();
+    let post = site.post(|it| it);
+    append(&post.journal, "a");
+    let good = self_signed("127.0.0.1", 3000);
+    for (shown, trusted, refusal) in [
+        (
+            &good,
+            Some(self_signed("127.0.0.1", 3000)),
+            Some("UnknownIssuer"),
+        ),
+        (&self_signed("127.0.0.1", 2000), None, Some("expired")),
+        (
+            &self_signed("127.0.0.10", 3000),
+            None,
+            Some("not valid for name"),
+        ),
+        (&good, None, None),
+    ] {
+        #[allow(deprecated)]
+        let tls = rustls::ServerConfig::builder_with_provider(Arc::new(
+            rustls::crypto::ring::default_provider(),
+        ));
+        let (certificate, key) = (
+            CertificateDer::from_pem_slice(shown.as_bytes()),
+            PrivateKeyDer::from_pem_slice(shown.as_bytes()),
+        );
+        let tls = tls
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth();
+        let hook = Receiver::with_tls(Some(Arc::new(
+            tls.with_single_cert(vec![certificate.unwrap()], key.unwrap())
+                .unwrap(),
+        )));
+        post.streams
+            .upsert(
+                "s",
+                &brisk(Webhook::new(&hook.url).ca_pem(trusted.as_ref().unwrap_or(shown))),
+            )
+            .unwrap();
+        match refusal {
+            None => assert_eq!(hook.next().answer("200 OK").seqs(), [1]),
+            Some(cause) => {
+                drop(post.status_when(|it| it.error.as_ref().is_some_and(|it| it.contains(cause))))
+            }
+        }
+        post.streams.delete("s").unwrap();
+    }
 }
