@@ -3,7 +3,7 @@
 use super::pattern::Pattern;
 use super::{Journal, Start};
 use crate::error::{Error, Result};
-use crate::store::tables::cursors::Foothold;
+use crate::store::tables::cursors::CursorRow;
 use crate::store::tables::events::Landmark;
 use crate::store::tables::{cursors, dead_letters};
 use crate::store::{CursorInfo, Exclusive, Store, Tx, json};
@@ -75,9 +75,9 @@ impl Cursor {
         }
     }
 
-    /// Makes sure that the cursor is ours. Gives its position if it had to be claimed: at first,
+    /// Makes sure that the cursor is ours. Gives what is stored if it had to be claimed: at first,
     /// and after [`disown`](Self::disown).
-    pub(super) fn hold(&mut self) -> Result<Option<Foothold>> {
+    pub(super) fn hold(&mut self) -> Result<Option<CursorRow>> {
         if !self.lock.hold().inspect_err(|_| self.token = None)? {
             self.token = None;
             return Err(Error::NameInUse {
@@ -90,7 +90,7 @@ impl Cursor {
         let claimed = self.store.change(|tx| cursors::claim(tx, &self.name))?;
         let claimed = claimed.ok_or_else(|| Error::not_found("cursor", &self.name))?;
         self.token = Some(claimed.token);
-        Ok(Some(claimed.foothold))
+        Ok(Some(claimed))
     }
 
     /// For when the stored position may not be the one in memory.
@@ -123,9 +123,21 @@ impl Cursor {
         })
     }
 
-    pub(super) fn note_failure(&self, error: &str, is_blocked: bool) -> Result<()> {
+    /// Gives `false` if the cursor was reset or taken.
+    pub(super) fn note_pending(&self, last: u64) -> Result<bool> {
         let token = self.token.unwrap_or_default();
-        (self.store).change(|tx| cursors::note_failure(tx, &self.name, token, error, is_blocked))
+        (self.store).change(|tx| cursors::note_pending(tx, &self.name, token, last))
+    }
+
+    pub(super) fn note_failure(
+        &self,
+        error: &str,
+        answer: Option<&str>,
+        is_blocked: bool,
+    ) -> Result<()> {
+        let token = self.token.unwrap_or_default();
+        (self.store)
+            .change(|tx| cursors::note_failure(tx, &self.name, token, (error, answer), is_blocked))
     }
 }
 

@@ -17,9 +17,9 @@ mod tracking;
 
 use std::ops::RangeInclusive;
 
-pub use consumer::{Consumer, ConsumerBuilder, DeadLetter, HandlerError, OnFailure};
 #[cfg(feature = "delivery")]
-pub(crate) use consumer::{Failure, Handler, Patience, Settings};
+pub(crate) use consumer::{Advice, Audience, Failure, Handler, Patience, Settings};
+pub use consumer::{Consumer, ConsumerBuilder, DeadLetter, HandlerError, OnFailure};
 #[cfg(feature = "delivery")]
 pub(crate) use cursor::Cursor;
 pub use event::{Event, NewEvent};

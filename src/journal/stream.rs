@@ -7,7 +7,7 @@ use super::cursor::{Cursor, has_gone_back};
 use super::filter::Filters;
 use super::{Event, Filter, Journal, Poller, Start};
 use crate::error::{Error, Result};
-use crate::store::tables::cursors::Foothold;
+use crate::store::tables::cursors::{CursorRow, Foothold};
 use crate::store::{Stop, Store, Tx, time};
 
 impl Journal {
@@ -49,7 +49,7 @@ impl Journal {
         self.store
             .change(|tx| Cursor::create(tx, name, &text, Start::Beginning))?;
         let mut cursor = Cursor::new(&self.store, name);
-        let foothold = cursor.hold()?.unwrap_or_default();
+        let foothold = cursor.hold()?.map(|it| it.foothold).unwrap_or_default();
         Ok(EventStream::new(
             &self.store,
             filters,
@@ -93,7 +93,7 @@ impl EventStream {
     pub fn try_recv(&mut self) -> Result<Option<Vec<Event>>> {
         self.save()?;
         loop {
-            if let Some(foothold) = self
+            if let Some(CursorRow { foothold, .. }) = self
                 .cursor
                 .as_mut()
                 .map(Cursor::hold)

@@ -16,3 +16,10 @@ ALTER TABLE rowwatch_queues ADD COLUMN defaults TEXT;
 ALTER TABLE rowwatch_jobs ADD COLUMN ready_at BIGINT;
 -- When a step was first stored.
 ALTER TABLE rowwatch_steps ADD COLUMN time BIGINT;
+
+-- The last event of a batch that was sent before it was full, so that a restart sends the same one.
+ALTER TABLE rowwatch_cursors ADD COLUMN pending BIGINT;
+-- For a stream: its last success, and the start of its receiver's answers then and at its last failure.
+ALTER TABLE rowwatch_cursors ADD COLUMN success_at BIGINT;
+ALTER TABLE rowwatch_cursors ADD COLUMN success_answer TEXT;
+ALTER TABLE rowwatch_cursors ADD COLUMN error_answer TEXT;

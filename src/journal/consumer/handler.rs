@@ -1,5 +1,7 @@
 //! What a consumer calls.
 
+use std::time::Duration;
+
 use crate::error::catch;
 use crate::journal::Event;
 use crate::store::{StoreTransaction, Tx, json};
@@ -7,13 +9,57 @@ use crate::store::{StoreTransaction, Tx, json};
 /// What a consumer's handler can fail with: any error, or a string.
 pub type HandlerError = Box<dyn std::error::Error + Send + Sync>;
 
-/// Why a batch was not handled, as text to store.
-pub(crate) struct Failure(pub String);
+/// Why a batch was not handled.
+#[derive(Debug, thiserror::Error)]
+#[error("{error}")]
+pub(crate) struct Failure {
+    pub error: String,
+    pub advice: Advice,
+    /// The start of what a stream's receiver has said.
+    pub answer: Option<String>,
+}
+
+/// What a stream's receiver wants done about a failure.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(not(feature = "delivery"), allow(dead_code))]
+pub(crate) enum Advice {
+    /// It is not there, or not well.
+    None,
+    /// It has refused what it was sent, which may be the doing of one event.
+    Isolate,
+    /// The batch is too large.
+    Split,
+    Wait(Duration),
+    /// It wants nothing more.
+    Stop,
+}
+
+/// The clients that a stream's batches go to.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Audience {
+    /// How many have come so far.
+    pub arrivals: u64,
+    /// For how long in all there has been none.
+    pub absence: Duration,
+}
 
 impl Failure {
+    pub fn of(error: &dyn std::error::Error) -> Self {
+        Self {
+            error: json::describe(error),
+            advice: Advice::None,
+            answer: None,
+        }
+    }
+
+    /// An error that is a `Failure` already stays as it is.
     pub fn catch(work: impl FnOnce() -> Result<(), HandlerError>) -> Result<(), Self> {
         let outcome = catch(work).unwrap_or_else(|panic| Err(panic.into()));
-        outcome.map_err(|error| Self(json::describe(&*error)))
+        outcome.map_err(|error| {
+            error
+                .downcast()
+                .map_or_else(|other| Self::of(&*other), |it| *it)
+        })
     }
 }
 
@@ -43,6 +89,20 @@ pub(crate) trait Handler: Send + 'static {
         tx: Option<&mut StoreTransaction<'_>>,
         events: &[Event],
     ) -> Result<(), Failure>;
+
+    /// For a handler whose successes are to be stored: what was said at one that is not stored yet.
+    fn take_success(&mut self) -> Option<String> {
+        None
+    }
+
+    fn audience(&self) -> Option<Audience> {
+        None
+    }
+
+    /// Follows [`Advice::Stop`].
+    fn retire(&self, _: &mut Tx<'_>) -> crate::Result<()> {
+        Ok(())
+    }
 }
 
 pub(super) struct AtLeastOnce<F>(pub F);

@@ -1,5 +1,6 @@
 //! Threads that hand the journal to a handler, and keep a cursor.
 
+mod attempts;
 mod builder;
 mod dead_letter;
 mod handler;
@@ -15,8 +16,10 @@ use parking_lot::{Condvar, Mutex};
 
 pub use builder::ConsumerBuilder;
 pub use dead_letter::DeadLetter;
+pub(crate) use handler::Handler;
 pub use handler::HandlerError;
-pub(crate) use handler::{Failure, Handler};
+#[cfg(feature = "delivery")]
+pub(crate) use handler::{Advice, Audience, Failure};
 pub use settings::OnFailure;
 pub(crate) use settings::{Patience, Settings};
 

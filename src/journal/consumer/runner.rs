@@ -1,12 +1,14 @@
-//! The loop of a consumer's thread: read, hand over, retry, save.
+//! The loop of a consumer's thread: read, hand over, save.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Failure, Handler, OnFailure, Patience, Progress, Settings};
+use super::handler::Failure;
+use super::{Handler, Progress, Settings};
 use crate::error::{Error, Result};
 use crate::journal::cursor::{Cursor, has_gone_back};
 use crate::journal::{Event, Poller};
+use crate::store::tables::cursors;
 use crate::store::tables::dead_letters::{self, LetterRow};
 use crate::store::{Backoff, Stop, Store, Tx, json, time};
 
@@ -17,7 +19,7 @@ const STANDBY_PAUSE: Duration = Duration::from_millis(250);
 const IDLE_SAVE: Duration = Duration::from_millis(200);
 
 /// Why a step has ended early.
-enum Halt {
+pub(super) enum Halt {
     /// The stop, or a reset of the cursor.
     Interrupted,
     Handler(Failure),
@@ -30,20 +32,46 @@ impl From<Error> for Halt {
     }
 }
 
-type Step<T = ()> = Result<T, Halt>;
+pub(super) type Step<T = ()> = Result<T, Halt>;
 
 pub(super) struct Runner {
-    store: Store,
-    settings: Settings,
-    handler: Box<dyn Handler>,
-    stop: Stop,
+    pub store: Store,
+    pub settings: Settings,
+    pub handler: Box<dyn Handler>,
+    pub stop: Stop,
     progress: Arc<Progress>,
-    cursor: Cursor,
-    poller: Poller,
-    handled: u64,
+    pub cursor: Cursor,
+    pub poller: Poller,
+    pub handled: u64,
     /// Set while `handled` is ahead of what is stored.
-    save_at: Option<Instant>,
+    pub save_at: Option<Instant>,
     linger_until: Option<Instant>,
+    /// The end of a batch that was under way when the cursor was last held.
+    pending: Option<u64>,
+    /// The cursor was found with a failure, which may have passed without a success to show it.
+    may_be_mended: bool,
+    pub size: BatchSize,
+}
+
+/// The size of batches, which shrinks when a receiver finds one too large, and slowly grows back.
+pub(super) struct BatchSize {
+    pub events: usize,
+    most: usize,
+    successes: u32,
+}
+
+impl BatchSize {
+    pub fn halve(&mut self, refused: usize) {
+        (self.events, self.successes) = (refused.div_ceil(2), 0);
+    }
+
+    pub fn note_success(&mut self) {
+        self.successes += 1;
+        if self.successes == 32 {
+            (self.events, self.successes) =
+                (self.most.min(self.events + self.events.div_ceil(2)), 0);
+        }
+    }
 }
 
 impl Runner {
@@ -58,6 +86,13 @@ impl Runner {
             store: store.clone(),
             cursor: Cursor::new(store, &settings.name),
             poller: Poller::new(store, settings.filters.clone()),
+            size: BatchSize {
+                events: settings.batch_size,
+                most: settings.batch_size,
+                successes: 0,
+            },
+            pending: None,
+            may_be_mended: false,
             settings,
             handler,
             stop,
@@ -80,7 +115,9 @@ impl Runner {
                 Error::NameInUse { .. } => _ = self.stop.sleep(STANDBY_PAUSE),
                 _ if error.is_final() => {
                     log::error!("consumer {name:?} has ended: {error}");
-                    let _ = self.cursor.note_failure(&json::describe(&error), true);
+                    let _ = self
+                        .cursor
+                        .note_failure(&json::describe(&error), None, true);
                     return Err(error);
                 }
                 _ => {
@@ -102,10 +139,10 @@ impl Runner {
     }
 
     fn step(&mut self) -> Step {
-        if let Err(Failure(error)) = self.handler.prepare() {
+        if let Err(Failure { error, .. }) = self.handler.prepare() {
             return self.step_aside(&error);
         }
-        if let Some(foothold) = self.cursor.hold()? {
+        if let Some(stored) = self.cursor.hold()? {
             self.save_at = None;
             if self
                 .store
@@ -116,13 +153,14 @@ impl Runner {
                 self.stop.sleep(STANDBY_PAUSE);
                 return Ok(());
             }
-            self.poller.begin_at(foothold);
-            self.mark_saved(foothold.position);
+            self.poller.begin_at(stored.foothold);
+            self.mark_saved(stored.foothold.position);
+            (self.pending, self.may_be_mended) = (stored.pending, stored.has_failed);
         }
         if self.save_at.is_some_and(|at| at <= Instant::now()) {
             self.save()?;
         }
-        let is_full = |it: &Self| it.poller.holds(it.settings.batch_size);
+        let is_full = |it: &Self| it.poller.holds(it.size.events);
         if !is_full(self) {
             let (has_caught_up, letter) = self.read()?;
             if let Some(letter) = letter {
@@ -137,15 +175,23 @@ impl Runner {
             }
         }
         match self.ready_events(is_full(self))? {
+            (0, _) if self.poller.buffer.is_empty() && std::mem::take(&mut self.may_be_mended) => {
+                self.save()
+            }
             (0, ready_at) => {
                 let deadline = ready_at.into_iter().chain(self.save_at).min();
                 self.poller.sleep(deadline, &self.stop)?;
                 Ok(())
             }
             (count, _) => {
-                self.linger_until = None;
+                (self.linger_until, self.pending, self.may_be_mended) = (None, None, false);
                 let batch: Vec<Event> = self.poller.buffer.drain(..count).collect();
-                self.deliver(&batch, self.poller.last_sequence())
+                // A full batch is the same after a restart in any case.
+                if self.settings.keeps_batches && count < self.settings.batch_size {
+                    let is_ours = self.cursor.note_pending(batch[count - 1].seq())?;
+                    self.require(is_ours)?;
+                }
+                self.deliver(batch, self.poller.last_sequence())
             }
         }
     }
@@ -154,7 +200,7 @@ impl Runner {
     fn step_aside(&mut self, error: &str) -> Step {
         log::warn!("consumer {:?} cannot run here: {error}", self.settings.name);
         if self.cursor.hold().is_ok() {
-            let _ = self.cursor.note_failure(error, true);
+            let _ = self.cursor.note_failure(error, None, true);
         }
         self.cursor.release();
         self.stop.sleep(self.settings.blocked_pause);
@@ -181,13 +227,17 @@ impl Runner {
         let Some(oldest) = self.poller.buffer.front() else {
             return Ok((0, None));
         };
+        if let Some(last) = self.pending.filter(|&last| last >= oldest.seq()) {
+            let count = self.poller.buffer.partition_point(|it| it.seq() <= last);
+            return Ok((count.min(self.size.events), None));
+        }
         let linger_until = *self
             .linger_until
             .get_or_insert_with(|| time::deadline(self.settings.linger));
         if !is_full && Instant::now() < linger_until {
             return Ok((0, Some(linger_until)));
         }
-        let candidates = self.poller.buffer.iter().take(self.settings.batch_size);
+        let candidates = self.poller.buffer.iter().take(self.size.events);
         if self.settings.lag.is_zero() {
             return Ok((candidates.len(), None));
         }
@@ -199,151 +249,7 @@ impl Runner {
         ))
     }
 
-    /// Tries a batch until it is handled or given up, after which the position is `through`.
-    fn deliver(&mut self, batch: &[Event], through: u64) -> Step {
-        let last = batch.last().map_or(0, Event::seq);
-
-        #[cfg(feature = "delivery")]
-        let mut first_failure = None;
-        for attempts in 1.. {
-            let Failure(error) = match self.attempt(batch, through) {
-                Err(Halt::Handler(_)) if self.stop.is_due() => return Err(Halt::Interrupted),
-                Err(Halt::Handler(failure)) => failure,
-                other => return other,
-            };
-            log::warn!(
-                "consumer {:?} failed at event {last}: {error}",
-                self.settings.name
-            );
-            let is_exhausted = match self.settings.patience {
-                Patience::Attempts(most) => attempts >= most,
-                #[cfg(feature = "delivery")]
-                Patience::Time(most) => {
-                    first_failure.get_or_insert_with(Instant::now).elapsed() >= most
-                }
-            };
-            let gives_up = is_exhausted && self.settings.on_failure == OnFailure::DeadLetter;
-            if self.save_at.is_some() {
-                self.save()?;
-            }
-            self.cursor
-                .note_failure(&error, is_exhausted && !gives_up)?;
-            match (gives_up, is_exhausted) {
-                (true, _) => return self.give_up(batch, through, &error),
-                (false, true) => self.pause(self.settings.blocked_pause)?,
-                (false, false) => self.pause(self.settings.backoff.pause(attempts))?,
-            }
-        }
-        Ok(())
-    }
-
-    fn attempt(&mut self, batch: &[Event], through: u64) -> Step {
-        if self.handler.is_transactional() {
-            let landmark = self.poller.landmark;
-            self.handle_in_transaction(batch, |cursor, tx| cursor.save(tx, through, landmark))?;
-            self.mark_saved(through);
-            return Ok(());
-        }
-        if self.settings.is_at_most_once {
-            self.save_through(through)?;
-            return self.handler.handle(None, batch).map_err(Halt::Handler);
-        }
-        self.handler.handle(None, batch).map_err(Halt::Handler)?;
-        if self.settings.save_interval.is_zero() {
-            // Saved before anyone is told, and handled even if the save fails.
-            (self.handled, self.save_at) = (through, Some(Instant::now()));
-            return self.save();
-        }
-        self.advance(through, self.settings.save_interval);
-        Ok(())
-    }
-
-    /// `first` tells whether the work is still ours to do.
-    fn handle_in_transaction(
-        &mut self,
-        batch: &[Event],
-        first: impl FnOnce(&Cursor, &mut Tx<'_>) -> Result<bool>,
-    ) -> Step {
-        let (mut is_ours, mut was_handled) = (true, false);
-        let outcome = self.store.write(|tx| {
-            is_ours = self
-                .store
-                .change_in(&mut *tx, |tx| first(&self.cursor, tx))?;
-            if is_ours {
-                self.handler
-                    .handle(Some(tx), batch)
-                    .map_err(Halt::Handler)?;
-                was_handled = true;
-            }
-            Ok(())
-        });
-        self.require(is_ours)?;
-        match outcome {
-            // Such as a deferred constraint that the handler's writes break.
-            Err(Halt::Store(error)) if was_handled && !error.is_transient() => {
-                Err(Halt::Handler(Failure(json::describe(&error))))
-            }
-            other => other,
-        }
-    }
-
-    fn give_up(&mut self, batch: &[Event], through: u64, error: &str) -> Step {
-        if !self.settings.isolates || batch.len() == 1 {
-            return self.bury(batch, through, error);
-        }
-        for event in batch.chunks(1) {
-            match self.attempt(event, event[0].seq()) {
-                Err(Halt::Handler(Failure(error))) => self.bury(event, event[0].seq(), &error)?,
-                other => other?,
-            }
-        }
-        Ok(())
-    }
-
-    fn bury(&mut self, events: &[Event], through: u64, error: &str) -> Step {
-        let is_ours = self.store.change(|tx| {
-            let is_ours = self.cursor.save(tx, through, self.poller.landmark)?;
-            for event in events.iter().filter(|_| is_ours) {
-                dead_letters::add(tx, &self.settings.name, &event.0, error)?;
-            }
-            Ok(is_ours)
-        })?;
-        self.require(is_ours)?;
-        self.mark_saved(through);
-        Ok(())
-    }
-
-    fn replay(&mut self, LetterRow { id, event, .. }: LetterRow) -> Step {
-        let event = [Event(event)];
-        let outcome = match self.handler.is_transactional() {
-            true => self.handle_in_transaction(&event, |_, tx| dead_letters::resolve(tx, id)),
-            false => self.handler.handle(None, &event).map_err(Halt::Handler),
-        };
-        match outcome {
-            Ok(()) => Ok(self
-                .store
-                .change(|tx| dead_letters::resolve(tx, id).map(drop))?),
-            Err(Halt::Handler(Failure(error))) if !self.stop.is_due() => Ok(self
-                .store
-                .change(|tx| dead_letters::fail_again(tx, id, &error))?),
-            other => other,
-        }
-    }
-
-    /// Ends early at the stop, and at a reset, which is how people free a blocked consumer.
-    fn pause(&mut self, duration: Duration) -> Step {
-        let deadline = time::deadline(duration);
-        while Instant::now() < deadline && self.poller.sleep(Some(deadline), &self.stop)? {
-            let is_current = self.store.read(|tx| self.cursor.is_current(tx))?;
-            self.require(is_current)?;
-        }
-        match self.stop.is_due() {
-            true => Err(Halt::Interrupted),
-            false => Ok(self.cursor.hold().map(drop)?),
-        }
-    }
-
-    fn advance(&mut self, position: u64, save_within: Duration) {
+    pub fn advance(&mut self, position: u64, save_within: Duration) {
         if position > self.handled {
             self.handled = position;
             self.save_at
@@ -352,25 +258,29 @@ impl Runner {
         }
     }
 
-    fn save(&mut self) -> Step {
+    pub fn save(&mut self) -> Step {
         self.save_through(self.handled)
     }
 
-    fn save_through(&mut self, position: u64) -> Step {
-        let is_ours = self
-            .store
-            .change(|tx| self.cursor.save(tx, position, self.poller.landmark))?;
+    pub fn save_through(&mut self, position: u64) -> Step {
+        let success = self.handler.take_success();
+        let is_ours = self.store.change(|tx| {
+            if let Some(answer) = &success {
+                cursors::note_success(tx, &self.settings.name, answer)?;
+            }
+            self.cursor.save(tx, position, self.poller.landmark)
+        })?;
         self.require(is_ours)?;
         self.mark_saved(position);
         Ok(())
     }
 
-    fn mark_saved(&mut self, position: u64) {
+    pub fn mark_saved(&mut self, position: u64) {
         (self.handled, self.save_at) = (position, None);
         self.progress.update(|state| state.handled = position);
     }
 
-    fn require(&mut self, is_ours: bool) -> Step {
+    pub fn require(&mut self, is_ours: bool) -> Step {
         if is_ours {
             return Ok(());
         }

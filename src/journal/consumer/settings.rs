@@ -38,10 +38,13 @@ pub(crate) struct Settings {
     pub patience: Patience,
     pub on_failure: OnFailure,
     pub blocked_pause: Duration,
-    /// Whether a batch that is given up is tried event by event first.
+    /// Whether a batch that is given up is always tried event by event first, and not only when its
+    /// failure may be the doing of one event.
     pub isolates: bool,
     /// Whether the cursor is saved before the handler is called, so that nothing comes twice.
     pub is_at_most_once: bool,
+    /// Whether a batch that was under way is the same after a restart, instead of growing.
+    pub keeps_batches: bool,
 }
 
 impl Settings {
@@ -60,6 +63,7 @@ impl Settings {
             blocked_pause: backoff.cap(),
             isolates: true,
             is_at_most_once: false,
+            keeps_batches: false,
         }
     }
 }

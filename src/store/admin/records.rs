@@ -100,7 +100,7 @@ pub(super) const KINDS: &[Kind] = &[
         order: "name",
         required: &[("name", Name), ("filters", Json), ("position", Count), ("attempts", Count), ("blocked", Count)],
         optional: &[("error", Text), ("error_at", Time)],
-        newer: &[("excused", Count)],
+        newer: &[("excused", Count), ("pending", Count), ("success_at", Time), ("success_answer", Text), ("error_answer", Text)],
     },
     Kind {
         name: "dead_letter",

@@ -53,12 +53,24 @@ pub(crate) struct CursorRow {
     pub filters: String,
     pub foothold: Foothold,
     pub token: i64,
+    /// The end of a batch that must be sent again as it was.
+    pub pending: Option<u64>,
+    pub has_failed: bool,
+}
+
+/// What a stream's receiver has said.
+#[derive(Default)]
+pub(crate) struct Answers {
+    pub success_at: Option<i64>,
+    pub at_success: Option<String>,
+    pub at_error: Option<String>,
 }
 
 pub(crate) fn get(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
     let sql = format!(
-        "SELECT filters, position, {}, token FROM rowwatch_cursors WHERE name = ?1",
-        tx.new_integer("excused")?
+        "SELECT filters, position, {}, token, {}, attempts FROM rowwatch_cursors WHERE name = ?1",
+        tx.new_integer("excused")?,
+        tx.new_integer("pending")?
     );
     tx.one(&sql, params![name], |fields| {
         Ok(CursorRow {
@@ -68,6 +80,8 @@ pub(crate) fn get(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
                 excused: fields.get()?,
             },
             token: fields.get()?,
+            pending: fields.get()?,
+            has_failed: fields.get()?,
         })
     })
 }
@@ -117,23 +131,51 @@ pub(crate) fn save(tx: &mut Tx<'_>, name: &str, token: i64, position: u64) -> Re
     Ok(tx.execute(sql, params![name, token, position])? > 0)
 }
 
+/// Gives `false` if the token is no longer the cursor's.
+pub(crate) fn note_pending(tx: &mut Tx<'_>, name: &str, token: i64, last: u64) -> Result<bool> {
+    let sql = "UPDATE rowwatch_cursors SET pending = ?3 WHERE name = ?1 AND token = ?2";
+    Ok(tx.execute(sql, params![name, token, last])? > 0)
+}
+
+pub(crate) fn note_success(tx: &mut Tx<'_>, name: &str, answer: &str) -> Result<()> {
+    let sql = "UPDATE rowwatch_cursors SET success_at = ?2, success_answer = nullif(?3, '') WHERE name = ?1";
+    let now = tx.now()?;
+    tx.execute(sql, params![name, now, answer]).map(drop)
+}
+
+pub(crate) fn answers(tx: &mut Tx<'_>, name: &str) -> Result<Answers> {
+    if tx.is_format_1()? {
+        return Ok(Answers::default());
+    }
+    let sql =
+        "SELECT success_at, success_answer, error_answer FROM rowwatch_cursors WHERE name = ?1";
+    let answers = tx.one(sql, params![name], |fields| {
+        Ok(Answers {
+            success_at: fields.get()?,
+            at_success: fields.get()?,
+            at_error: fields.get()?,
+        })
+    })?;
+    Ok(answers.unwrap_or_default())
+}
+
 pub(crate) fn note_failure(
     tx: &mut Tx<'_>,
     name: &str,
     token: i64,
-    error: &str,
+    (error, answer): (&str, Option<&str>),
     is_blocked: bool,
 ) -> Result<()> {
-    let sql = "UPDATE rowwatch_cursors SET attempts = attempts + 1, blocked = ?3, error = ?4, error_at = ?5 \
+    let sql = "UPDATE rowwatch_cursors SET attempts = attempts + 1, blocked = ?3, error = ?4, error_at = ?5, error_answer = ?6 \
                WHERE name = ?1 AND token = ?2";
     let now = tx.now()?;
-    tx.execute(sql, params![name, token, is_blocked, error, now])
+    tx.execute(sql, params![name, token, is_blocked, error, now, answer])
         .map(drop)
 }
 
 pub(crate) fn reset(tx: &mut Tx<'_>, name: &str, to: Foothold) -> Result<bool> {
     nudge(tx)?;
-    let sql = "UPDATE rowwatch_cursors SET position = ?2, excused = ?4, token = ?3, attempts = 0, blocked = 0 WHERE name = ?1";
+    let sql = "UPDATE rowwatch_cursors SET position = ?2, excused = ?4, pending = NULL, token = ?3, attempts = 0, blocked = 0 WHERE name = ?1";
     Ok(tx.execute(
         sql,
         params![name, to.position, fastrand::i64(..), to.excused],

@@ -94,6 +94,11 @@ pub(crate) fn count_unresolved(tx: &mut Tx<'_>) -> Result<u64> {
     )
 }
 
+pub(crate) fn count_unresolved_of(tx: &mut Tx<'_>, consumer: &str) -> Result<u64> {
+    let sql = "SELECT count(*) FROM rowwatch_dead_letters WHERE consumer = ?1 AND status IN ('failed', 'replaying')";
+    tx.value(sql, params![consumer])
+}
+
 pub(crate) fn request_replay(tx: &mut Tx<'_>, id: u64) -> Result<bool> {
     cursors::nudge(tx)?;
     let sql = "UPDATE rowwatch_dead_letters SET status = 'replaying' WHERE id = ?1 AND status != 'resolved'";

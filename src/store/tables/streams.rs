@@ -50,6 +50,14 @@ pub(crate) fn revise(tx: &mut Tx<'_>, name: &str, is_running: Option<bool>) -> R
     )? > 0)
 }
 
+/// Does nothing if someone has changed the stream since that revision.
+pub(crate) fn stop_revision(tx: &mut Tx<'_>, name: &str, revision: i64) -> Result<()> {
+    let sql =
+        "UPDATE rowwatch_streams SET revision = ?3, running = 0 WHERE name = ?1 AND revision = ?2";
+    tx.execute(sql, params![name, revision, new_revision()])
+        .map(drop)
+}
+
 pub(crate) fn delete(tx: &mut Tx<'_>, name: &str) -> Result<bool> {
     Ok(tx.execute(
         "DELETE FROM rowwatch_streams WHERE name = ?1",
