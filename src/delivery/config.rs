@@ -135,7 +135,8 @@ impl StreamConfig {
     }
 
     /// What follows the retry timeout: [`OnFailure::Block`] by default. With
-    /// [`OnFailure::DeadLetter`] the whole batch is skipped, and kept as dead letters.
+    /// [`OnFailure::DeadLetter`] the batch is skipped, and kept as dead letters. If the receiver has
+    /// refused what it was sent, each event first gets a try of its own.
     pub fn on_failure(mut self, action: OnFailure) -> Self {
         self.0.on_failure = match action {
             OnFailure::Block => Action::Block,

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use regex::Regex;
 use sha2::{Digest, Sha256};
@@ -10,11 +10,12 @@ use sha2::{Digest, Sha256};
 use super::config::{Action, Stored};
 use super::sockets::{Balancer, Broadcaster, Hub};
 use super::status::Dispatched;
+use super::tally::Tallies;
 use super::target::{Kind, Mode};
 use super::{Batch, Destination, Setup, Streams, cursor_name, webhook};
 use crate::error::Result;
 use crate::journal::{
-    Consumer, Event, Failure, Handler, HandlerError, OnFailure, Patience, Settings,
+    Audience, Consumer, Event, Failure, Handler, HandlerError, OnFailure, Patience, Settings,
 };
 use crate::store::tables::streams::{self, StreamRow};
 use crate::store::{Stop, StoreTransaction, Tx, json};
@@ -25,6 +26,7 @@ pub(super) type Factory = dyn Fn(Setup) -> Result<Box<dyn Destination>, HandlerE
 #[derive(Default)]
 pub(super) struct Outlets {
     pub hub: Arc<Hub>,
+    pub tallies: Tallies,
     pub allows_private: bool,
     pub custom: HashMap<String, Box<Factory>>,
 }
@@ -47,6 +49,7 @@ pub(super) fn start(
         },
         blocked_pause: Duration::from_millis(config.blocked_retry_ms),
         isolates: false,
+        keeps_batches: !matches!(kind, Kind::WebSocket { .. }),
         is_at_most_once: matches!(
             kind,
             Kind::WebSocket {
@@ -66,6 +69,7 @@ pub(super) fn start(
         dispatched: Arc::clone(&streams.dispatched),
         stop,
         destination: None,
+        success: None,
         last_batch: (String::new(), 0),
     })
 }
@@ -79,9 +83,16 @@ struct Courier {
     outlets: Arc<Outlets>,
     dispatched: Dispatched,
     stop: Stop,
-    destination: Option<Box<dyn Destination>>,
+    destination: Option<Outlet>,
+    success: Option<String>,
     /// Its id and its number.
     last_batch: (String, u64),
+}
+
+enum Outlet {
+    /// It has answers to show.
+    Webhook(Box<webhook::Caller>),
+    Other(Box<dyn Destination>),
 }
 
 impl Handler for Courier {
@@ -105,7 +116,9 @@ impl Handler for Courier {
         _: Option<&mut StoreTransaction<'_>>,
         events: &[Event],
     ) -> Result<(), Failure> {
-        Failure::catch(|| {
+        let absence = |it: &Self| it.audience().unwrap_or_default().absence;
+        let (began, absence_before) = (Instant::now(), absence(self));
+        let outcome = Failure::catch(|| {
             let id = self.id(events);
             let number = self.last_batch.1 + u64::from(id != self.last_batch.0);
             self.last_batch = (id, number);
@@ -117,11 +130,39 @@ impl Handler for Courier {
                 number,
                 events,
             };
-            self.destination
-                .as_mut()
-                .ok_or("it has no destination")?
-                .deliver(&batch)
-        })
+            self.success = Some(
+                match self.destination.as_mut().ok_or("it has no destination")? {
+                    Outlet::Webhook(caller) => caller.call(&batch)?,
+                    Outlet::Other(destination) => {
+                        destination.deliver(&batch).map(|()| String::new())?
+                    }
+                },
+            );
+            Ok(())
+        });
+        if outcome.is_ok() || !self.stop.is_due() {
+            let duration = began
+                .elapsed()
+                .saturating_sub(absence(self).saturating_sub(absence_before));
+            self.outlets.tallies.note(
+                &self.name,
+                outcome.is_ok().then_some(events.len()),
+                duration,
+            );
+        }
+        outcome
+    }
+
+    fn take_success(&mut self) -> Option<String> {
+        self.success.take()
+    }
+
+    fn audience(&self) -> Option<Audience> {
+        matches!(self.kind, Kind::WebSocket { .. }).then(|| self.outlets.hub.audience(&self.name))
+    }
+
+    fn retire(&self, tx: &mut Tx<'_>) -> Result<()> {
+        streams::stop_revision(tx, &self.name, self.revision)
     }
 }
 
@@ -139,11 +180,14 @@ impl Courier {
             .fold("msg_".to_owned(), |id, byte| id + &format!("{byte:02x}"))
     }
 
-    fn connect(&self) -> Result<Box<dyn Destination>, HandlerError> {
+    fn connect(&self) -> Result<Outlet, HandlerError> {
         let (hub, stop) = (Arc::clone(&self.outlets.hub), self.stop.clone());
-        Ok(match &self.kind {
+        Ok(Outlet::Other(match &self.kind {
             Kind::Webhook(webhook) => {
-                Box::new(webhook::Caller::new(webhook, self.outlets.allows_private)?)
+                return Ok(Outlet::Webhook(Box::new(webhook::Caller::new(
+                    webhook,
+                    self.outlets.allows_private,
+                )?)));
             }
             Kind::WebSocket {
                 mode: Mode::Broadcast,
@@ -167,6 +211,6 @@ impl Courier {
                     },
                 )?
             }
-        })
+        }))
     }
 }

@@ -12,6 +12,7 @@ mod server;
 mod sockets;
 mod status;
 mod supervisor;
+mod tally;
 mod target;
 mod webhook;
 
@@ -19,7 +20,7 @@ pub use batch::Batch;
 pub use config::StreamConfig;
 pub use destination::{Destination, Setup};
 pub use server::{Server, ServerBuilder};
-pub use status::{StreamInfo, StreamStatus};
+pub use status::{StreamInfo, StreamStatus, StreamWarning};
 pub use target::{Target, WebSocket};
 pub use webhook::{Method, Webhook};
 

@@ -233,7 +233,9 @@ fn list(db: &Place, format: Format) -> Outcome {
     format.print(streams.into_iter().map(Ok), headings, |it| {
         [
             Cell::text(&it.name),
-            Cell::text(it.status.to_string()),
+            Cell::text(it.warning.map_or(it.status.to_string(), |warning| {
+                format!("{}, {warning}", it.status)
+            })),
             Cell::text(
                 it.config
                     .target()

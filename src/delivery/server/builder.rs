@@ -121,7 +121,7 @@ impl ServerBuilder {
         let supervisor = Supervisor::new(self.streams.clone(), Arc::clone(&outlets));
         let site = Site {
             streams: self.streams,
-            hub: Arc::clone(&outlets.hub),
+            outlets,
             guard: self.guard,
             idle_timeout: self.idle_timeout,
             stop: stop.clone(),

@@ -9,13 +9,14 @@ use super::guard::Guard;
 use super::http::{self, Request, Response};
 use super::{api, events, metrics, page};
 use crate::delivery::Streams;
-use crate::delivery::sockets::{self, Hub};
+use crate::delivery::courier::Outlets;
+use crate::delivery::sockets;
 use crate::journal::Poller;
 use crate::store::Stop;
 
 pub(super) struct Site {
     pub streams: Streams,
-    pub hub: Arc<Hub>,
+    pub outlets: Arc<Outlets>,
     pub guard: Guard,
     pub idle_timeout: Duration,
     pub stop: Stop,
@@ -44,7 +45,8 @@ impl Site {
                 match then {
                     Then::Close => {}
                     Then::WebSocket => sockets::serve(
-                        &self.hub,
+                        &self.outlets.hub,
+                        &|name| self.objection_to(name),
                         socket,
                         request.unread,
                         self.idle_timeout,
@@ -62,6 +64,14 @@ impl Site {
         }
         http::hang_up(socket, Duration::from_secs(1));
         Ok(())
+    }
+
+    fn objection_to(&self, name: &str) -> Option<&'static str> {
+        match self.streams.get(name).ok()? {
+            None => Some("there is no such stream"),
+            Some(stream) => (!stream.is_for_websockets())
+                .then_some("this stream does not deliver to WebSockets"),
+        }
     }
 
     fn route(
@@ -109,7 +119,7 @@ impl Site {
             ("GET" | "HEAD", ["metrics"]) => Response::new(
                 200,
                 "text/plain; version=0.0.4; charset=utf-8",
-                metrics::text(&self.streams, &self.hub)?,
+                metrics::text(&self.streams, &self.outlets.hub)?,
             ),
             (_, ["" | "ws" | "events" | "metrics" | "health"]) => {
                 Response::error(405, "only GET").with("Allow", "GET")

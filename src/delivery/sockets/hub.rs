@@ -2,11 +2,13 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
 use super::outbox::Outbox;
+use crate::journal::Audience;
 
 /// An ack, or why there is none.
 pub(super) type Verdict = Result<(), String>;
@@ -27,6 +29,20 @@ struct Room {
     flight: Option<(Arc<Outbox>, Sender<Verdict>)>,
     /// Dropped to tell a stream that a client has come.
     arrival: Option<Sender<()>>,
+    /// Up to `empty_since`.
+    audience: Audience,
+    empty_since: Option<Instant>,
+}
+
+impl Room {
+    fn audience(&self) -> Audience {
+        let absence =
+            self.audience.absence + self.empty_since.map(|at| at.elapsed()).unwrap_or_default();
+        Audience {
+            absence,
+            ..self.audience
+        }
+    }
 }
 
 impl Hub {
@@ -37,6 +53,7 @@ impl Hub {
         let Some(client) = room.clients.pop_front() else {
             let (sender, arrival) = bounded(0);
             room.arrival = Some(sender);
+            room.empty_since.get_or_insert_with(Instant::now);
             return Err(arrival);
         };
         let (sender, verdict) = bounded(1);
@@ -60,6 +77,14 @@ impl Hub {
         clients.map(|client| client.backlog()).min().unwrap_or(0)
     }
 
+    pub fn audience(&self, stream: &str) -> Audience {
+        self.0
+            .lock()
+            .get(stream)
+            .map(Room::audience)
+            .unwrap_or_default()
+    }
+
     /// For each stream that has any.
     pub fn client_counts(&self) -> Vec<(String, usize)> {
         let rooms = self.0.lock();
@@ -78,7 +103,11 @@ impl Hub {
             .len()
             .saturating_sub(room.last_number.min(1) as usize);
         room.clients.insert(place, Arc::clone(client));
-        room.arrival = None;
+        room.audience = Audience {
+            arrivals: room.audience.arrivals + 1,
+            ..room.audience()
+        };
+        (room.arrival, room.empty_since) = (None, None);
     }
 
     pub(super) fn leave(&self, stream: &str, client: &Arc<Outbox>) {
@@ -89,12 +118,13 @@ impl Hub {
         room.clients.retain(|it| !Arc::ptr_eq(it, client));
         room.flight
             .take_if(|(holder, _)| Arc::ptr_eq(holder, client));
+        room.empty_since = room.clients.is_empty().then(Instant::now);
         if room.clients.is_empty() && room.last_number == 0 && room.arrival.is_none() {
             rooms.remove(stream);
         }
     }
 
-    /// It counts only from the holder, and for the batch in flight.
+    /// It counts only from the holder, and for the batch in flight, which to FireFly is also number 0.
     pub(super) fn answer(
         &self,
         stream: &str,
@@ -104,7 +134,7 @@ impl Hub {
     ) {
         let mut rooms = self.0.lock();
         if let Some(room) = rooms.get_mut(stream)
-            && number.is_none_or(|it| it.try_into() == Ok(room.last_number))
+            && number.is_none_or(|it| it == 0 || it.try_into() == Ok(room.last_number))
             && let Some((_, sender)) = room
                 .flight
                 .take_if(|(holder, _)| Arc::ptr_eq(holder, client))

@@ -16,7 +16,7 @@ pub(super) use hub::Hub;
 pub(super) use session::serve;
 
 use super::{Batch, Destination};
-use crate::journal::HandlerError;
+use crate::journal::{Advice, Failure, HandlerError};
 use crate::store::{Stop, time};
 
 const STOPPED: &str = "the stream was stopped";
@@ -32,20 +32,28 @@ pub(super) struct Balancer {
 
 impl Destination for Balancer {
     fn deliver(&mut self, batch: &Batch<'_>) -> Result<(), HandlerError> {
-        let (client, number, verdict) = loop {
-            match self.hub.lend(batch.stream) {
-                Ok(flight) => break flight,
+        loop {
+            let (client, number, verdict) = match self.hub.lend(batch.stream) {
+                Ok(flight) => flight,
                 Err(arrival) => select! {
-                    recv(arrival) -> _ => {}
+                    recv(arrival) -> _ => continue,
                     recv(self.stop.0) -> _ => return Err(STOPPED.into()),
                 },
+            };
+            client.send(outbox::text_frame(Batch { number, ..*batch }.to_json()));
+            let verdict = select! {
+                recv(verdict) -> verdict => verdict.ok(),
+                recv(self.stop.0) -> _ => Some(verdict.try_recv().map_err(|_| STOPPED)?),
+                recv(at(time::deadline(self.ack_timeout))) -> _ => return Err("the client has not acknowledged in time".into()),
+            };
+            // A client that leaves has refused nothing, so the next gets the batch at once.
+            if let Some(verdict) = verdict {
+                let refusal = |error: String| Failure {
+                    advice: Advice::Isolate,
+                    ..Failure::of(&*HandlerError::from(error))
+                };
+                return Ok(verdict.map_err(refusal)?);
             }
-        };
-        client.send(outbox::text_frame(Batch { number, ..*batch }.to_json()));
-        select! {
-            recv(verdict) -> verdict => Ok(verdict.unwrap_or_else(|_| Err("the client has disconnected".into()))?),
-            recv(self.stop.0) -> _ => Ok(verdict.try_recv().unwrap_or_else(|_| Err(STOPPED.into()))?),
-            recv(at(time::deadline(self.ack_timeout))) -> _ => Err("the client has not acknowledged in time".into()),
         }
     }
 }

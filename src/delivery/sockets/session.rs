@@ -8,6 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use serde::Deserialize;
+use tungstenite::error::ProtocolError;
 use tungstenite::protocol::frame::Frame;
 use tungstenite::protocol::frame::coding::CloseCode;
 use tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
@@ -30,9 +31,13 @@ struct Request {
     message: Option<String>,
 }
 
+/// Tells why a stream of this name will send nothing.
+type Objection<'a> = dyn Fn(&str) -> Option<&'static str> + 'a;
+
 /// Runs until the client leaves, or is silent for `idle`. `unread` came with the handshake.
 pub(in crate::delivery) fn serve(
     hub: &Hub,
+    objection: &Objection<'_>,
     socket: &Arc<TcpStream>,
     unread: Vec<u8>,
     idle: Duration,
@@ -54,6 +59,7 @@ pub(in crate::delivery) fn serve(
         writer.spawn_scoped(scope, || outbox.drain(&waiting, idle / 3))?;
         let mut session = Session {
             hub,
+            objection,
             outbox: &outbox,
             streams: BTreeSet::new(),
         };
@@ -67,6 +73,23 @@ pub(in crate::delivery) fn serve(
                     break Some((CloseCode::Size, "over the limit of 64 KiB"));
                 }
                 Err(_) if stop.is_due() => break Some((CloseCode::Away, "the server is stopping")),
+                Err(tungstenite::Error::Protocol(ProtocolError::ResetWithoutClosingHandshake)) => {
+                    break None;
+                }
+                Err(tungstenite::Error::Protocol(_)) => {
+                    break Some((CloseCode::Protocol, "a frame breaks the protocol"));
+                }
+                Err(tungstenite::Error::Utf8(_)) => {
+                    break Some((CloseCode::Invalid, "a text is not UTF-8"));
+                }
+                Err(tungstenite::Error::Io(error))
+                    if matches!(
+                        error.kind(),
+                        io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut
+                    ) =>
+                {
+                    break Some((CloseCode::Policy, "no answer to our pings"));
+                }
                 Err(_) => break None,
             };
             if let Err(reason) = heeded {
@@ -85,6 +108,7 @@ pub(in crate::delivery) fn serve(
 
 struct Session<'a> {
     hub: &'a Hub,
+    objection: &'a Objection<'a>,
     outbox: &'a Arc<Outbox>,
     streams: BTreeSet<String>,
 }
@@ -112,7 +136,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// The stream need not exist yet.
+    /// A stream that does not exist yet may come later, so the client is told, and stays.
     fn start(&mut self, stream: Option<String>) -> Result<(), &'static str> {
         let stream = stream
             .filter(|it| it.len() <= crate::delivery::MAX_NAME_BYTES)
@@ -120,6 +144,11 @@ impl Session<'_> {
         if !self.streams.contains(&stream) {
             if self.streams.len() == MAX_STREAMS {
                 return Err("over the limit of 100 streams");
+            }
+            if let Some(message) = (self.objection)(&stream) {
+                let error =
+                    serde_json::json!({"type": "error", "stream": stream, "message": message});
+                self.outbox.send(outbox::text_frame(error.to_string()));
             }
             self.hub.join(&stream, self.outbox);
             self.streams.insert(stream);

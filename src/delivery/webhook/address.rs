@@ -52,7 +52,7 @@ impl Resolver for Guard {
         match found.first() {
             Some(refused) if allowed.is_empty() => {
                 let problem = format!(
-                    "{} is not a public address, and private ones are not allowed",
+                    "{} is not a public address, and private ones need `serve --allow-private`",
                     refused.ip()
                 );
                 Err(io::Error::new(io::ErrorKind::PermissionDenied, problem).into())

@@ -1,8 +1,11 @@
 //! Makes a webhook's requests.
 
-use std::io::{self, Read};
+use std::io::Read;
 use std::time::{Duration, SystemTime};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use percent_encoding::percent_decode_str;
 use ureq::Agent;
 use ureq::http::{self, HeaderMap, HeaderName, HeaderValue, Uri, header};
 use ureq::unversioned::transport::{Connector, TcpConnector};
@@ -10,12 +13,12 @@ use ureq::unversioned::transport::{Connector, TcpConnector};
 use super::address::Guard;
 use super::signature::Signer;
 use super::tls::Tls;
-use super::{Method, Stored};
-use crate::delivery::{Batch, Destination};
+use super::{Method, Stored, answer};
+use crate::delivery::Batch;
 use crate::error::{Error, Result};
-use crate::journal::HandlerError;
+use crate::journal::{Advice, Failure, HandlerError};
 
-/// An answer is read only so that its connection can be used again.
+/// An answer is read to its end, if it is no longer, so that its connection can be used again.
 const MAX_ANSWER_BYTES: u64 = 64 << 10;
 const LONGEST_TIMEOUT_MS: u64 = 3_600_000;
 
@@ -25,6 +28,8 @@ pub(in crate::delivery) struct Caller {
     url: Uri,
     headers: HeaderMap,
     signer: Option<Signer>,
+    /// What listings hide, and so must an answer that is shown.
+    secrets: Vec<String>,
 }
 
 impl Caller {
@@ -45,7 +50,24 @@ impl Caller {
                 .map(Signer::from_environment)
                 .transpose()?,
         };
+        let (url, credentials) = split_credentials(url(&webhook.url.0)?)?;
+        let mut headers = headers(webhook)?;
+        let mut secrets = webhook.secrets();
+        if let Some(credentials) = credentials {
+            let encoded = STANDARD.encode(&credentials);
+            let mut value =
+                HeaderValue::try_from(format!("Basic {encoded}")).map_err(|_| bad_url())?;
+            value.set_sensitive(true);
+            headers.entry(header::AUTHORIZATION).or_insert(value);
+            secrets.extend(
+                String::from_utf8_lossy(&credentials)
+                    .splitn(2, ':')
+                    .map(str::to_owned)
+                    .chain([encoded]),
+            );
+        }
         Ok(Self {
+            secrets,
             agent: Agent::with_parts(
                 config.build(),
                 TcpConnector::default().chain(Tls::of(webhook)?),
@@ -56,15 +78,14 @@ impl Caller {
                 Method::Put => http::Method::PUT,
                 Method::Patch => http::Method::PATCH,
             },
-            url: url(&webhook.url.0)?,
-            headers: headers(webhook)?,
+            url,
+            headers,
             signer,
         })
     }
-}
 
-impl Destination for Caller {
-    fn deliver(&mut self, batch: &Batch<'_>) -> Result<(), HandlerError> {
+    /// Gives the start of the answer.
+    pub fn call(&mut self, batch: &Batch<'_>) -> Result<String, HandlerError> {
         let (body, timestamp) = (
             batch.to_json(),
             SystemTime::UNIX_EPOCH.elapsed()?.as_secs().to_string(),
@@ -84,16 +105,48 @@ impl Destination for Caller {
             );
         }
         let mut answer = self.agent.run(request.body(body)?)?;
-        let _ = io::copy(
-            &mut answer.body_mut().as_reader().take(MAX_ANSWER_BYTES),
-            &mut io::sink(),
-        );
-        // The body is not quoted, since it may echo the request's secrets.
-        match answer.status() {
-            status if status.is_success() => Ok(()),
-            status => Err(format!("the webhook answered {status}").into()),
+        let (status, mut body) = (answer.status(), Vec::new());
+        let _ = answer
+            .body_mut()
+            .as_reader()
+            .take(MAX_ANSWER_BYTES)
+            .read_to_end(&mut body);
+        let shown = answer::shown(status, &body, self.secrets.iter().map(String::as_str));
+        if status.is_success() {
+            return Ok(shown);
         }
+        let advice = answer::advice(status, answer.headers());
+        let consequence = match advice {
+            Advice::Stop => ", so the stream was stopped".to_owned(),
+            Advice::Wait(wait) => format!(", and asks for a wait of {} s", wait.as_secs()),
+            _ => String::new(),
+        };
+        Err(Failure {
+            error: format!("the webhook answered {status}{consequence}"),
+            advice,
+            answer: Some(shown),
+        }
+        .into())
     }
+}
+
+fn bad_url() -> Error {
+    Error::invalid("webhook URL", "must be a whole http:// or https:// URL")
+}
+
+/// Takes `USER:PASSWORD` out, decoded. The client would send them with their percent signs.
+fn split_credentials(url: Uri) -> Result<(Uri, Option<Vec<u8>>)> {
+    let Some((given, host)) = url.authority().and_then(|it| it.as_str().rsplit_once('@')) else {
+        return Ok((url, None));
+    };
+    let colon = if given.contains(':') { "" } else { ":" };
+    let credentials = percent_decode_str(&format!("{given}{colon}")).collect();
+    let mut parts = url.clone().into_parts();
+    parts.authority = host.parse().ok();
+    Ok((
+        Uri::from_parts(parts).map_err(|_| bad_url())?,
+        Some(credentials),
+    ))
 }
 
 fn url(text: &str) -> Result<Uri> {
@@ -106,7 +159,7 @@ fn url(text: &str) -> Result<Uri> {
             && names_port == url.port_u16().is_some()
     };
     let url = text.parse().ok().filter(is_whole);
-    url.ok_or_else(|| Error::invalid("webhook URL", "must be a whole http:// or https:// URL"))
+    url.ok_or_else(bad_url)
 }
 
 fn headers(webhook: &Stored) -> Result<HeaderMap> {

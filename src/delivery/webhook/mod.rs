@@ -1,6 +1,7 @@
 //! Batches as HTTP requests.
 
 mod address;
+mod answer;
 mod caller;
 mod signature;
 mod tls;
@@ -99,7 +100,8 @@ impl Webhook {
     }
 
     /// Signs requests by the Standard Webhooks scheme. The secret is base64, with or without
-    /// `whsec_` before it, and is stored in the database.
+    /// `whsec_` before it, and is stored in the database. While you change it, give the old and the new
+    /// one with a space between them, and each request has both signatures.
     pub fn secret(mut self, secret: impl Into<String>) -> Self {
         (self.0.secret, self.0.secret_env) = (Some(Hidden(secret.into())), None);
         self
@@ -153,6 +155,25 @@ impl Stored {
             false,
         )
         .map(drop)
+    }
+
+    /// The parts of a request that listings hide, longest first. The credentials are not among them.
+    fn secrets(&self) -> Vec<String> {
+        let url = self.url.0.parse::<Uri>().unwrap_or_default();
+        let segments = url
+            .path()
+            .split('/')
+            .filter(|it| it.len() > LONGEST_SHOWN_SEGMENT);
+        let parameters = url.query().into_iter().flat_map(|it| it.split('&'));
+        let values = parameters.map(|it| it.split_once('=').map_or(it, |it| it.1));
+        // A receiver may echo a token without the word before it.
+        let headers = self
+            .headers
+            .values()
+            .flat_map(|it| [&*it.0].into_iter().chain(it.0.split(' ').next_back()));
+        let mut secrets = Vec::from_iter(segments.chain(values).chain(headers).map(str::to_owned));
+        secrets.sort_by_key(|it| std::cmp::Reverse(it.len()));
+        secrets
     }
 
     pub fn without_secrets(&self) -> Self {

@@ -1,5 +1,6 @@
 //! Delivery, over sockets on loopback that the tests open themselves.
 
+mod answers;
 mod http;
 mod outsiders;
 mod receiver;

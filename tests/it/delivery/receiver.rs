@@ -69,9 +69,14 @@ impl Call {
 
     /// A status, and perhaps more lines of the head.
     pub fn answer(self, head: &str) -> Self {
-        let _ = self
-            .answer
-            .send(format!("HTTP/1.1 {head}\r\nContent-Length: 0\r\n\r\n"));
+        self.answer_with(head, "")
+    }
+
+    pub fn answer_with(self, head: &str, body: &str) -> Self {
+        let _ = self.answer.send(format!(
+            "HTTP/1.1 {head}\r\nContent-Length: {}\r\n\r\n{body}",
+            body.len()
+        ));
         self
     }
 }

@@ -1,6 +1,6 @@
 //! WebSocket clients: load balancing and broadcast.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
@@ -15,6 +15,8 @@ use crate::journal::append;
 use crate::support::site::{Site, on_each_backend};
 
 on_each_backend!(
+    a_client_that_leaves_or_is_away_costs_the_batch_nothing,
+    a_start_that_can_bring_nothing_is_answered,
     a_batch_that_is_not_acknowledged_in_time_comes_again,
     five_hundred_clients_hear_a_broadcast,
     a_slow_client_is_dropped_and_holds_nobody_up,
@@ -41,7 +43,7 @@ impl Client {
     fn send_and_sync(&mut self, message: Value) {
         self.send(message);
         self.0.send(Message::Ping("sync".into())).unwrap();
-        assert!(self.0.read().unwrap().is_pong());
+        while !self.0.read().unwrap().is_pong() {}
     }
 
     fn send(&mut self, message: Value) {
@@ -51,7 +53,7 @@ impl Client {
     /// The next batch's number and events.
     fn batch(&mut self) -> (u64, Vec<u64>) {
         let text = std::iter::repeat_with(|| self.0.read().unwrap())
-            .find(Message::is_text)
+            .find(|it| it.is_text() && it.to_text().unwrap().contains("event_batch"))
             .unwrap();
         let batch: Value = serde_json::from_slice(&text.into_data()).unwrap();
         (batch["batchNumber"].as_u64().unwrap(), seqs(&batch))
@@ -153,6 +155,21 @@ fn a_slow_client_is_dropped_and_holds_nobody_up(site: &Site) {
 
 fn a_client_that_breaks_the_limits_is_told_and_closed(site: &Site) {
     let post = site.post(|it| it);
+    post.streams
+        .upsert("s", &brisk(WebSocket::broadcast()))
+        .unwrap();
+    let masked = |first: u8, byte: u8| vec![first, 0x81, 0, 0, 0, 0, byte];
+    for (frame, expected) in [
+        (vec![0x81, 1, b'1'], CloseCode::Protocol),
+        (masked(0x83, 0), CloseCode::Protocol),
+        (masked(0x81, 0xff), CloseCode::Invalid),
+    ] {
+        let mut client = Client::new(&post);
+        client.0.get_mut().write_all(&frame).unwrap();
+        assert!(
+            matches!(client.0.read(), Ok(Message::Close(Some(frame))) if frame.code == expected)
+        );
+    }
     for (message, expected) in [
         ("x".repeat(70_000), CloseCode::Size),
         ("[".into(), CloseCode::Policy),
@@ -232,4 +249,60 @@ fn a_broadcast_that_cannot_save_its_checkpoint_drops_nothing() {
         blocker.execute_batch("COMMIT").unwrap();
     }
     assert!((0..head / 2).flat_map(|_| client.batch().1).eq(1..=head));
+}
+
+fn a_client_that_leaves_or_is_away_costs_the_batch_nothing(site: &Site) {
+    let (post, timeout) = (site.post(|it| it), Duration::from_secs(2));
+    let config = brisk(WebSocket::load_balance())
+        .backoff(rowwatch::store::Backoff::fixed(crate::support::site::HOUR));
+    let config = config.on_failure(rowwatch::journal::OnFailure::DeadLetter);
+    post.streams
+        .upsert("s", &config.retry_timeout(timeout))
+        .unwrap();
+    append(&post.journal, "a");
+    for _ in 0..3 {
+        assert_eq!(Client::new(&post).batch().1, [1]);
+    }
+    assert_eq!(post.status_when(|_| true).attempts, 0);
+
+    // The retry timeout passes while nobody is there, and each new client ends the hour's pause.
+    for attempts in 1..=2 {
+        let mut refusing = Client::new(&post);
+        refusing.batch();
+        refusing.send_and_sync(json!({"type": "nack"}));
+        drop(refusing);
+        let failed_at = post
+            .status_when(|it| it.attempts == attempts)
+            .error_at
+            .unwrap();
+        crate::support::site::eventually(|| {
+            attempts == 2 || failed_at.elapsed().is_ok_and(|it| it > timeout)
+        });
+    }
+    let mut last = Client::new(&post);
+    last.batch();
+    last.send(ack(0));
+    assert_eq!(post.status_when(|it| it.checkpoint == 1).dead_letters, 0);
+}
+
+fn a_start_that_can_bring_nothing_is_answered(site: &Site) {
+    let post = site.post(|it| it);
+    post.streams
+        .upsert(
+            "hook",
+            &brisk(rowwatch::delivery::Target::custom("other", ().into())),
+        )
+        .unwrap();
+    let mut client = Client::new(&post);
+    client.send(json!({"type": "start", "stream": "hook"}));
+    for (stream, message) in [
+        ("s", "there is no such stream"),
+        ("hook", "this stream does not deliver to WebSockets"),
+    ] {
+        let said: Value = serde_json::from_slice(&client.0.read().unwrap().into_data()).unwrap();
+        assert_eq!(
+            said,
+            json!({"type": "error", "stream": stream, "message": message})
+        );
+    }
 }

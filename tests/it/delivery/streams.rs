@@ -121,7 +121,7 @@ fn past_its_retry_timeout_a_stream_blocks_or_skips(site: &Site) {
     post.streams
         .upsert("s", &config.on_failure(OnFailure::DeadLetter))
         .unwrap();
-    hook.next().answer("400 Bad");
+    hook.next().answer("404 Lost");
     post.status_when(|it| it.checkpoint == 2);
     let letters = Vec::from_iter(post.journal.dead_letters().map(Result::unwrap));
     assert_eq!((letters.len(), &*letters[1].consumer), (2, "stream:s"));

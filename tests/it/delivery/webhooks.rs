@@ -134,7 +134,7 @@ fn loopback_is_refused_however_it_is_spelled(site: &Site) {
             )
             .unwrap();
         let error = post.status_when(|it| it.attempts > 0).error.unwrap();
-        assert!(error.contains("is not a public address"), "{host}: {error}");
+        assert!(error.contains("--allow-private"), "{host}: {error}");
         post.streams.delete("s").unwrap();
     }
     assert!(hook.calls.is_empty());
