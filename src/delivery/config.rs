@@ -184,17 +184,7 @@ impl Stored {
     }
 
     pub fn topic(&self) -> Result<Regex> {
-        json::check_key("topic", &self.topic)?;
-        let built = RegexBuilder::new(&self.topic)
-            .size_limit(MAX_COMPILED_TOPIC_BYTES)
-            .build();
-        // The lines before the last draw the pattern.
-        built.map_err(|error| {
-            Error::invalid(
-                "topic",
-                error.to_string().lines().last().unwrap_or_default(),
-            )
-        })
+        topic(&self.topic)
     }
 
     pub fn backoff(&self) -> Backoff {
@@ -208,6 +198,20 @@ impl Stored {
             backoff
         }
     }
+}
+
+pub(super) fn topic(pattern: &str) -> Result<Regex> {
+    json::check_key("topic", pattern)?;
+    let built = RegexBuilder::new(pattern)
+        .size_limit(MAX_COMPILED_TOPIC_BYTES)
+        .build();
+    // The lines before the last draw the pattern.
+    built.map_err(|error| {
+        Error::invalid(
+            "topic",
+            error.to_string().lines().last().unwrap_or_default(),
+        )
+    })
 }
 
 impl Serialize for StreamConfig {

@@ -10,6 +10,7 @@ use super::Server;
 use super::guard::Guard;
 use super::listener::Listener;
 use super::routes::Site;
+use super::seats::Seats;
 use crate::delivery::courier::Outlets;
 use crate::delivery::supervisor::Supervisor;
 use crate::delivery::{Destination, Setup, Streams};
@@ -60,6 +61,13 @@ impl ServerBuilder {
         self
     }
 
+    /// A second token, which opens `/events` and nothing else, so that a browser need not hold the
+    /// first. It needs a [`token`](Self::token) beside it.
+    pub fn read_token(mut self, token: impl Into<String>) -> Self {
+        self.guard.read_token = Some(token.into());
+        self
+    }
+
     /// Lets webhooks reach private, loopback, link-local and other addresses that are not public.
     pub fn allow_private(mut self, is_allowed: bool) -> Self {
         self.outlets.allows_private = is_allowed;
@@ -81,7 +89,9 @@ impl ServerBuilder {
         self
     }
 
-    /// The connections that may be open, past which a new one gets 503: 1,000 by default.
+    /// The connections that may be open, past which a new one gets 503: 1,000 by default. It is
+    /// lowered to leave a quarter of the process's file descriptors to the streams, and up to 32 of
+    /// the connections are kept from event streams and WebSockets.
     pub fn max_connections(mut self, connections: usize) -> Self {
         self.max_connections = connections;
         self
@@ -119,14 +129,16 @@ impl ServerBuilder {
         let ((sender, stop), outlets) = (Stop::new(), Arc::new(self.outlets));
         let wake = self.streams.journal.store.wake_on(STREAMS)?;
         let supervisor = Supervisor::new(self.streams.clone(), Arc::clone(&outlets));
+        let max_connections = within_descriptor_limit(self.max_connections);
         let site = Site {
+            seats: Seats::new(max_connections - (max_connections / 16).min(32)),
             streams: self.streams,
             outlets,
             guard: self.guard,
             idle_timeout: self.idle_timeout,
             stop: stop.clone(),
         };
-        let listener = Listener::start(socket, site, self.max_connections)?;
+        let listener = Listener::start(socket, site, max_connections)?;
         let thread = thread::Builder::new().name("rowwatch-streams".into());
         let supervisor = Some(thread.spawn(move || supervisor.run(&wake, &stop))?);
         Ok(Server {
@@ -145,6 +157,15 @@ impl ServerBuilder {
                 "token",
                 "must be at least 16 visible ASCII characters",
             )),
+            _ if self.guard.read_token.as_ref().is_some_and(|it| {
+                !is_usable(it) || self.guard.token.as_ref().is_none_or(|main| main == it)
+            }) =>
+            {
+                Err(Error::invalid(
+                    "read token",
+                    "must be at least 16 visible ASCII characters, beside a main token that differs from it",
+                ))
+            }
             None if !self.address.ip().to_canonical().is_loopback() => Err(Error::invalid(
                 "address",
                 "any but loopback needs a bearer token",
@@ -162,6 +183,23 @@ impl ServerBuilder {
             _ => Ok(()),
         }
     }
+}
+
+/// Idle clients must not take the descriptors that webhooks and the database need.
+fn within_descriptor_limit(wanted: usize) -> usize {
+    #[cfg(unix)]
+    if let Some(limit) = rustix::process::getrlimit(rustix::process::Resource::Nofile).current {
+        let room = limit
+            .saturating_sub((limit / 4).max(64))
+            .max(1)
+            .try_into()
+            .unwrap_or(usize::MAX);
+        if room < wanted {
+            log::info!("the limit of {limit} open files leaves room for {room} connections");
+            return room;
+        }
+    }
+    wanted
 }
 
 impl fmt::Debug for ServerBuilder {

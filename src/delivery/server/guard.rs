@@ -10,24 +10,38 @@ use super::http::{Request, Response};
 #[derive(Default)]
 pub(super) struct Guard {
     pub token: Option<String>,
+    pub read_token: Option<String>,
     pub hosts: Vec<String>,
     pub origins: Vec<String>,
+}
+
+/// What a request's token opens.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Clearance {
+    Nothing,
+    Events,
+    Everything,
 }
 
 impl Guard {
     /// Refuses a page of another site: one that says so in `Origin`, and one that has pointed its
     /// own name at this address.
     pub fn check_site(&self, request: &Request) -> Result<(), Response> {
-        let host = match request.headers("host").collect::<Vec<_>>()[..] {
-            [host] if self.allows_host(host) => host,
-            [_] => {
-                return Err(Response::error(
-                    403,
-                    "this Host is not allowed: see --allow-host",
-                ));
-            }
+        let host = match (
+            request.authority.as_deref(),
+            &Vec::from_iter(request.headers("host"))[..],
+        ) {
+            (Some(host), [_]) | (None, &[host]) => host,
+            // No browser speaks HTTP/1.0, and a load balancer's check may.
+            (authority, []) if request.is_http_1_0 => authority.unwrap_or("localhost"),
             _ => return Err(Response::error(400, "a request needs one Host")),
         };
+        if !self.allows_host(host) {
+            return Err(Response::error(
+                403,
+                "this Host is not allowed: see --allow-host",
+            ));
+        }
         let is_own = |origin: &str| {
             let authority = origin
                 .strip_prefix("http://")
@@ -64,10 +78,7 @@ impl Guard {
     }
 
     /// A browser's WebSocket and EventSource cannot set a header, so theirs may be in the query.
-    pub fn has_token(&self, request: &Request, may_be_in_query: bool) -> bool {
-        let Some(token) = &self.token else {
-            return true;
-        };
+    pub fn clearance(&self, request: &Request, may_be_in_query: bool) -> Clearance {
         let credentials = request
             .header("authorization")
             .and_then(|it| it.split_once(' '));
@@ -75,7 +86,19 @@ impl Guard {
             .filter(|it| it.0.eq_ignore_ascii_case("bearer"))
             .map(|it| it.1.trim().to_owned());
         let given = bearer.or_else(|| request.parameters("access_token").find(|_| may_be_in_query));
-        given.is_some_and(|it| it.as_bytes().ct_eq(token.as_bytes()).into())
+        let is_given = |token: &String| {
+            given
+                .as_ref()
+                .is_some_and(|it| it.as_bytes().ct_eq(token.as_bytes()).into())
+        };
+        match (
+            self.token.as_ref().is_none_or(is_given),
+            self.read_token.as_ref().is_some_and(is_given),
+        ) {
+            (true, _) => Clearance::Everything,
+            (_, true) => Clearance::Events,
+            _ => Clearance::Nothing,
+        }
     }
 
     fn allowed_origin(&self, origin: &str) -> Option<&str> {

@@ -19,6 +19,9 @@ pub(super) struct Request {
     /// Still percent-encoded.
     pub path: String,
     query: String,
+    /// The authority of a target such as `http://host/path`, which counts instead of `Host`.
+    pub authority: Option<String>,
+    pub is_http_1_0: bool,
     headers: Vec<(String, String)>,
     /// What has come after the head.
     pub unread: Vec<u8>,
@@ -51,7 +54,7 @@ impl Request {
                 }
                 Err(error) => return Err(Response::error(400, error)),
             };
-            let target = head.path.unwrap_or_default();
+            let (authority, target) = split_target(head.path.unwrap_or_default());
             let (path, query) = target.split_once('?').unwrap_or((target, ""));
             let header = |it: &httparse::Header<'_>| {
                 (
@@ -61,7 +64,9 @@ impl Request {
             };
             return Ok(Self {
                 method: head.method.unwrap_or_default().to_owned(),
-                path: path.to_owned(),
+                path: if path.is_empty() { "/" } else { path }.to_owned(),
+                authority: authority.map(str::to_owned),
+                is_http_1_0: head.version == Some(0),
                 query: query.to_owned(),
                 headers: head.headers.iter().map(header).collect(),
                 unread: bytes[length..].to_vec(),
@@ -92,31 +97,93 @@ impl Request {
             .map(|it| decode(&it.1.replace('+', " ")))
     }
 
-    pub fn body(&mut self, mut socket: &TcpStream) -> Result<&[u8], Response> {
-        if self.header("transfer-encoding").is_some() {
-            return Err(Response::error(
-                411,
-                "send a Content-Length instead of chunks",
-            ));
-        }
-        let length = match self
-            .header("content-length")
-            .map_or(Ok(0), str::parse::<usize>)
-        {
-            Ok(length) if length > MAX_BODY_BYTES => {
-                return Err(Response::error(413, "over the limit of 1 MiB"));
+    /// Whether a header has this word in its list.
+    pub fn lists(&self, name: &str, word: &str) -> bool {
+        self.headers(name)
+            .flat_map(|it| it.split(','))
+            .any(|it| it.trim().eq_ignore_ascii_case(word))
+    }
+
+    pub fn body(&mut self, mut socket: &TcpStream) -> Result<Vec<u8>, Response> {
+        let [lengths, codings] =
+            ["content-length", "transfer-encoding"].map(|it| Vec::from_iter(self.headers(it)));
+        let length = match (&lengths[..], &codings[..]) {
+            ([], []) => Some(0),
+            ([length], [])
+                if length.bytes().all(|it| it.is_ascii_digit()) && !length.is_empty() =>
+            {
+                Some(
+                    length
+                        .parse()
+                        .ok()
+                        .filter(|&it| it <= MAX_BODY_BYTES)
+                        .ok_or_else(too_large)?,
+                )
             }
-            Ok(length) if self.headers("content-length").count() < 2 => length,
+            ([], [coding]) if coding.eq_ignore_ascii_case("chunked") => None,
+            ([], _) => return Err(Response::error(501, "the only transfer coding is chunked")),
             _ => return Err(Response::error(400, "invalid Content-Length")),
         };
-        if self.header("expect").is_some() && self.unread.len() < length {
+        if self.lists("expect", "100-continue")
+            && !self.is_http_1_0
+            && self.unread.is_empty()
+            && length != Some(0)
+        {
             let _ = socket.write_all(b"HTTP/1.1 100 Continue\r\n\r\n");
         }
+        match length {
+            Some(length) => self.take(socket, length),
+            None => self.take_chunks(socket),
+        }
+    }
+
+    fn take(&mut self, socket: &TcpStream, length: usize) -> Result<Vec<u8>, Response> {
         while self.unread.len() < length {
             read_more(socket, self.deadline, &mut self.unread)?;
         }
-        Ok(&self.unread[..length])
+        Ok(self.unread.drain(..length).collect())
     }
+
+    /// Trailers are left unread, since the connection is not used again.
+    fn take_chunks(&mut self, socket: &TcpStream) -> Result<Vec<u8>, Response> {
+        let (mut body, malformed) = (Vec::new(), || Response::error(400, "a chunk is malformed"));
+        loop {
+            match httparse::parse_chunk_size(&self.unread).map_err(|_| malformed())? {
+                httparse::Status::Partial if self.unread.len() > MAX_HEAD_BYTES => {
+                    return Err(malformed());
+                }
+                httparse::Status::Partial => read_more(socket, self.deadline, &mut self.unread)?,
+                httparse::Status::Complete((_, 0)) => return Ok(body),
+                httparse::Status::Complete((_, size))
+                    if size > (MAX_BODY_BYTES - body.len()) as u64 =>
+                {
+                    return Err(too_large());
+                }
+                httparse::Status::Complete((start, size)) => {
+                    let chunk = self.take(socket, start + size as usize + 2)?;
+                    body.extend(chunk[start..].strip_suffix(b"\r\n").ok_or_else(malformed)?);
+                }
+            }
+        }
+    }
+}
+
+fn too_large() -> Response {
+    Response::error(413, "over the limit of 1 MiB")
+}
+
+/// The authority, if the target is a whole URL, and the rest.
+fn split_target(target: &str) -> (Option<&str>, &str) {
+    let is_http = |scheme: &str| {
+        ["http", "https"]
+            .iter()
+            .any(|it| it.eq_ignore_ascii_case(scheme))
+    };
+    let Some((_, rest)) = target.split_once("://").filter(|it| is_http(it.0)) else {
+        return (None, target);
+    };
+    let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    (Some(authority), rest)
 }
 
 pub(super) fn decode(text: &str) -> String {

@@ -9,6 +9,7 @@ mod listener;
 mod metrics;
 mod page;
 mod routes;
+mod seats;
 
 use std::net::SocketAddr;
 use std::thread::JoinHandle;

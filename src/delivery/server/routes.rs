@@ -5,28 +5,33 @@ use std::net::TcpStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::guard::Guard;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::events::Feed;
+use super::guard::{Clearance, Guard};
 use super::http::{self, Request, Response};
-use super::{api, events, metrics, page};
+use super::seats::{Seat, Seats};
+use super::{api, metrics, page};
 use crate::delivery::Streams;
 use crate::delivery::courier::Outlets;
 use crate::delivery::sockets;
-use crate::journal::Poller;
 use crate::store::Stop;
 
 pub(super) struct Site {
     pub streams: Streams,
     pub outlets: Arc<Outlets>,
     pub guard: Guard,
+    pub seats: Seats,
     pub idle_timeout: Duration,
     pub stop: Stop,
 }
 
 /// What follows the response.
-enum Then {
+enum Then<'a> {
     Close,
-    WebSocket,
-    Events(Box<Poller>),
+    WebSocket(Seat<'a>),
+    Events(Box<Feed>, Seat<'a>),
 }
 
 impl Site {
@@ -44,7 +49,7 @@ impl Site {
                     .write(socket, request.method != "HEAD")?;
                 match then {
                     Then::Close => {}
-                    Then::WebSocket => sockets::serve(
+                    Then::WebSocket(_seat) => sockets::serve(
                         &self.outlets.hub,
                         &|name| self.objection_to(name),
                         socket,
@@ -52,13 +57,9 @@ impl Site {
                         self.idle_timeout,
                         &self.stop,
                     )?,
-                    Then::Events(poller) => events::follow(
-                        *poller,
-                        &request,
-                        socket,
-                        self.idle_timeout / 4,
-                        &self.stop,
-                    )?,
+                    Then::Events(feed, _seat) => {
+                        feed.follow(socket, self.idle_timeout / 4, &self.stop)?
+                    }
                 }
             }
         }
@@ -78,54 +79,65 @@ impl Site {
         &self,
         request: &mut Request,
         socket: &TcpStream,
-    ) -> Result<(Response, Then), Response> {
+    ) -> Result<(Response, Then<'_>), Response> {
         self.guard.check_site(request)?;
         let path: Vec<String> = request.path.split('/').skip(1).map(http::decode).collect();
         let path: Vec<&str> = path.iter().map(String::as_str).collect();
-        let is_upgrade = request
-            .header("upgrade")
-            .is_some_and(|it| it.eq_ignore_ascii_case("websocket"));
-        let has_token = self
+        let is_upgrade = request.lists("upgrade", "websocket");
+        let clearance = self
             .guard
-            .has_token(request, is_upgrade || path == ["events"]);
+            .clearance(request, is_upgrade || path == ["events"]);
         let (streams, journal) = (&self.streams, &self.streams.journal);
-        let response = match (&*request.method.clone(), &path[..]) {
+        let is_head = request.method == "HEAD";
+        let response = match (if is_head { "GET" } else { &request.method }, &path[..]) {
             ("OPTIONS", _) => Response::new(200, "text/plain", ""),
-            ("GET" | "HEAD", ["health"]) => match journal.head() {
+            ("GET", ["health"]) => match journal.head() {
                 Ok(_) => Response::json(&serde_json::json!({"status": "ok"}))?,
                 Err(_) => Response::error(503, "the database cannot be read"),
             },
             // The page holds no data, and asks for the token.
-            ("GET", [""]) if !has_token && !is_upgrade => {
+            ("GET", [""]) if clearance != Clearance::Everything && !is_upgrade => {
                 page::response(401).with("WWW-Authenticate", "Bearer")
             }
-            _ if !has_token => {
+            _ if clearance == Clearance::Events && path != ["events"] => {
+                Response::error(403, "this token opens only /events")
+            }
+            _ if clearance == Clearance::Nothing => {
                 Response::error(401, "a bearer token is needed").with("WWW-Authenticate", "Bearer")
             }
-            ("GET", ["ws" | ""]) if is_upgrade => {
-                return Ok((handshake(request)?, Then::WebSocket));
+            ("GET", ["ws" | ""]) if is_upgrade && !is_head => {
+                return Ok((handshake(request)?, Then::WebSocket(self.seats.take()?)));
             }
             ("GET", ["ws"]) => {
                 Response::error(426, "this route is a WebSocket").with("Upgrade", "websocket")
             }
             ("GET", ["events"]) => {
-                let poller = Box::new(events::poller(journal, request)?);
+                let feed = Box::new(Feed::asked_for(journal, request)?);
+                // Or nginx holds the events back until its buffer is full.
+                let head = Response::opening(200)
+                    .with("Content-Type", "text/event-stream")
+                    .with("X-Accel-Buffering", "no");
                 return Ok((
-                    Response::opening(200).with("Content-Type", "text/event-stream"),
-                    Then::Events(poller),
+                    head,
+                    if is_head {
+                        Then::Close
+                    } else {
+                        Then::Events(feed, self.seats.take()?)
+                    },
                 ));
             }
-            ("GET" | "HEAD", [""]) => page::response(200),
-            ("GET" | "HEAD", ["metrics"]) => Response::new(
+            ("GET", [""]) => page::response(200),
+            ("GET", ["metrics"]) => Response::new(
                 200,
                 "text/plain; version=0.0.4; charset=utf-8",
                 metrics::text(&self.streams, &self.outlets.hub)?,
             ),
             (_, ["" | "ws" | "events" | "metrics" | "health"]) => {
-                Response::error(405, "only GET").with("Allow", "GET")
+                Response::error(405, "only GET").with("Allow", "GET, HEAD")
             }
             (method, ["api", rest @ ..]) => {
-                api::answer(streams, method, rest, request.body(socket)?)?
+                let method = method.to_owned();
+                api::answer(streams, &method, rest, &request.body(socket)?)?
             }
             _ => Response::error(404, "no such route"),
         };
@@ -134,14 +146,17 @@ impl Site {
 }
 
 fn handshake(request: &Request) -> Result<Response, Response> {
-    let (Some(key), Some("13")) = (
-        request.header("sec-websocket-key"),
+    let is_nonce = |key: &&str| STANDARD.decode(key).is_ok_and(|it| it.len() == 16);
+    let (true, Some(key), Some("13")) = (
+        request.lists("connection", "upgrade") && !request.is_http_1_0,
+        request.header("sec-websocket-key").filter(is_nonce),
         request.header("sec-websocket-version"),
     ) else {
-        return Err(
-            Response::error(400, "a WebSocket needs a key and version 13")
-                .with("Sec-WebSocket-Version", "13"),
-        );
+        return Err(Response::error(
+            400,
+            "a WebSocket needs HTTP/1.1, Connection: Upgrade, a key of 16 bytes and version 13",
+        )
+        .with("Sec-WebSocket-Version", "13"));
     };
     Ok(Response::opening(101)
         .with("Connection", "Upgrade")

@@ -97,3 +97,52 @@ fn streams_are_managed(site: &Site) {
     );
     assert!(open_to_all.contains("needs a bearer token"));
 }
+
+#[test]
+fn idle_browsers_leave_room_for_webhooks_and_a_hanging_one_does_not_hold_up_the_stop() {
+    let (site, hook) = (Site::sqlite(), Receiver::new());
+    site.run(
+        "streams add",
+        &[
+            "s",
+            "--webhook",
+            &hook.url,
+            "--batch-timeout",
+            "0s",
+            "--timeout",
+            "1h",
+        ],
+    );
+    let mut limited = std::process::Command::new("sh");
+    limited.args([
+        "-c",
+        r#"ulimit -n 128; exec "$0" "$@""#,
+        env!("CARGO_BIN_EXE_rowwatch"),
+        "serve",
+        &site.address,
+    ]);
+    let server = Process::start(
+        limited
+            .args(["--listen", "127.0.0.1:0", "--allow-private"])
+            .env_remove("ROWWATCH_TOKEN"),
+    );
+    let address = server.line().rsplit_once('/').unwrap().1.parse().unwrap();
+    assert!(server.error_line().contains("ROWWATCH_TOKEN is not set"));
+
+    let browsers = Vec::from_iter(
+        (0..130)
+            .map(|_| crate::delivery::open(address, "GET /events", "", ""))
+            .filter(|it| it.0 == 200),
+    );
+    assert!((50..=60).contains(&browsers.len()), "{}", browsers.len());
+    eventually(|| crate::delivery::call(address, "GET /health", "", "").0 == 200);
+    site.run("append", &["a", "1"]);
+    let _unanswered = hook.next();
+    server.signal(rustix::process::Signal::TERM);
+    assert!(
+        server
+            .finish()
+            .concat()
+            .contains("will get its batch again")
+    );
+}

@@ -11,6 +11,8 @@ use crate::journal::append;
 use crate::support::site::{Site, eventually, on_each_backend};
 
 on_each_backend!(
+    the_read_token_opens_only_the_events,
+    requests_are_read_as_the_standards_say,
     another_site_can_neither_read_nor_change_anything,
     a_token_guards_all_but_health,
     requests_past_a_limit_are_refused,
@@ -93,7 +95,14 @@ fn server_sent_events_resume(site: &Site) {
         follow("?after=0&type=b", ""),
     );
     append(&site.journal(), "b");
-    assert!(live.by_ref().take(2).eq(["id: 3", "id: 4"]));
+    assert!(live.by_ref().take(3).eq(["id: 3", "data: 3", "id: 4"]));
+    assert!(
+        follow("?after=0&topic=%5Eb", "")
+            .step_by(2)
+            .take(2)
+            .eq(["id: 2", "id: 4"])
+    );
+    assert_eq!(post.call("GET /events?topic=(", "", "").0, 400);
     assert!(
         live.next()
             .unwrap()
@@ -263,5 +272,123 @@ fn requests_past_a_limit_are_refused(site: &Site) {
         std::io::read_to_string(slow)
             .unwrap()
             .starts_with("HTTP/1.1 408")
+    );
+}
+
+fn the_read_token_opens_only_the_events(site: &Site) {
+    let (token, read_token) = ("0123456789abcdef", "fedcba9876543210");
+    let post = site.post(|it| it.token(token).read_token(read_token));
+    let status = |line: &str, extra: &str| {
+        open(
+            post.server.address(),
+            line,
+            &format!("Authorization: Bearer {read_token}\r\n{extra}"),
+            "",
+        )
+        .0
+    };
+    assert_eq!(status("GET /events", ""), 200);
+    assert_eq!(
+        open(
+            post.server.address(),
+            &format!("GET /events?access_token={read_token}"),
+            "",
+            ""
+        )
+        .0,
+        200
+    );
+    for line in [
+        "GET /metrics",
+        "GET /api/streams",
+        "GET /api/events",
+        "PUT /api/streams/s",
+        "GET /ws",
+    ] {
+        assert_eq!(
+            [status(line, ""), status(line, UPGRADE)],
+            [403; 2],
+            "{line}"
+        );
+    }
+    assert_eq!([status("GET /", ""), status("GET /", UPGRADE)], [401, 403]);
+    let server = || {
+        post.streams
+            .server()
+            .listen(([127, 0, 0, 1], 0))
+            .read_token(token)
+    };
+    assert!(server().start().is_err() && server().token(token).start().is_err());
+}
+
+fn requests_are_read_as_the_standards_say(site: &Site) {
+    let post = site.post(|it| it);
+    let put = "PUT /api/streams/s HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n";
+    let upgrade = format!("GET /ws HTTP/1.1\r\nHost: localhost\r\n{UPGRADE}\r\n");
+    for (request, status, ending) in [
+        (
+            format!(
+                "{put}\r\n10;a=b\r\n{{\"destination\": \r\n15\r\n{{\"type\":\"websocket\"}}}}\r\n0\r\nX: y\r\n\r\n"
+            ),
+            "200",
+            "}\n",
+        ),
+        (
+            format!("{put}\r\n1\r\nab\r\n0\r\n\r\n"),
+            "400",
+            "malformed\"}\n",
+        ),
+        (format!("{put}\r\nffffffff\r\n"), "413", "}\n"),
+        (
+            format!("{put}Content-Length: 1\r\n\r\n0\r\n\r\n"),
+            "400",
+            "}\n",
+        ),
+        (
+            format!("{}\r\n", put.replace("chunked", "gzip")),
+            "501",
+            "}\n",
+        ),
+        (
+            "HEAD /api/streams HTTP/1.1\r\nHost: localhost\r\n\r\n".into(),
+            "200",
+            "\r\n\r\n",
+        ),
+        (
+            "HEAD /events HTTP/1.1\r\nHost: localhost\r\n\r\n".into(),
+            "200",
+            "X-Accel-Buffering: no\r\n\r\n",
+        ),
+        (
+            "GET http://localhost/health HTTP/1.1\r\nHost: other.example\r\n\r\n".into(),
+            "200",
+            "}\n",
+        ),
+        (
+            "GET http://other.example/health HTTP/1.1\r\nHost: localhost\r\n\r\n".into(),
+            "403",
+            "}\n",
+        ),
+        ("GET /health HTTP/1.0\r\n\r\n".into(), "200", "}\n"),
+        ("GET /health HTTP/1.1\r\n\r\n".into(), "400", "}\n"),
+        (
+            upgrade.replace("Connection: Upgrade", "Connection: keep-alive"),
+            "400",
+            "}\n",
+        ),
+        (upgrade.replace("AAAA", ""), "400", "}\n"),
+    ] {
+        let mut socket = connect(post.server.address());
+        socket.write_all(request.as_bytes()).unwrap();
+        let response = std::io::read_to_string(socket).unwrap();
+        assert!(
+            response[9..].starts_with(status) && response.ends_with(ending),
+            "{request}{response}"
+        );
+    }
+    let as_firefox_asks = UPGRADE.replace("Connection: Upgrade", "Connection: keep-alive, Upgrade");
+    assert_eq!(
+        open(post.server.address(), "GET /ws", &as_firefox_asks, "").0,
+        101
     );
 }
