@@ -7,6 +7,7 @@ use super::new_job::Template;
 use super::record::{Claim, Record};
 use crate::error::{Error, Result};
 use crate::store::Tx;
+use crate::store::tables::counters::{self, Counter};
 use crate::store::tables::events::{self, Content};
 use crate::store::tables::jobs::{self, JobRow, State};
 use crate::store::tables::steps;
@@ -77,6 +78,15 @@ pub(super) fn lock_held(tx: &mut Tx<'_>, claim: Claim) -> Result<Option<Record>>
 
 /// For a record that is locked and has changed.
 pub(super) fn save(tx: &mut Tx<'_>, record: &mut Record, now: i64) -> Result<()> {
+    save_uncounted(tx, record, now)?;
+    match record.has_just_finished() {
+        true => counters::add(tx, Counter::Jobs(record.row.state), &record.row.queue, 1),
+        false => Ok(()),
+    }
+}
+
+/// For a worker, which counts the jobs that it finishes in bulk.
+pub(super) fn save_uncounted(tx: &mut Tx<'_>, record: &mut Record, now: i64) -> Result<()> {
     record.row.timer_at = record.timer();
     let (row, is_removed) = (&record.row, record.removal_at().is_some_and(|at| at <= now));
     match is_removed {

@@ -23,3 +23,11 @@ ALTER TABLE rowwatch_cursors ADD COLUMN pending BIGINT;
 ALTER TABLE rowwatch_cursors ADD COLUMN success_at BIGINT;
 ALTER TABLE rowwatch_cursors ADD COLUMN success_answer TEXT;
 ALTER TABLE rowwatch_cursors ADD COLUMN error_answer TEXT;
+
+-- How often something has happened to a queue or a consumer, for metrics. A count only grows.
+CREATE TABLE rowwatch_counters (
+    name TEXT NOT NULL,
+    owner TEXT NOT NULL,
+    value BIGINT NOT NULL,
+    PRIMARY KEY (name, owner)
+);

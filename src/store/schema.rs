@@ -46,6 +46,7 @@ const TABLES: &[(u32, &str)] = &[
     (1, "starts"),
     (1, "schedules"),
     (2, "spared_types"),
+    (2, "counters"),
 ];
 
 pub(super) const FORMAT: u32 = MIGRATIONS.len() as u32;

@@ -1,14 +1,20 @@
 //! `/metrics`, in the text format of Prometheus.
 
+use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
+use std::time::SystemTime;
 
-use crate::delivery::Streams;
-use crate::delivery::sockets::Hub;
+use crate::delivery::courier::Outlets;
+use crate::delivery::tally::{BUCKETS, Tally};
+use crate::delivery::{StreamInfo, Streams};
 use crate::error::Result;
+use crate::store::tables::counters::{self, Counter};
+use crate::store::tables::jobs::State;
+use crate::store::{Status, time};
 
 struct Text(String);
 
-pub(super) fn text(streams: &Streams, hub: &Hub) -> Result<String> {
+pub(super) fn text(streams: &Streams, outlets: &Outlets) -> Result<String> {
     let store = &streams.journal.store;
     let (status, (commits, backlog), mut text) = (
         store.status()?,
@@ -88,7 +94,10 @@ pub(super) fn text(streams: &Streams, hub: &Hub) -> Result<String> {
         labels.into_iter().zip(counts)
     });
     text.family("queue_jobs", "The jobs that are kept.", depths);
-    let clients = hub
+    text.stored_counts(streams, &status)?;
+    text.deliveries(streams, outlets)?;
+    let clients = outlets
+        .hub
         .client_counts()
         .into_iter()
         .map(|(stream, count)| (label("stream", &stream), count));
@@ -131,6 +140,128 @@ pub(super) fn text(streams: &Streams, hub: &Hub) -> Result<String> {
 }
 
 impl Text {
+    /// Each queue and each cursor has its series from the start, so that a first increase shows.
+    fn stored_counts(&mut self, streams: &Streams, status: &Status) -> Result<()> {
+        let read = |counter| {
+            streams
+                .journal
+                .store
+                .read(|tx| counters::by_owner(tx, counter))
+        };
+        let letters = read(Counter::DeadLetters)?;
+        let made = status.cursors.iter().map(|it| {
+            (
+                label("consumer", &it.name),
+                letters.get(&it.name).unwrap_or(&0),
+            )
+        });
+        self.family(
+            "consumer_dead_letters_total",
+            "Events that were set aside.",
+            made,
+        );
+
+        let (mut finished, listed) = (
+            BTreeMap::new(),
+            status.queues.iter().map(|it| (it.name.clone(), 0)),
+        );
+        for state in [State::Completed, State::Failed, State::Cancelled] {
+            let labels = |queue: &str| {
+                format!(
+                    "{},{}",
+                    label("queue", queue),
+                    label("outcome", state.text())
+                )
+            };
+            finished.extend(
+                listed
+                    .clone()
+                    .chain(read(Counter::Jobs(state))?)
+                    .map(|(queue, count)| (labels(&queue), count)),
+            );
+        }
+        self.family(
+            "jobs_finished_total",
+            "Jobs that have finished, in any process.",
+            finished,
+        );
+        let waits = status.queues.iter().map(|it| {
+            (
+                label("queue", &it.name),
+                it.oldest_wait.unwrap_or_default().as_secs_f64(),
+            )
+        });
+        self.family(
+            "queue_oldest_wait_seconds",
+            "How long the oldest ready job has waited.",
+            waits,
+        );
+        Ok(())
+    }
+
+    fn deliveries(&mut self, streams: &Streams, outlets: &Outlets) -> Result<()> {
+        let streams = streams.list()?;
+        let names = Vec::from_iter(streams.iter().map(|it| &*it.name));
+        let labels = || names.iter().map(|it| label("stream", it));
+        let tallies = outlets.tallies.of(&names);
+        let each = |count: fn(&Tally) -> u64| labels().zip(tallies.iter().map(count));
+        self.family(
+            "stream_deliveries_total",
+            "Batches that this process has delivered.",
+            each(|it| it.deliveries),
+        );
+        self.family(
+            "stream_delivered_events_total",
+            "The events in those batches.",
+            each(|it| it.events),
+        );
+        self.family(
+            "stream_failures_total",
+            "Attempts of this process that have failed.",
+            each(|it| it.failures),
+        );
+
+        let name = "stream_delivery_duration_seconds";
+        self.heading(
+            name,
+            "How long attempts have taken, failed ones included.",
+            "histogram",
+        );
+        for (stream, tally) in labels().zip(&tallies) {
+            let all = tally.deliveries + tally.failures;
+            let bounds = BUCKETS
+                .iter()
+                .map(f64::to_string)
+                .chain(["+Inf".to_owned()]);
+            for (bound, count) in bounds.zip(tally.within.into_iter().chain([all])) {
+                self.sample(
+                    &format!("{name}_bucket"),
+                    &format!("{stream},{}", label("le", &bound)),
+                    count,
+                );
+            }
+            self.sample(&format!("{name}_sum"), &stream, tally.seconds);
+            self.sample(&format!("{name}_count"), &stream, all);
+        }
+        let times = |at: fn(&StreamInfo) -> Option<SystemTime>| {
+            let seconds = streams
+                .iter()
+                .map(move |it| at(it).map_or(0.0, |at| time::stored(at) as f64 / 1e6));
+            labels().zip(seconds)
+        };
+        self.family(
+            "stream_last_success_timestamp_seconds",
+            "When it last delivered, or 0.",
+            times(|it| it.success_at),
+        );
+        self.family(
+            "stream_last_failure_timestamp_seconds",
+            "When it last failed, or 0.",
+            times(|it| it.error_at),
+        );
+        Ok(())
+    }
+
     fn one(&mut self, name: &str, help: &str, value: impl Display) {
         self.family(name, help, [(String::new(), value)]);
     }
@@ -146,18 +277,24 @@ impl Text {
         } else {
             "gauge"
         };
+        self.heading(name, help, kind);
+        samples
+            .into_iter()
+            .for_each(|(labels, value)| self.sample(name, &labels, value));
+    }
+
+    fn heading(&mut self, name: &str, help: &str, kind: &str) {
         let _ = writeln!(
             self.0,
             "# HELP rowwatch_{name} {help}\n# TYPE rowwatch_{name} {kind}"
         );
-        for (labels, value) in samples {
-            let labels = if labels.is_empty() {
-                labels
-            } else {
-                format!("{{{labels}}}")
-            };
-            let _ = writeln!(self.0, "rowwatch_{name}{labels} {value}");
-        }
+    }
+
+    fn sample(&mut self, name: &str, labels: &str, value: impl Display) {
+        let _ = match labels {
+            "" => writeln!(self.0, "rowwatch_{name} {value}"),
+            _ => writeln!(self.0, "rowwatch_{name}{{{labels}}} {value}"),
+        };
     }
 }
 

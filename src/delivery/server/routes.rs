@@ -130,7 +130,7 @@ impl Site {
             ("GET", ["metrics"]) => Response::new(
                 200,
                 "text/plain; version=0.0.4; charset=utf-8",
-                metrics::text(&self.streams, &self.outlets.hub)?,
+                metrics::text(&self.streams, &self.outlets)?,
             ),
             (_, ["" | "ws" | "events" | "metrics" | "health"]) => {
                 Response::error(405, "only GET").with("Allow", "GET, HEAD")

@@ -7,7 +7,7 @@ use crossbeam_channel::{Receiver, Sender};
 
 use super::handlers::{Ended, Handlers};
 use super::leases::Leases;
-use super::turn::{Turn, Visit};
+use super::turn::{Finished, Turn, Visit};
 use crate::error::Result;
 use crate::jobs::tenure::Tenure;
 use crate::jobs::{Context, Job, Queue};
@@ -17,6 +17,7 @@ use crate::store::time;
 pub(super) const SHORT_PAUSE: Duration = Duration::from_millis(10);
 /// So that a step of the wall clock, or a suspended machine, delays a timer by no more.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+const COUNT_INTERVAL: Duration = Duration::from_secs(1);
 /// Past this, no job is claimed until the listeners have caught up.
 const MAX_UNHEARD: usize = 1024;
 
@@ -43,6 +44,8 @@ pub(super) struct Shift {
     busy_threads: usize,
     /// The runs whose outcomes are not committed yet.
     ended: Vec<Ended>,
+    uncounted: Finished,
+    counted_at: Instant,
     /// The last visit has failed, so the next is left to the coordinator's backoff.
     is_failing: bool,
 }
@@ -55,6 +58,8 @@ impl Shift {
             stop_by: None,
             busy_threads: 0,
             ended: Vec::new(),
+            uncounted: Finished::default(),
+            counted_at: Instant::now(),
             is_failing: false,
         }
     }
@@ -122,6 +127,8 @@ impl Shift {
             },
             held: &held,
             ended: &self.ended,
+            uncounted: self.uncounted,
+            is_count_due: self.counted_at.elapsed() >= COUNT_INTERVAL,
         };
         if self.ended.is_empty() {
             // A read first, since each commit wakes every worker, and most have nothing to do.
@@ -137,10 +144,14 @@ impl Shift {
                 pause => return Ok(pause.min(longest)),
             }
         }
-        let turn = store.change(|tx| visit.turn(tx))?;
+        let (turn, visit_counts) = (store.change(|tx| visit.turn(tx))?, visit.is_count_due);
         self.plan
             .leases
             .remove(self.ended.drain(..).map(|it| it.claim));
+        if visit_counts {
+            self.counted_at = Instant::now();
+        }
+        self.uncounted = turn.uncounted;
         let pause = if turn.has_written {
             Duration::ZERO
         } else {

@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::jobs::error::Halt;
 use crate::jobs::record::{Claim, Record};
 use crate::jobs::{Job, Queue, ledger, ticks};
+use crate::store::tables::counters::{self, Counter};
 use crate::store::tables::jobs::{self, State};
 use crate::store::tables::{queues, schedules, steps};
 use crate::store::{Tx, time};
@@ -25,7 +26,16 @@ pub(super) struct Visit<'a> {
     /// The claims whose outcomes are not committed yet.
     pub held: &'a [Claim],
     pub ended: &'a [Ended],
+    /// How the jobs have finished that are not in the counters yet.
+    pub uncounted: Finished,
+    /// A busy worker adds them to the counters only now and then, since all of a queue's workers
+    /// would wait for that row.
+    pub is_count_due: bool,
 }
+
+/// A number for each of `OUTCOMES`.
+pub(super) type Finished = [usize; 3];
+const OUTCOMES: [State; 3] = [State::Completed, State::Failed, State::Cancelled];
 
 pub(super) struct Survey {
     pub lost: Vec<Claim>,
@@ -40,6 +50,7 @@ pub(super) struct Turn {
     /// The jobs that have completed, or failed an attempt.
     pub news: Vec<Job>,
     pub has_written: bool,
+    pub uncounted: Finished,
 }
 
 impl Visit<'_> {
@@ -84,6 +95,7 @@ impl Visit<'_> {
             started: Vec::new(),
             news: Vec::new(),
             has_written: false,
+            uncounted: self.uncounted,
         };
         let now = tx.now()?;
         for ended in self.ended {
@@ -109,12 +121,21 @@ impl Visit<'_> {
         let (room, _) = claims::room(tx, queue, settings, self.free_threads, now)?;
         for mut record in claims::lock_first(tx, queue, self.handlers, room)? {
             let claim = (!record.expire(now)).then(|| record.claim(now, self.lease));
-            ledger::save(tx, &mut record, now)?;
+            turn.save(tx, &mut record, now)?;
             if let Some((_, window)) = claim.and(settings.rate) {
                 queues::note_start(tx, queue, now, now - window)?;
             }
             turn.started.extend(claim.map(|claim| (claim, Job(record))));
-            turn.has_written = true;
+        }
+        if self.is_count_due || turn.started.is_empty() {
+            let counts = OUTCOMES
+                .into_iter()
+                .zip(std::mem::take(&mut turn.uncounted));
+            counts
+                .filter(|it| it.1 > 0)
+                .try_for_each(|(state, count)| {
+                    counters::add(tx, Counter::Jobs(state), queue, count)
+                })?;
         }
         Ok(turn)
     }
@@ -183,6 +204,14 @@ impl Visit<'_> {
 }
 
 impl Turn {
+    fn save(&mut self, tx: &mut Tx<'_>, record: &mut Record, now: i64) -> Result<()> {
+        self.has_written = true;
+        for (state, count) in OUTCOMES.into_iter().zip(&mut self.uncounted) {
+            *count += usize::from(record.has_just_finished() && record.row.state == state);
+        }
+        ledger::save_uncounted(tx, record, now)
+    }
+
     fn change(
         &mut self,
         tx: &mut Tx<'_>,
@@ -192,8 +221,7 @@ impl Turn {
     ) -> Result<()> {
         let (state, failures) = (record.row.state, record.row.failures);
         change(&mut record);
-        ledger::save(tx, &mut record, now)?;
-        self.has_written = true;
+        self.save(tx, &mut record, now)?;
         if record.row.failures > failures
             || (state, record.row.state) == (State::Running, State::Completed)
         {

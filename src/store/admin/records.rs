@@ -163,6 +163,13 @@ pub(super) const KINDS: &[Kind] = &[
         newer: &[],
     },
     Kind {
+        name: "counter",
+        order: "name, owner",
+        required: &[("name", Name), ("owner", Name), ("value", Count)],
+        optional: &[],
+        newer: &[],
+    },
+    Kind {
         name: "schedule",
         order: "name, queue",
         required: &[("name", Name), ("queue", Name), ("fired", Count), ("definition", Json)],

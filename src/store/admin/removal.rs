@@ -43,7 +43,7 @@ fn obstacle(tx: &mut Tx<'_>) -> Result<Option<String>> {
     ];
     let kinds = KINDS
         .iter()
-        .filter(|it| !["event", "spared_type"].contains(&it.name));
+        .filter(|it| !["event", "spared_type", "counter"].contains(&it.name));
     places.extend(kinds.map(|it| (format!("a row in {}", it.table()), it.table())));
     for (what, place) in places {
         if tx

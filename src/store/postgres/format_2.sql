@@ -63,7 +63,9 @@ BEGIN
         FROM (VALUES
             ('rowwatch_staged', 'rowwatch_events'),
             ('rowwatch_spared_types', 'rowwatch_events'),
-            ('rowwatch_tracked', 'rowwatch_meta')
+            ('rowwatch_tracked', 'rowwatch_meta'),
+            ('rowwatch_counters', 'rowwatch_jobs'),
+            ('rowwatch_counters', 'rowwatch_dead_letters')
         ) AS pair (new, old), aclexplode((SELECT relacl FROM pg_class WHERE oid = old::regclass))
     LOOP
         EXECUTE format('GRANT %s ON %I TO %s', it.privilege_type, it.new, it.role);

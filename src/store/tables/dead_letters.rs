@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::counters::{self, Counter};
 use super::cursors;
 use super::events::EventRow;
 use crate::error::{Error, Result};
@@ -70,7 +71,8 @@ pub(crate) fn add(tx: &mut Tx<'_>, consumer: &str, event: &EventRow, error: &str
         &it.payload,
         &it.metadata
     ];
-    tx.execute(sql, params).map(drop)
+    tx.execute(sql, params)?;
+    counters::add(tx, Counter::DeadLetters, consumer, 1)
 }
 
 pub(crate) fn list(tx: &mut Tx<'_>, after: u64, limit: usize) -> Result<Vec<LetterRow>> {

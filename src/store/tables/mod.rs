@@ -2,6 +2,7 @@
 //!
 //! A limit is written `?1 + 0`, since SQLite compiles a statement anew each time a bare one is bound.
 
+pub(crate) mod counters;
 pub(crate) mod cursors;
 pub(crate) mod dead_letters;
 pub(crate) mod events;

@@ -182,6 +182,7 @@ pub(crate) fn delete(tx: &mut Tx<'_>, queue: &str) -> Result<u64> {
     for rest in [
         "schedules WHERE queue = ?1",
         "queues WHERE name = ?1",
+        "counters WHERE owner = ?1 AND name IN ('completed', 'failed', 'cancelled')",
         "starts WHERE queue = ?1",
         "signals WHERE queue = ?1",
         "steps WHERE job IN (SELECT id FROM rowwatch_jobs WHERE queue = ?1)",

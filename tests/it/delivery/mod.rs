@@ -2,6 +2,7 @@
 
 mod answers;
 mod http;
+mod metrics;
 mod outsiders;
 mod receiver;
 mod sockets;

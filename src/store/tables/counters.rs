@@ -1,0 +1,44 @@
+//! `rowwatch_counters`.
+
+use std::collections::HashMap;
+
+use super::jobs::State;
+use crate::error::Result;
+use crate::store::Tx;
+use crate::store::sql::params;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    /// The jobs of a queue that have finished in this state.
+    Jobs(State),
+    /// The dead letters that a consumer has made.
+    DeadLetters,
+}
+
+impl Counter {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Jobs(state) => state.text(),
+            Self::DeadLetters => "dead letters",
+        }
+    }
+}
+
+pub(crate) fn add(tx: &mut Tx<'_>, counter: Counter, owner: &str, count: usize) -> Result<()> {
+    let sql = "INSERT INTO rowwatch_counters VALUES (?1, ?2, ?3) ON CONFLICT (name, owner) DO UPDATE SET value = rowwatch_counters.value + ?3";
+    tx.execute(sql, params![counter.name(), owner, count])
+        .map(drop)
+}
+
+pub(crate) fn by_owner(tx: &mut Tx<'_>, counter: Counter) -> Result<HashMap<String, u64>> {
+    let sql = "SELECT owner, value FROM rowwatch_counters WHERE name = ?1";
+    match tx.is_format_1()? {
+        true => Ok(HashMap::new()),
+        false => Ok(tx
+            .all(sql, params![counter.name()], |fields| {
+                Ok((fields.get()?, fields.get()?))
+            })?
+            .into_iter()
+            .collect()),
+    }
+}
