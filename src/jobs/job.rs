@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::str::FromStr;
 use std::time::SystemTime;
 
 use serde::de::DeserializeOwned;
@@ -17,7 +18,7 @@ use crate::store::time;
 /// The header in which a scheduled job carries the time of its tick, as RFC 3339 in UTC.
 pub(super) const TICK_HEADER: &str = "rowwatch-tick";
 
-/// Where a job stands. It displays and serializes in lower case.
+/// Where a job stands. It displays, parses and serializes in lower case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -57,6 +58,23 @@ impl JobStatus {
 impl fmt::Display for JobStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
+    }
+}
+
+impl FromStr for JobStatus {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let known = State::ALL
+            .map(Self::of)
+            .into_iter()
+            .find(|it| it.to_string() == text);
+        known.ok_or_else(|| {
+            Error::invalid(
+                "status",
+                "expected pending, running, sleeping, completed, failed or cancelled",
+            )
+        })
     }
 }
 

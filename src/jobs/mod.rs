@@ -56,7 +56,7 @@ use record::Record;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Jobs {
-    store: Store,
+    pub(crate) store: Store,
 }
 
 impl Jobs {
@@ -133,6 +133,12 @@ impl Jobs {
             let record = lock(tx, id)?;
             ledger::retry(tx, record).map(drop)
         })
+    }
+
+    /// [`Queue::retry_failed`] on every queue.
+    pub fn retry_failed(&self) -> Result<u64> {
+        let queues = self.queues()?.into_iter().filter(|it| it.failed > 0);
+        queues.map(|it| self.queue(&it.name)?.retry_failed()).sum()
     }
 }
 

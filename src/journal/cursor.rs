@@ -62,7 +62,7 @@ impl Cursor {
     }
 
     pub fn delete(tx: &mut Tx<'_>, name: &str) -> Result<bool> {
-        dead_letters::delete_of(tx, name)?;
+        dead_letters::delete_all(tx, Some(name))?;
         cursors::delete(tx, name)
     }
 

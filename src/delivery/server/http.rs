@@ -97,6 +97,12 @@ impl Request {
             .map(|it| decode(&it.1.replace('+', " ")))
     }
 
+    /// One without a value comes as an empty name.
+    pub fn parameter_names(&self) -> impl Iterator<Item = &str> {
+        let pairs = self.query.split('&').filter(|it| !it.is_empty());
+        pairs.map(|it| it.split_once('=').unwrap_or_default().0)
+    }
+
     /// Whether a header has this word in its list.
     pub fn lists(&self, name: &str, word: &str) -> bool {
         self.headers(name)

@@ -136,8 +136,17 @@ impl Site {
                 Response::error(405, "only GET").with("Allow", "GET, HEAD")
             }
             (method, ["api", rest @ ..]) => {
-                let method = method.to_owned();
-                api::answer(streams, &method, rest, &request.body(socket)?)?
+                let (method, hub) = (&method.to_owned(), &self.outlets.hub);
+                let body = &request.body(socket)?;
+                api::Call {
+                    streams,
+                    hub,
+                    request,
+                    method,
+                    path: rest,
+                    body,
+                }
+                .answer()?
             }
             _ => Response::error(404, "no such route"),
         };

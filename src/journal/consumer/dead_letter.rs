@@ -28,24 +28,29 @@ pub struct DeadLetter {
     pub event: Event,
 }
 
-impl Journal {
-    /// The dead letters, oldest first. It reads a page at a time, and ends after an error.
-    pub fn dead_letters(&self) -> impl Iterator<Item = Result<DeadLetter>> + use<> {
-        let letter = |row: dead_letters::LetterRow| DeadLetter {
+impl DeadLetter {
+    pub(crate) fn of(row: dead_letters::LetterRow) -> Self {
+        Self {
             id: row.id,
             consumer: row.consumer,
             status: row.status,
             error: row.error,
             error_at: time::system(row.error_at),
             event: Event(row.event),
-        };
+        }
+    }
+}
+
+impl Journal {
+    /// The dead letters, oldest first. It reads a page at a time, and ends after an error.
+    pub fn dead_letters(&self) -> impl Iterator<Item = Result<DeadLetter>> + use<> {
         self.store.pages(
             0,
             |it: &DeadLetter| it.id,
             move |tx, after| {
                 Ok(dead_letters::list(tx, after, 200)?
                     .into_iter()
-                    .map(letter)
+                    .map(DeadLetter::of)
                     .collect())
             },
         )
@@ -62,6 +67,19 @@ impl Journal {
         found
             .then_some(())
             .ok_or_else(|| Error::not_found("unresolved dead letter", id))
+    }
+
+    /// [Replays](Self::replay_dead_letter) every failed letter of one consumer or of all, oldest
+    /// first, and gives how many.
+    pub fn replay_dead_letters(&self, consumer: Option<&str>) -> Result<u64> {
+        self.store
+            .change(|tx| dead_letters::request_replay_of_all(tx, consumer))
+    }
+
+    /// Deletes every letter of one consumer or of all, resolved or not, and gives how many.
+    pub fn delete_dead_letters(&self, consumer: Option<&str>) -> Result<u64> {
+        self.store
+            .change(|tx| dead_letters::delete_all(tx, consumer))
     }
 
     /// Tells whether there was one.

@@ -82,6 +82,14 @@ pub(crate) fn list(tx: &mut Tx<'_>, after: u64, limit: usize) -> Result<Vec<Lett
     tx.all(&sql, params![after, limit], read)
 }
 
+/// Newest first.
+pub(crate) fn unresolved(tx: &mut Tx<'_>, before: u64, limit: usize) -> Result<Vec<LetterRow>> {
+    let sql = format!(
+        "SELECT {COLUMNS} FROM rowwatch_dead_letters WHERE id < ?1 AND status != 'resolved' ORDER BY id DESC LIMIT ?2 + 0"
+    );
+    tx.all(&sql, params![before, limit], read)
+}
+
 pub(crate) fn next_to_replay(tx: &mut Tx<'_>, consumer: &str) -> Result<Option<LetterRow>> {
     let sql = format!(
         "SELECT {COLUMNS} FROM rowwatch_dead_letters WHERE consumer = ?1 AND status = 'replaying' ORDER BY id LIMIT 1"
@@ -107,6 +115,12 @@ pub(crate) fn request_replay(tx: &mut Tx<'_>, id: u64) -> Result<bool> {
     Ok(tx.execute(sql, params![id])? > 0)
 }
 
+pub(crate) fn request_replay_of_all(tx: &mut Tx<'_>, consumer: Option<&str>) -> Result<u64> {
+    cursors::nudge(tx)?;
+    let sql = "UPDATE rowwatch_dead_letters SET status = 'replaying' WHERE status = 'failed' AND (?1 IS NULL OR consumer = ?1)";
+    tx.execute(sql, params![consumer])
+}
+
 /// Gives `false` if it no longer waits for a replay.
 pub(crate) fn resolve(tx: &mut Tx<'_>, id: u64) -> Result<bool> {
     let sql = "UPDATE rowwatch_dead_letters SET status = 'resolved' WHERE id = ?1 AND status = 'replaying'";
@@ -126,9 +140,11 @@ pub(crate) fn delete(tx: &mut Tx<'_>, id: u64) -> Result<bool> {
     )? > 0)
 }
 
-pub(crate) fn delete_of(tx: &mut Tx<'_>, consumer: &str) -> Result<()> {
-    let sql = "DELETE FROM rowwatch_dead_letters WHERE consumer = ?1";
-    tx.execute(sql, params![consumer]).map(drop)
+pub(crate) fn delete_all(tx: &mut Tx<'_>, consumer: Option<&str>) -> Result<u64> {
+    tx.execute(
+        "DELETE FROM rowwatch_dead_letters WHERE ?1 IS NULL OR consumer = ?1",
+        params![consumer],
+    )
 }
 
 /// After a load. SQLite sees to it by itself.

@@ -1,6 +1,7 @@
 //! Delivery, over sockets on loopback that the tests open themselves.
 
 mod answers;
+mod api;
 mod http;
 mod metrics;
 mod outsiders;

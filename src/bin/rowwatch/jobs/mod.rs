@@ -35,7 +35,7 @@ pub enum Command {
         /// Only the jobs of this queue
         queue: Option<String>,
         /// Only jobs of this status, or of any that is given
-        #[arg(long, value_parser = status)]
+        #[arg(long)]
         status: Vec<JobStatus>,
         /// At most this many
         #[arg(long, value_name = "N")]
@@ -63,11 +63,14 @@ pub enum Command {
         /// A SQLite file or a postgres:// URL
         db: Place,
         /// The job's id
-        #[arg(required_unless_present = "queue")]
+        #[arg(required_unless_present_any = ["queue", "all"])]
         id: Option<u64>,
         /// Every failed job of this queue
         #[arg(long, conflicts_with = "id")]
         queue: Option<String>,
+        /// Every failed job of every queue
+        #[arg(long, conflicts_with_all = ["id", "queue"])]
+        all: bool,
     },
     /// Cancel a job that has not finished
     Cancel(OneJob),
@@ -160,6 +163,9 @@ pub fn run(command: Command) -> Outcome {
         Command::Retry {
             db, id: Some(id), ..
         } => Ok(writable(&db)?.retry(id)?),
+        Command::Retry { db, all: true, .. } => {
+            say(format!("jobs retried: {}", writable(&db)?.retry_failed()?))
+        }
         Command::Retry { db, queue, .. } => {
             let queue = queue.unwrap_or_default();
             say(format!(
@@ -253,16 +259,9 @@ fn show(OneJob { db, id }: OneJob, format: Format) -> Outcome {
         .try_for_each(|line| say(output::printable_json(line)))
 }
 
-fn status(text: &str) -> Result<JobStatus, &'static str> {
-    use JobStatus::{Cancelled, Completed, Failed, Pending, Running, Sleeping};
-    let known = [Pending, Running, Sleeping, Completed, Failed, Cancelled];
-    let found = known.into_iter().find(|it| it.to_string() == text);
-    found.ok_or("expected pending, running, sleeping, completed, failed or cancelled")
-}
-
 fn finished_status(text: &str) -> Result<JobStatus, &'static str> {
-    status(text)
+    text.parse()
         .ok()
-        .filter(|it| it.is_finished())
+        .filter(|it: &JobStatus| it.is_finished())
         .ok_or("expected completed, failed or cancelled")
 }
