@@ -8,7 +8,11 @@ use super::http::Response;
 
 const HTML: &str = include_str!("page/page.html");
 const STYLE: &str = include_str!("page/page.css");
-const SCRIPT: &str = include_str!("page/page.js");
+const SCRIPT: &str = concat!(
+    include_str!("page/dom.js"),
+    include_str!("page/details.js"),
+    include_str!("page/page.js")
+);
 
 pub(super) fn response(status: u16) -> Response {
     // A browser hashes the text with its line ends made LF, however the files were checked out.
