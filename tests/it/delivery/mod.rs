@@ -4,6 +4,7 @@ mod answers;
 mod api;
 mod http;
 mod metrics;
+#[cfg(unix)]
 mod outsiders;
 mod receiver;
 mod sockets;
@@ -98,7 +99,7 @@ pub fn open(
     socket
         .write_all(
             format!(
-                "{line} HTTP/1.1\r\n{host}{headers}Content-Length: {}\r\n\r\n{body}",
+                "{line} HTTP/1.1\r\n{host}{headers}Connection: close\r\nContent-Length: {}\r\n\r\n{body}",
                 body.len()
             )
             .as_bytes(),
