@@ -18,8 +18,8 @@ pub fn run(bench: &Bench) -> Outcome<()> {
     let (db, batches) = (Database::open(bench.new_path())?, bench.size(200));
     Journal::open(&db)?.append_batch(&batch(batches * BATCH_SIZE)?)?;
     let (listener, (sender, received)) = (TcpListener::bind("127.0.0.1:0")?, unbounded());
-    let webhook =
-        Webhook::new(format!("http://{}/", listener.local_addr()?)).secret("whsec_c2VjcmV0");
+    let webhook = Webhook::new(format!("http://{}/", listener.local_addr()?))
+        .secret("whsec_YSBzZWNyZXQgb2YgdHdlbnR5LWZvdXIgYnl0ZXM=");
     std::thread::spawn(move || {
         listener
             .incoming()
@@ -49,7 +49,7 @@ pub fn run(bench: &Bench) -> Outcome<()> {
     report(
         "signed batches of 500, thousand events a second",
         rate,
-        Target::AtLeast(50.0),
+        Target::AtLeast(300.0),
         "FULL",
     );
     Ok(())
