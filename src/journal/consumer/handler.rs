@@ -40,6 +40,7 @@ pub(crate) struct Audience {
     /// How many have come so far.
     pub arrivals: u64,
     /// For how long in all there has been none.
+    #[cfg_attr(not(feature = "delivery"), expect(dead_code))]
     pub absence: Duration,
 }
 
