@@ -10,7 +10,7 @@ use super::files::Files;
 use super::settings::{Durability, Settings, Step};
 use crate::capture::take_hooks;
 use crate::error::{Error, Result};
-use crate::sqlite::quote;
+use crate::sqlite::{page_size, quote};
 
 const CACHED_STATEMENTS: usize = 256;
 
@@ -116,7 +116,7 @@ fn open(path: &Path, read_only: bool) -> rusqlite::Result<Connection> {
 /// the WAL takes between two checkpoints.
 fn limit_wal_file(conn: &Connection, database: &str) -> rusqlite::Result<()> {
     let setting = |name| conn.pragma_query_value(Some(database), name, |row| row.get::<_, i64>(0));
-    let usual = setting("wal_autocheckpoint")? * setting("page_size")?;
+    let usual = setting("wal_autocheckpoint")? * i64::from(page_size(conn, database)?);
     if usual > 0 && setting("journal_size_limit")? < 0 {
         conn.pragma_update(Some(database), "journal_size_limit", usual + usual / 4)?;
     }

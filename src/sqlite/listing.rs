@@ -167,3 +167,11 @@ pub(crate) fn pragma<T>(
     let mut statement = conn.prepare(&format!("PRAGMA {database}.{pragma}({object})"))?;
     statement.query_map([], read)?.collect()
 }
+
+/// SQLCipher answers this pragma with text.
+pub(crate) fn page_size(conn: &Connection, database: &str) -> rusqlite::Result<u32> {
+    conn.pragma_query_value(Some(database), "page_size", |row| {
+        let from_text = row.get_ref(0)?.as_str().ok().and_then(|it| it.parse().ok());
+        from_text.map_or_else(|| row.get(0), Ok)
+    })
+}

@@ -22,7 +22,7 @@ mod wal_files;
 
 pub(crate) use affinity::Affinity;
 pub(crate) use connection::Db;
-pub(crate) use listing::{Definition, Kind, Listing, Owner, VIRTUAL_COLUMN, pragma};
+pub(crate) use listing::{Definition, Kind, Listing, Owner, VIRTUAL_COLUMN, page_size, pragma};
 pub(crate) use own_sql::OwnSql;
 pub(crate) use program::{Instruction, explain};
 pub(crate) use sentinel::{Listener, Sentinel, Stage};

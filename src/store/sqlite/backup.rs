@@ -6,6 +6,7 @@ use rusqlite::backup::{Backup, StepResult};
 use rusqlite::{Connection, OpenFlags};
 
 use crate::error::{Error, Result};
+use crate::sqlite::page_size;
 
 const PAGES_PER_STEP: i32 = 1024;
 
@@ -16,7 +17,7 @@ pub(super) fn copy(
     progress: &mut dyn FnMut(u64, Option<u64>) -> Result<()>,
 ) -> Result<()> {
     let mut copy = Connection::open_with_flags(to, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    let page_size: u32 = from.pragma_query_value(None, "page_size", |row| row.get(0))?;
+    let page_size = page_size(from, "main")?;
     let backup = Backup::new(from, &mut copy)?;
     loop {
         let step = backup.step(PAGES_PER_STEP)?;
