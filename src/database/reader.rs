@@ -1,10 +1,10 @@
 //! A read-only connection, and the snapshot that it is lent with.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use rusqlite::Connection;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
-use rusqlite::trace::{TraceEvent, TraceEventCodes};
 
 use super::loan::Loan;
 use super::pool::Pooled;
@@ -13,7 +13,7 @@ use super::tap::Tap;
 use super::transaction::run;
 use crate::capture::{ChainedHooks, Trace};
 use crate::error::{Result, contain};
-use crate::sqlite::quote;
+use crate::sqlite::{Traced, quote, set_tracer};
 
 pub(super) struct Reader {
     pub conn: Connection,
@@ -71,33 +71,30 @@ impl Pooled for Reader {
 }
 
 fn install(conn: &mut Connection, hooks: ChainedHooks, tap: Arc<Tap>) -> rusqlite::Result<()> {
-    let ChainedHooks {
-        authorizer,
-        mut tracer,
-    } = hooks;
+    let ChainedHooks { authorizer, tracer } = hooks;
     conn.authorizer(authorizer.map(|mut authorize| {
         move |request: AuthContext<'_>| {
             contain(|| authorize(request)).unwrap_or(Authorization::Deny)
         }
     }))?;
 
-    let mut events = TraceEventCodes::SQLITE_TRACE_STMT;
-    events.set(TraceEventCodes::SQLITE_TRACE_PROFILE, tracer.is_some());
-    let hear = move |event: TraceEvent<'_>| {
-        if let TraceEvent::Stmt(statement, _) = &event {
+    let (hears_ends, tracer) = (tracer.is_some(), RefCell::new(tracer));
+    set_tracer(conn, hears_ends, move |event| {
+        if let Traced::Started(statement, _) = event {
             tap.note_start(statement);
         }
-        let Some(trace) = &mut tracer else { return };
-        contain(|| match event {
-            TraceEvent::Stmt(_, sql) => trace(Trace::Started { sql }),
-            TraceEvent::Profile(statement, elapsed) => {
-                let sql = &statement.sql();
+        let mut tracer = tracer.try_borrow_mut();
+        let Ok(Some(trace)) = tracer.as_deref_mut() else {
+            return;
+        };
+        match event {
+            Traced::Started(_, text) => trace(Trace::Started { sql: &text.lossy() }),
+            Traced::Finished(statement, elapsed) => {
+                let sql = &statement.sql().lossy();
                 trace(Trace::Finished { sql, elapsed });
             }
-            _ => {}
-        });
-    };
-    conn.trace_v2(events, Some(hear))
+        }
+    })
 }
 
 fn keep_to_snapshot(request: AuthContext<'_>) -> Authorization {

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use rusqlite::trace::StmtRef;
-use rusqlite::{Connection, InterruptHandle, StatementStatus};
+use rusqlite::{Connection, InterruptHandle};
+
+use crate::sqlite::Statement;
 
 /// Past this many distinct statements, a recording is incomplete.
 const MAX_STATEMENTS: usize = 1000;
@@ -64,7 +65,7 @@ impl Tap {
         self.recording.lock().take();
     }
 
-    pub(super) fn note_start(&self, statement: &StmtRef<'_>) {
+    pub(super) fn note_start(&self, statement: Statement<'_>) {
         // SQLite forgets an interrupt that comes between two statements.
         if self.is_cancelled.load(Ordering::SeqCst) {
             self.interrupt.interrupt();
@@ -76,8 +77,8 @@ impl Tap {
 }
 
 impl Recording {
-    fn add(&mut self, statement: &StmtRef<'_>) {
-        let sql = statement.sql();
+    fn add(&mut self, statement: Statement<'_>) {
+        let sql = statement.sql().lossy();
         let has_room = self.statements.len() < MAX_STATEMENTS;
         let executions = match self.statements.get_mut(&*sql) {
             Some(known) => known,
@@ -93,7 +94,7 @@ impl Recording {
                 return;
             }
         };
-        executions.was_recompiled |= statement.get_status(StatementStatus::RePrepare) > 0;
+        executions.was_recompiled |= statement.recompiles() > 0;
         executions.expanded = executions.expanded.take().and_then(|mut all| {
             let expanded = statement.expanded_sql()?;
             self.expanded_bytes += expanded.len();

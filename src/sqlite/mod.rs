@@ -18,6 +18,8 @@ mod statement;
 mod text;
 mod tokens;
 #[allow(unsafe_code)]
+mod tracer;
+#[allow(unsafe_code)]
 mod wal_files;
 
 pub(crate) use affinity::Affinity;
@@ -33,4 +35,5 @@ pub(crate) use tokens::ROWID_NAMES;
 #[cfg(feature = "store")]
 pub(crate) use tokens::index_parts;
 pub(crate) use tokens::{Token, Tokens, has_phrase, has_word, module_of, quote, starts_with_word};
+pub(crate) use tracer::{Traced, set_tracer};
 pub(crate) use wal_files::{WalFiles, has_temp, pages_written, set_autocheckpoint};

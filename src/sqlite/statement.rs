@@ -32,6 +32,17 @@ impl<'a> Statement<'a> {
         unsafe { Text::new(ffi::sqlite3_sql(self.0)) }
     }
 
+    /// The text with the bound values written in. `None` if it is too long.
+    pub fn expanded_sql(self) -> Option<String> {
+        // SAFETY: the statement is live. The string is ours, and is copied before it is freed.
+        unsafe {
+            let text = ffi::sqlite3_expanded_sql(self.0);
+            let copy = (!text.is_null()).then(|| Text::new(text).lossy().into_owned());
+            ffi::sqlite3_free(text.cast());
+            copy
+        }
+    }
+
     pub fn writes(self) -> bool {
         // SAFETY: the statement is live.
         unsafe { ffi::sqlite3_stmt_readonly(self.0) == 0 }
