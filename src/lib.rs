@@ -72,6 +72,7 @@ pub use dispatch::{
 };
 pub use error::{Error, Hook, Result};
 pub use live::{Dependency, ListDiff, ListEdit, Live, LiveBuilder, LiveHandle, WhyWhole};
+pub use sqlite::RawHandle;
 pub use watcher::{Watcher, WatcherBuilder};
 
 /// The manual. Its examples are compiled and run as tests.

@@ -11,6 +11,8 @@ mod listing;
 mod own_sql;
 mod program;
 #[allow(unsafe_code)]
+mod raw_handle;
+#[allow(unsafe_code)]
 mod sentinel;
 #[allow(unsafe_code)]
 mod statement;
@@ -27,6 +29,7 @@ pub(crate) use connection::Db;
 pub(crate) use listing::{Definition, Kind, Listing, Owner, VIRTUAL_COLUMN, page_size, pragma};
 pub(crate) use own_sql::OwnSql;
 pub(crate) use program::{Instruction, explain};
+pub use raw_handle::RawHandle;
 pub(crate) use sentinel::{Listener, Sentinel, Stage};
 pub(crate) use statement::{Statement, StatementId};
 pub(crate) use text::Text;

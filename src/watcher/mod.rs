@@ -15,6 +15,7 @@ use crate::dispatch::{Dispatcher, FnObserver, ObserverHandle, Subscription, Tabl
 #[cfg(doc)]
 use crate::error::Error;
 use crate::error::Result;
+use crate::sqlite::RawHandle;
 
 /// Hears commits on the connections that it watches, and tells observers and subscriptions.
 ///
@@ -50,19 +51,37 @@ impl Watcher {
     /// and [`Error::HookInUse`] if one of the five was set through rusqlite. The connection is then
     /// unchanged.
     ///
-    /// Other drivers set callbacks through SQLite's C interface, which has no way to ask about
-    /// them. An update, commit or rollback hook with an argument shows itself only by being
+    /// Other drivers, and rusqlite before 0.41, set callbacks in a way that cannot be asked
+    /// about. An update, commit or rollback hook with an argument shows itself only by being
     /// removed: the error is `HookInUse` too, and that one hook must be set again. **An authorizer
     /// or a trace callback that was set that way cannot be seen, and is replaced without an
     /// error.** Pass those to `watch_with`.
     pub fn watch(&self, conn: &mut Connection) -> Result<()> {
-        capture::watch(conn, &self.dispatcher.inbox, None)
+        capture::watch(RawHandle::of(conn), &self.dispatcher.inbox, None)
     }
 
     /// Like [`watch`](Self::watch), and calls the program's own authorizer and trace callback.
     /// On a connection that is already watched, it replaces the ones given before.
     pub fn watch_with(&self, conn: &mut Connection, hooks: ChainedHooks) -> Result<()> {
-        capture::watch(conn, &self.dispatcher.inbox, Some(hooks))
+        capture::watch(RawHandle::of(conn), &self.dispatcher.inbox, Some(hooks))
+    }
+
+    /// Like [`watch_with`](Self::watch_with), for a connection of sqlx, diesel or another driver.
+    /// The connection stays watched until its driver closes it or this watcher shuts down.
+    ///
+    /// ```
+    /// use rowwatch::{ChainedHooks, RawHandle, Watcher};
+    ///
+    /// # let conn = rowwatch::rusqlite::Connection::open_in_memory()?;
+    /// # let pointer = unsafe { conn.handle() };
+    /// let watcher = Watcher::new()?;
+    /// // SAFETY: the driver has lent its open connection, and does not use it meanwhile.
+    /// let handle = unsafe { RawHandle::new(pointer) };
+    /// watcher.watch_raw(handle, ChainedHooks::new())?;
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn watch_raw(&self, handle: RawHandle<'_>, hooks: ChainedHooks) -> Result<()> {
+        capture::watch(handle, &self.dispatcher.inbox, Some(hooks))
     }
 
     /// Stops watching `conn`, and tells whether this watcher had it. An open transaction goes

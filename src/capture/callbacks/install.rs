@@ -17,9 +17,9 @@ use super::entry::{
 use crate::capture::transaction::Recorder;
 use crate::dispatch::Inbox;
 use crate::error::{Error, Hook, Result, contain};
-use crate::sqlite::{Db, Listener, OwnSql, Sentinel};
+use crate::sqlite::{Db, Listener, OwnSql, RawHandle, Sentinel};
 
-/// The client data under which rusqlite keeps the program's own callback for each slot.
+/// The client data under which rusqlite, from 0.41 on, keeps the program's callback for each slot.
 const SLOTS: [(Hook, &CStr); 5] = [
     (Hook::Update, c"sqlite3_update_hook"),
     (Hook::Commit, c"sqlite3_commit_hook"),
@@ -29,35 +29,34 @@ const SLOTS: [(Hook, &CStr); 5] = [
 ];
 
 pub(crate) fn watch(
-    conn: &mut Connection,
+    handle: RawHandle<'_>,
     inbox: &Arc<Inbox>,
     chained: Option<ChainedHooks>,
 ) -> Result<()> {
     if inbox.is_closed() {
         return Err(Error::Closed);
     }
-    // SAFETY: the handle is used only while `conn` is borrowed, and by a capture that it owns.
-    let db = unsafe { Db::new(conn.handle()) };
-    if let Some(hook) = hook_set_by_rusqlite(conn) {
-        return Err(Error::HookInUse(hook));
-    }
-    let capture = match capture_of(&db) {
-        Some(capture) if Arc::ptr_eq(&capture.inbox, inbox) => capture,
-        Some(capture) if !capture.inbox.is_closed() => return Err(Error::AlreadyWatched),
-        _ if !db.is_autocommit() || db.is_writing(None) => return Err(Error::InTransaction),
-        former => {
-            let former = former.map_or(ptr::null(), ptr::from_ref);
-            if let Some(hook) = take_foreign_hook(&db, former.cast()) {
-                return Err(Error::HookInUse(hook));
-            }
-            attach(&db, inbox)?
+    handle.with(|db| {
+        if let Some(hook) = slot_of_rusqlite(db) {
+            return Err(Error::HookInUse(hook));
         }
-    };
-    if let Some(chained) = chained {
-        capture.chain.set(chained);
-    }
-    set_hooks(&db, Some(capture));
-    Ok(())
+        let former = capture_of(db);
+        let ours = former.map_or(ptr::null(), ptr::from_ref).cast();
+        let (capture, displaced) = match former {
+            Some(it) if Arc::ptr_eq(&it.inbox, inbox) => (it, take_foreign_hook(db, ours)),
+            Some(it) if !it.inbox.is_closed() => return Err(Error::AlreadyWatched),
+            _ if !db.is_autocommit() || db.is_writing(None) => return Err(Error::InTransaction),
+            _ => match take_foreign_hook(db, ours) {
+                Some(hook) => return Err(Error::HookInUse(hook)),
+                None => (attach(db, inbox)?, None),
+            },
+        };
+        if let Some(chained) = chained {
+            capture.chain.set(chained);
+        }
+        set_hooks(db, Some(capture));
+        displaced.map_or(Ok(()), |hook| Err(Error::HookInUse(hook)))
+    })
 }
 
 /// Tells whether the connection was watched through this inbox.
@@ -99,9 +98,12 @@ pub(crate) fn take_hooks(conn: &mut Connection) -> ChainedHooks {
 
 pub(crate) fn hook_set_by_rusqlite(conn: &Connection) -> Option<Hook> {
     // SAFETY: the handle is used only while `conn` is borrowed.
-    let db = unsafe { Db::new(conn.handle()) };
+    slot_of_rusqlite(&unsafe { Db::new(conn.handle()) })
+}
+
+fn slot_of_rusqlite(db: &Db) -> Option<Hook> {
     let mut slots = SLOTS.into_iter();
-    slots.find_map(|(hook, key)| (!client_data(&db, key).is_null()).then_some(hook))
+    slots.find_map(|(hook, key)| (!client_data(db, key).is_null()).then_some(hook))
 }
 
 /// Finds a hook that was set through the C interface. SQLite tells of one only by giving back its

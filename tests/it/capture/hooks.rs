@@ -7,7 +7,14 @@ use rowwatch::rusqlite::trace::{TraceEvent, TraceEventCodes};
 use rowwatch::rusqlite::{Connection, Result};
 use rowwatch::{ChainedHooks, Error, Hook, Trace, Watcher};
 
-use crate::support::{Mode, NOTHING, Rig, SIMPLE, capture_logs, logged, subscribe};
+use crate::support::{
+    Mode, NOTHING, Rig, SIMPLE, capture_logs, logged, rusqlite_shows_callbacks, subscribe,
+};
+
+/// The type of the result differs between the versions of rusqlite.
+fn set_trace(conn: &mut Connection, tracer: Option<fn(TraceEvent<'_>)>) {
+    let _ = conn.trace_v2(TraceEventCodes::all(), tracer);
+}
 
 #[test]
 fn a_hook_in_use_is_never_displaced() {
@@ -22,18 +29,19 @@ fn a_hook_in_use_is_never_displaced() {
             it.authorizer(Some(|_: AuthContext<'_>| Authorization::Allow))
         }),
         (Hook::Trace, |it| {
-            it.trace_v2(TraceEventCodes::all(), Some(|_: TraceEvent<'_>| ()))
+            set_trace(it, Some(|_| ()));
+            Ok(())
         }),
     ];
     let watcher = Watcher::new().unwrap();
     for (hook, set) in setters {
         let mut conn = Connection::open_in_memory().unwrap();
         set(&mut conn).unwrap();
-        let error = watcher.watch(&mut conn).unwrap_err();
-        assert!(
-            matches!(error, Error::HookInUse(found) if found == hook),
-            "{error}"
-        );
+        let is_seen = rusqlite_shows_callbacks() || !matches!(hook, Hook::Authorizer | Hook::Trace);
+        match watcher.watch(&mut conn) {
+            Err(Error::HookInUse(found)) => assert!(is_seen && found == hook),
+            other => assert!(!is_seen && other.is_ok(), "{hook:?}: {other:?}"),
+        }
     }
 }
 
@@ -134,7 +142,8 @@ fn a_replaced_authorizer_costs_precision_and_misses_nothing() {
     assert!(!logged("authorizer was replaced").is_empty());
 
     assert!(rig.watcher.unwatch(&mut rig.conn));
-    assert!(rig.conn.execute_batch("ATTACH ':memory:' AS aux").is_err());
+    let is_still_denied = rig.conn.execute_batch("ATTACH ':memory:' AS aux").is_err();
+    assert_eq!(is_still_denied, rusqlite_shows_callbacks());
 }
 
 #[test]
@@ -150,9 +159,7 @@ fn replaced_commit_and_rollback_hooks_miss_nothing() {
 fn a_replaced_trace_is_logged_and_watching_again_mends_it() {
     capture_logs();
     let mut rig = Rig::simple();
-    rig.conn
-        .trace_v2(TraceEventCodes::empty(), None::<fn(TraceEvent<'_>)>)
-        .unwrap();
+    set_trace(&mut rig.conn, None);
     rig.run("INSERT INTO t VALUES (1, 0)");
     assert_eq!(rig.heard(), NOTHING);
     rig.run("INSERT INTO u VALUES (1, 0)");
@@ -192,4 +199,41 @@ fn a_hook_that_was_set_through_the_c_interface_is_not_displaced_in_silence() {
         assert!(matches!(error, Error::HookInUse(found) if found == hook));
         assert!(!watcher.unwatch(&mut conn));
     }
+}
+
+#[test]
+#[allow(unsafe_code)]
+fn a_raw_handle_is_watched_and_its_owner_closes_it() {
+    use rowwatch::RawHandle;
+    use rowwatch::rusqlite::ffi;
+    use std::ptr::{dangling_mut, null_mut};
+
+    extern "C" fn commit(_: *mut std::ffi::c_void) -> std::ffi::c_int {
+        0
+    }
+    let (watcher, mut raw) = (Watcher::new().unwrap(), null_mut());
+    let changes = subscribe(&watcher, ["t"]);
+    // SAFETY: the connection is open from the first call to the last, on this thread alone.
+    unsafe {
+        assert_eq!(ffi::sqlite3_open(c":memory:".as_ptr(), &raw mut raw), 0);
+        let run = |sql: &std::ffi::CStr| {
+            let code = ffi::sqlite3_exec(raw, sql.as_ptr(), None, null_mut(), null_mut());
+            assert_eq!(code, 0);
+        };
+        let watch = || watcher.watch_raw(RawHandle::new(raw), ChainedHooks::new());
+        run(c"CREATE TABLE t (v)");
+        watch().unwrap();
+        run(c"INSERT INTO t VALUES (0)");
+
+        // Watching again takes back a slot, and says so.
+        ffi::sqlite3_commit_hook(raw, Some(commit), dangling_mut());
+        assert!(matches!(watch(), Err(Error::HookInUse(Hook::Commit))));
+        run(c"INSERT INTO t VALUES (0); BEGIN; INSERT INTO t VALUES (0)");
+        assert_eq!(ffi::sqlite3_close(raw), 0);
+    }
+    watcher.shutdown();
+    let rowids = changes
+        .into_iter()
+        .map(|it| it.updates().next().unwrap().rowid());
+    assert_eq!(Vec::from_iter(rowids), [Some(1), Some(2)]);
 }

@@ -309,3 +309,8 @@ pub fn heard(db: &Database, subscription: &Subscription) -> Vec<String> {
 pub fn unhurried() -> DatabaseBuilder {
     Database::builder().poll_interval(Duration::from_secs(3600))
 }
+
+/// From 0.41 on. `ROWWATCH_RUSQLITE` names the version when it is not the one of the lock file.
+pub fn rusqlite_shows_callbacks() -> bool {
+    !std::env::var("ROWWATCH_RUSQLITE").is_ok_and(|version| version.as_str() < "0.41")
+}
