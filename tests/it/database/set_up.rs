@@ -87,7 +87,10 @@ fn an_authorizer_that_a_step_sets_on_the_readers_alone_is_refused() {
     });
     let home = Home::new(Mode::Wal);
     let refused = builder.open(home.path());
-    assert!(matches!(refused, Err(Error::HookInUse(Hook::Authorizer))));
+    assert_eq!(
+        matches!(refused, Err(Error::HookInUse(Hook::Authorizer))),
+        crate::support::rusqlite_shows_callbacks()
+    );
 }
 
 #[test]
