@@ -2,6 +2,8 @@
 
 #[cfg(all(feature = "full", unix))]
 mod delivery;
+#[cfg(feature = "full")]
+mod formats;
 #[cfg(all(feature = "full", unix))]
 mod jobs;
 #[cfg(feature = "full")]

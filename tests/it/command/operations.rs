@@ -1,4 +1,4 @@
-//! `rowwatch status`, `migrate`, `backup`, `dump` and `load`, and the fixtures of each format.
+//! `rowwatch status`, `migrate`, `backup`, `dump` and `load`.
 
 use std::time::SystemTime;
 
@@ -17,12 +17,11 @@ on_each_backend!(
     status_fails_when_something_needs_attention,
     a_backup_made_under_load_can_be_restored,
     a_dump_moves_a_store_and_its_work_goes_on,
-    a_dump_of_format_1_loads,
     a_bad_dump_names_its_line_and_loads_nothing,
     a_dump_of_a_time_range_frees_no_number,
 );
 
-const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+pub(super) const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 
 fn sibling(site: &Site) -> Site {
     #[cfg(feature = "postgres")]
@@ -54,9 +53,8 @@ fn dead_letter_bad_events(journal: &Journal, through: u64) {
     assert!(consumer.wait_for(through, PATIENCE).unwrap());
 }
 
-/// Something in every table. With ROWWATCH_WRITE_FIXTURES set to a folder, the test below writes
-/// fixtures from it. Those of a released format never change.
-fn fill(site: &Site) {
+/// Something in every table. The fixtures of each format were made from it.
+pub(super) fn fill(site: &Site) {
     site.sql("CREATE TABLE t (id INTEGER PRIMARY KEY, v TEXT)");
     let (journal, desk) = (site.journal(), site.desk());
     journal.track("t").unwrap();
@@ -107,7 +105,7 @@ fn fill(site: &Site) {
 }
 
 /// What [`fill`] has begun can be finished.
-fn check(site: &Site) {
+pub(super) fn check(site: &Site) {
     let (journal, desk) = (site.journal(), site.desk());
     let events = all(&journal, Query::all());
     assert_eq!(
@@ -145,66 +143,6 @@ fn check(site: &Site) {
         desk.wait(1, JobStatus::Completed).result().unwrap(),
         Some([1, 2, 3])
     );
-}
-
-#[test]
-fn a_file_of_format_1_opens() {
-    let site = Site::sqlite();
-    if let Some(folder) = std::env::var_os("ROWWATCH_WRITE_FIXTURES").map(std::path::PathBuf::from)
-    {
-        fill(&site);
-        site.connection()
-            .execute("VACUUM INTO ?", [folder.join("format-2.db").to_str()])
-            .unwrap();
-        return std::fs::write(folder.join("format-2.jsonl"), site.run("dump", &[]) + "\n")
-            .unwrap();
-    }
-    std::fs::copy(format!("{FIXTURES}/format-1.db"), &site.address).unwrap();
-    let dump = std::fs::read_to_string(format!("{FIXTURES}/format-1.jsonl")).unwrap();
-    assert_eq!(site.run("dump", &[]), dump.trim_end());
-    let status = site.command("status", &["--json"]).output().unwrap().stdout;
-    assert!(status.starts_with(br#"{"format":1,"#));
-    assert!(status.ends_with(b"\"problems\":[{\"kind\":\"dead_letters\"}]}\n"));
-    assert_eq!(
-        site.json("tail", &["--no-follow", "--since", "2020-01-01"])
-            .len(),
-        3
-    );
-    assert_eq!(site.json("jobs list", &[]).len(), 2);
-    assert_eq!(site.select("SELECT format FROM rowwatch_meta"), "1");
-
-    assert_eq!(site.run("migrate", &[]), "the store is at format 2");
-    check(&site);
-    site.sql("DELETE FROM t");
-    assert_eq!(
-        types(&all(&site.journal(), Query::all().after(5))),
-        "t.delete"
-    );
-}
-
-#[test]
-fn triggers_of_format_1_that_had_stopped_fitting_are_replaced_with_a_reset() {
-    for change in [
-        "ALTER TABLE t ADD w",
-        "ALTER TABLE t RENAME v TO w",
-        "CREATE UNIQUE INDEX i ON t (v)",
-    ] {
-        let site = Site::sqlite();
-        std::fs::copy(format!("{FIXTURES}/format-1.db"), &site.address).unwrap();
-        site.sql(change);
-        assert_eq!(
-            types(&all(&site.journal(), Query::all().after(4))),
-            "t.reset",
-            "{change}"
-        );
-    }
-}
-
-fn a_dump_of_format_1_loads(site: &Site) {
-    let dump = std::fs::read_to_string(format!("{FIXTURES}/format-1.jsonl")).unwrap();
-    let respaced = dump.replace(r#""types":"#, r#""types": "#);
-    site.run("load", &[&site.file("dump", respaced.as_bytes())]);
-    check(site);
 }
 
 /// To SQLite and back, which from PostgreSQL is both ways between the back ends.

@@ -165,3 +165,30 @@ fn a_store_of_format_1_is_migrated_in_its_schema_for_its_owner_with_its_triggers
         2
     );
 }
+
+/// This fixture was made in the same way, with one change that no reader had numbered yet.
+#[test]
+fn a_store_of_format_2_opens_with_its_triggers() {
+    let site = Site::postgres();
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-2.sql");
+    let database = site.select("SELECT current_database()");
+    site.sql(&format!(
+        "ALTER DATABASE {database} SET search_path = public, kept"
+    ));
+    site.sql(&std::fs::read_to_string(fixture).unwrap());
+
+    site.sql("DELETE FROM t WHERE id = 1");
+    let mut poller = site
+        .journal()
+        .poller(rowwatch::journal::Start::After(2))
+        .unwrap();
+    assert_eq!(
+        news(&mut poller),
+        [
+            r#"t.insert 2 {"old":null,"new":{"id":2,"v":"b"}}"#,
+            r#"t.delete 1 {"old":{"id":1,"v":"a"},"new":null}"#
+        ]
+    );
+    assert_eq!(site.json("jobs schedule list", &[]).len(), 1);
+    assert_eq!(site.json("jobs list", &[]).len(), 1);
+}
