@@ -24,7 +24,7 @@
 //! ```
 //!
 //! A [`Database`] adds pooled readers, outside writers and [live queries](Database::live).
-//! The [`guide`] says what is guaranteed.
+//! The [`guide`] shows how to do common tasks, and says what is guaranteed.
 //!
 //! | Feature | Adds |
 //! | --- | --- |
@@ -78,6 +78,9 @@ pub use watcher::{Watcher, WatcherBuilder};
 /// The manual. Its examples are compiled and run as tests.
 #[cfg(any(doc, doctest))]
 pub mod guide {
+    #[doc = include_str!("../docs/guide.md")]
+    pub mod how_to {}
+
     #[doc = include_str!("../docs/guarantees.md")]
     pub mod guarantees {}
 
