@@ -104,7 +104,10 @@ fn brief(error: &Error) -> String {
 
 fn fetch(tx: &Transaction<'_>, sql: &str) -> rusqlite::Result<Rows> {
     let mut statement = tx.prepare_cached(sql)?;
-    let columns: Vec<_> = statement.column_names().map(str::to_owned).collect();
+    let name = |index| statement.column_name(index).map(str::to_owned);
+    let columns = (0..statement.column_count())
+        .map(name)
+        .collect::<Result<Vec<_>, _>>()?;
     let values = statement.query_map([], |row| {
         let value = |column| match row.get_ref(column)? {
             ValueRef::Text(text) => Ok(Value::Text(String::from_utf8_lossy(text).into_owned())),
