@@ -25,6 +25,10 @@ pub enum Error {
     #[error("closed: the watcher has shut down or the receiver was closed")]
     Closed,
 
+    /// The watcher was started before a `fork`, and its thread stayed in the parent process.
+    #[error("this watcher belongs to the parent process: start a new one after the fork")]
+    Forked,
+
     /// The connection is inside a transaction, whose earlier changes cannot be known.
     #[error("cannot start watching a connection inside a transaction: commit or roll back first")]
     InTransaction,

@@ -31,6 +31,8 @@ pub(crate) struct Dispatcher {
     pub inbox: Arc<Inbox>,
     thread: Mutex<Option<JoinHandle<()>>>,
     sources: Mutex<Vec<Weak<dyn Source>>>,
+    /// The process that has the thread.
+    process: u32,
 }
 
 impl Dispatcher {
@@ -47,7 +49,16 @@ impl Dispatcher {
             inbox,
             thread,
             sources: Mutex::default(),
+            process: std::process::id(),
         })
+    }
+
+    /// The inbox, unless this is a child of `fork`, where no thread reads it.
+    pub fn served_inbox(&self) -> Result<&Arc<Inbox>> {
+        match self.process == std::process::id() {
+            true => Ok(&self.inbox),
+            false => Err(Error::Forked),
+        }
     }
 
     pub fn add_source(&self, source: Weak<dyn Source>) {
@@ -87,6 +98,10 @@ impl Dispatcher {
     }
 
     pub fn shutdown(&self) {
+        if self.served_inbox().is_err() {
+            // Neither joining nor detaching is sound for a thread of another process.
+            return std::mem::forget(self.thread.try_lock().and_then(|mut it| it.take()));
+        }
         self.inbox.close();
         if self.inbox.is_dispatcher_thread() {
             return;
@@ -99,7 +114,7 @@ impl Dispatcher {
     }
 
     fn add(&self, tables: Vec<Table>, sink: Sink) -> Result<Remote> {
-        let listener = Listener::new(tables, sink, &self.inbox.listeners);
+        let listener = Listener::new(tables, sink, &self.served_inbox()?.listeners);
         let remote = Remote {
             registration: Arc::clone(&listener.registration),
             inbox: Arc::clone(&self.inbox),
@@ -120,7 +135,7 @@ impl Dispatcher {
     }
 
     fn refuse_in_callback(&self, call: &'static str) -> Result<()> {
-        if self.inbox.is_dispatcher_thread() {
+        if self.served_inbox()?.is_dispatcher_thread() {
             return Err(Error::WouldDeadlock { call });
         }
         Ok(())

@@ -57,13 +57,17 @@ impl Watcher {
     /// or a trace callback that was set that way cannot be seen, and is replaced without an
     /// error.** Pass those to `watch_with`.
     pub fn watch(&self, conn: &mut Connection) -> Result<()> {
-        capture::watch(RawHandle::of(conn), &self.dispatcher.inbox, None)
+        capture::watch(RawHandle::of(conn), self.dispatcher.served_inbox()?, None)
     }
 
     /// Like [`watch`](Self::watch), and calls the program's own authorizer and trace callback.
     /// On a connection that is already watched, it replaces the ones given before.
     pub fn watch_with(&self, conn: &mut Connection, hooks: ChainedHooks) -> Result<()> {
-        capture::watch(RawHandle::of(conn), &self.dispatcher.inbox, Some(hooks))
+        capture::watch(
+            RawHandle::of(conn),
+            self.dispatcher.served_inbox()?,
+            Some(hooks),
+        )
     }
 
     /// Like [`watch_with`](Self::watch_with), for a connection of sqlx, diesel or another driver.
@@ -81,7 +85,7 @@ impl Watcher {
     /// # Ok::<(), rowwatch::Error>(())
     /// ```
     pub fn watch_raw(&self, handle: RawHandle<'_>, hooks: ChainedHooks) -> Result<()> {
-        capture::watch(handle, &self.dispatcher.inbox, Some(hooks))
+        capture::watch(handle, self.dispatcher.served_inbox()?, Some(hooks))
     }
 
     /// Stops watching `conn`, and tells whether this watcher had it. An open transaction goes

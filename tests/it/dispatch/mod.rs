@@ -1,5 +1,7 @@
 //! How notifications reach observers and subscriptions.
 
+#[cfg(unix)]
+mod fork;
 mod limits;
 mod memory;
 mod observers;
