@@ -6,6 +6,7 @@ use super::filter::Filters;
 use super::{Event, Filter};
 use crate::error::{Error, Result};
 use crate::store::tables::events::{self, Selection};
+use crate::store::tables::times;
 use crate::store::{Tx, time};
 
 pub(super) const PAGE_EVENTS: usize = 1000;
@@ -150,7 +151,7 @@ impl Query {
             )
         });
         if let (Some((since, until)), None) = (times, self.timely) {
-            let span = events::span(tx, since, until)?;
+            let span = times::span(tx, since, until)?;
             self.timely = Some(span.map_or((0, 0), |it| (it.start() - 1, *it.end())));
         }
         let (untimely, last_timely) = self.timely.unwrap_or((0, u64::MAX));

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Journal;
 use crate::error::{Error, Result};
-use crate::store::tables::{cursors, events, pruning};
+use crate::store::tables::{cursors, events, pruning, times};
 use crate::store::{Tx, json, time};
 
 /// Other writers get their turn between transactions of this many events.
@@ -52,7 +52,7 @@ impl Prune {
             Rule::OlderThan(age) => {
                 let cutoff = tx.now()? - time::micros(age);
                 let head = events::bounds(tx)?.head;
-                Ok(events::span(tx, cutoff, i64::MAX)?.map_or(head, |newer| newer.start() - 1))
+                Ok(times::span(tx, cutoff, i64::MAX)?.map_or(head, |newer| newer.start() - 1))
             }
         }
     }

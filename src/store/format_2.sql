@@ -1,5 +1,3 @@
-CREATE INDEX rowwatch_events_by_time ON rowwatch_events (time{AND_SEQ});
-
 -- The types that pruning has left alone. Every event of one after `pruned` is still there.
 CREATE TABLE rowwatch_spared_types (
     type TEXT PRIMARY KEY,

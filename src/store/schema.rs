@@ -22,6 +22,7 @@ const MIGRATIONS: &[Migration] = &[
         shared: include_str!("format_2.sql"),
         sqlite: concat!(
             include_str!("sqlite/format_2.sql"),
+            include_str!("sqlite/format_2_times.sql"),
             include_str!("sqlite/format_2_new_jobs.sql")
         ),
         postgres: concat!(

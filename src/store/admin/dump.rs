@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use super::records::{Header, KINDS, Kind, Type};
 use crate::error::Result;
 use crate::store::sql::{Fields, params};
-use crate::store::tables::{events, jobs};
+use crate::store::tables::{events, jobs, times};
 use crate::store::{Store, Tx, schema, time};
 
 /// Which part of the journal [`Store::dump`] writes. Everything else is always written whole.
@@ -40,13 +40,13 @@ impl Dump {
     fn range(self, tx: &mut Tx<'_>, bounds: events::Bounds) -> Result<(u64, u64)> {
         let after = match self.since {
             None => bounds.pruned,
-            Some(time) => events::span(tx, time, i64::MAX)?
+            Some(time) => times::span(tx, time, i64::MAX)?
                 .map_or(bounds.head, |it| it.start() - 1)
                 .max(bounds.pruned),
         };
         let last = match self.until {
             None => bounds.head,
-            Some(time) => events::span(tx, i64::MIN, time)?.map_or(0, |it| *it.end()),
+            Some(time) => times::span(tx, i64::MIN, time)?.map_or(0, |it| *it.end()),
         };
         Ok((after, last))
     }

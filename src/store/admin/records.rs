@@ -195,6 +195,9 @@ mod tests {
                     .any(|(name, _)| *it == format!("{}.{name}", kind.table()))
             })
         });
-        assert_eq!(columns, ["rowwatch_cursors.token"]);
+        assert_eq!(
+            columns,
+            ["rowwatch_events.in_time_index", "rowwatch_cursors.token"]
+        );
     }
 }

@@ -1,3 +1,5 @@
+CREATE INDEX rowwatch_events_by_time ON rowwatch_events (time, seq);
+
 -- A table without a primary key cannot be updated while a publication includes it.
 ALTER TABLE rowwatch_meta ADD COLUMN id BIGINT PRIMARY KEY DEFAULT 1;
 

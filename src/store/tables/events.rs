@@ -1,8 +1,9 @@
 //! `rowwatch_events`, and the bounds in `rowwatch_meta`.
 
 use std::fmt::Write;
-use std::ops::{ControlFlow, RangeInclusive};
+use std::ops::ControlFlow;
 
+use super::times;
 use crate::error::{Error, Result};
 use crate::store::Tx;
 use crate::store::sql::{Fields, Param, params};
@@ -67,7 +68,11 @@ pub(crate) fn bounds(tx: &mut Tx<'_>) -> Result<Bounds> {
         let head = fields.get::<Option<u64>>()?.unwrap_or(0).max(issued);
         Ok(Bounds { pruned, head })
     })?;
-    bounds.ok_or_else(|| Error::damaged("rowwatch_meta is empty"))
+    bounds.ok_or_else(no_meta)
+}
+
+fn no_meta() -> Error {
+    Error::damaged("rowwatch_meta is empty")
 }
 
 /// An event by which a reader knows the journal again.
@@ -150,11 +155,16 @@ pub(crate) fn append(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
     if !tx.is_sqlite() {
         return append_as_arrays(tx, events);
     }
-    let (first, now) = (bounds(tx)?.head + 1, tx.now()?);
+    let sql = "SELECT max(issued, ifnull((SELECT max(seq) FROM rowwatch_events), 0)) + 1, \
+               (SELECT time FROM rowwatch_events ORDER BY seq DESC LIMIT 1) FROM rowwatch_meta";
+    let next = tx.one(sql, &[], |fields| Ok((fields.get()?, fields.get()?)))?;
+    let (first, last_time): (u64, _) = next.ok_or_else(no_meta)?;
+    let now = tx.now()?;
+    let begins_run = times::begins_run(last_time, now);
     for (before, it) in events.iter().enumerate() {
         let (seq, after) = (first + before as u64, events.len() - before - 1);
         tx.execute(
-            "INSERT INTO rowwatch_events VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
+            "INSERT INTO rowwatch_events VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
             params![
                 seq,
                 now,
@@ -163,7 +173,8 @@ pub(crate) fn append(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
                 &it.payload,
                 &it.metadata,
                 before,
-                after
+                after,
+                begins_run && before == 0
             ],
         )?;
     }
@@ -343,19 +354,6 @@ impl<'a> Selection<'a> {
         )
     }
 }
-
-/// The lowest and the highest number among the events from `since` up to `until`, exclusive. A
-/// clock can be set back, so events between the two may have other times.
-pub(crate) fn span(tx: &mut Tx<'_>, since: i64, until: i64) -> Result<Option<RangeInclusive<u64>>> {
-    let ends = tx.one(SPAN, params![since, until], |fields| {
-        Ok(Option::zip(fields.get()?, fields.get()?))
-    })?;
-    Ok(ends.flatten().map(|(first, last)| first..=last))
-}
-
-/// Given a bare `min(seq)`, a planner would walk the events in order until one matched.
-const SPAN: &str =
-    "SELECT min(seq + 0), max(seq + 0) FROM rowwatch_events WHERE time >= ?1 AND time < ?2";
 
 #[cfg(test)]
 mod tests {

@@ -13,6 +13,7 @@ pub(crate) mod queues;
 pub(crate) mod schedules;
 pub(crate) mod steps;
 pub(crate) mod streams;
+pub(crate) mod times;
 
 /// A commit to one of these may give a reader of the journal something to do.
 pub(crate) const JOURNAL: &[&str] = &["rowwatch_events", "rowwatch_meta"];

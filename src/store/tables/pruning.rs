@@ -41,7 +41,12 @@ pub(crate) fn delete(tx: &mut Tx<'_>, range: Range<u64>, spared: &[&str]) -> Res
         params.len() - 1,
         params.len(),
     );
-    let deleted = tx.execute(&sql, &params)?;
+    let mut deleted = 0;
+    if tx.is_sqlite() {
+        // Otherwise each of these would be put in the index on time just before it is deleted.
+        deleted += tx.execute(&format!("{sql} AND in_time_index = 0"), &params)?;
+    }
+    deleted += tx.execute(&sql, &params)?;
     if deleted == 0 {
         return Ok(0);
     }

@@ -7,6 +7,7 @@ mod mending;
 mod pruning;
 mod readers;
 mod storage;
+mod times;
 pub mod tracking;
 mod tracking_model;
 

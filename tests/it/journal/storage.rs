@@ -1,16 +1,12 @@
 //! The store's tables and their format.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::SystemTime;
-
 use rowwatch::journal::{Journal, Query};
 use rowwatch::rusqlite::backup::Progress;
 use rowwatch::store::Store;
 use rowwatch::{Database, Error};
 
 use super::{all, append, event, types};
-use crate::support::site::{HOUR, Site, on_each_backend};
+use crate::support::site::{Site, on_each_backend};
 
 on_each_backend!(a_newer_format_and_a_missing_table_are_refused);
 
@@ -74,39 +70,6 @@ fn no_event_or_job_is_committed_after_sqlite_has_rolled_the_write_back() {
     let counts =
         "SELECT count(*) FROM rowwatch_events UNION ALL SELECT count(*) FROM rowwatch_jobs";
     assert_eq!(crate::support::read(&db, counts), "0 0");
-}
-
-#[test]
-fn a_query_for_the_last_hour_does_no_more_work_in_a_longer_journal() {
-    let steps_taken = |old_events: usize| {
-        let site = Site::sqlite();
-        let store = site.store();
-        let journal = Journal::open(&store).unwrap();
-        journal
-            .append_batch(&vec![event("old"); old_events])
-            .unwrap();
-        store.advance_clock(2 * HOUR).unwrap();
-        append(&journal, "a b");
-
-        let steps = Arc::new(AtomicU64::new(0));
-        let counted = Arc::clone(&steps);
-        let db = Database::builder().on_connect(move |conn| {
-            let counted = Arc::clone(&counted);
-            conn.progress_handler(
-                1,
-                Some(move || counted.fetch_add(1, Ordering::Relaxed) == u64::MAX),
-            )
-        });
-        let journal = Journal::open(&db.open(&site.address).unwrap()).unwrap();
-        let last_hour = Query::all().since(SystemTime::now() + HOUR);
-        all(&journal, last_hour.clone());
-        steps.store(0, Ordering::Relaxed);
-        assert_eq!(types(&all(&journal, last_hour.clone())), "a b");
-        assert_eq!(types(&all(&journal, last_hour.newest_first())), "b a");
-        steps.load(Ordering::Relaxed)
-    };
-    let (short, long) = (steps_taken(1000), steps_taken(10_000));
-    assert!(short > 0 && long < short + 100, "{short} {long}");
 }
 
 #[test]
