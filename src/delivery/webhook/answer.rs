@@ -27,20 +27,16 @@ pub(super) fn advice(status: StatusCode, headers: &HeaderMap) -> Advice {
     }
 }
 
-/// A number of seconds, or a date.
+/// A number of seconds, a date in any of HTTP's three forms, or one with an offset as in mail.
 fn wait(text: &str) -> Option<Duration> {
     if !text.is_empty() && text.bytes().all(|it| it.is_ascii_digit()) {
         return Some(text.parse().map_or(Duration::MAX, Duration::from_secs));
     }
-    let at = jiff::fmt::rfc2822::DateTimeParser::new()
-        .parse_timestamp(text)
-        .ok()?;
-    Some(
-        SystemTime::try_from(at)
-            .ok()?
-            .duration_since(SystemTime::now())
-            .unwrap_or_default(),
-    )
+    let at = httpdate::parse_http_date(text).ok().or_else(|| {
+        let parser = jiff::fmt::rfc2822::DateTimeParser::new();
+        SystemTime::try_from(parser.parse_timestamp(text).ok()?).ok()
+    })?;
+    Some(at.duration_since(SystemTime::now()).unwrap_or_default())
 }
 
 /// The status and the start of the body, which may echo the request's secrets.
@@ -68,11 +64,19 @@ mod tests {
             advice(StatusCode::TOO_MANY_REQUESTS, &headers)
         };
         assert_eq!(asked("60"), Advice::Wait(Duration::from_secs(60)));
-        assert_eq!(
-            asked("Sun, 06 Nov 1994 08:49:37 GMT"),
-            Advice::Wait(Duration::ZERO)
-        );
-        for far in ["99999999999999999999999", "Wed, 01 Jan 3000 00:00:00 GMT"] {
+        for past in [
+            "Sun, 06 Nov 1994 08:49:37 GMT",
+            "Sunday, 06-Nov-94 08:49:37 GMT",
+            "Sun Nov  6 08:49:37 1994",
+            "Sun, 06 Nov 1994 08:49:37 +0100",
+        ] {
+            assert_eq!(asked(past), Advice::Wait(Duration::ZERO), "{past}");
+        }
+        for far in [
+            "99999999999999999999999",
+            "Wed, 01 Jan 3000 00:00:00 GMT",
+            "Wed Jan  1 00:00:00 3000",
+        ] {
             assert_eq!(asked(far), Advice::Wait(LONGEST_WAIT));
         }
         assert_eq!([asked("-1"), asked("soon")], [Advice::None; 2]);
