@@ -33,12 +33,10 @@ fn within_limits(what: &'static str, text: String) -> Result<String> {
     if text.len() > MAX_BYTES {
         return Err(Error::invalid(what, "over the limit of 16 MiB"));
     }
-    let (mut depth, mut in_string, mut is_escaped, mut has_breaks) = (0_usize, false, false, false);
+    let (mut depth, mut has_breaks, mut strings) = (0_usize, false, Strings::default());
     for byte in text.bytes() {
+        let in_string = strings.is_open_after(byte);
         match byte {
-            _ if is_escaped => is_escaped = false,
-            b'\\' => is_escaped = true,
-            b'"' => in_string = !in_string,
             ..b' ' if in_string => {
                 return Err(Error::invalid(
                     what,
@@ -60,6 +58,39 @@ fn within_limits(what: &'static str, text: String) -> Result<String> {
     } else {
         text
     })
+}
+
+/// How many brackets are open after this line. No string goes on past a line's end, so one that
+/// does ends the document.
+pub(super) fn open_brackets(mut open: usize, line: &str) -> usize {
+    let mut strings = Strings::default();
+    for byte in line.bytes() {
+        match (strings.is_open_after(byte), byte) {
+            (false, b'[' | b'{') => open += 1,
+            (false, b']' | b'}') => open = open.saturating_sub(1),
+            _ => {}
+        }
+    }
+    if strings.is_open { 0 } else { open }
+}
+
+/// Follows where the strings of a JSON text begin and end.
+#[derive(Default)]
+struct Strings {
+    is_open: bool,
+    is_escaped: bool,
+}
+
+impl Strings {
+    fn is_open_after(&mut self, byte: u8) -> bool {
+        match byte {
+            _ if self.is_escaped => self.is_escaped = false,
+            b'\\' => self.is_escaped = true,
+            b'"' => self.is_open = !self.is_open,
+            _ => {}
+        }
+        self.is_open
+    }
 }
 
 pub(crate) fn check_name(what: &'static str, name: &str) -> Result<()> {

@@ -76,12 +76,12 @@ impl<R: Read> JsonLines<R> {
         let Some(mut document) = self.next_line()? else {
             return Ok(None);
         };
-        let (first, mut open) = (self.number, open_brackets(0, &document));
+        let (first, mut open) = (self.number, json::open_brackets(0, &document));
         while open > 0
             && document.len() <= json::MAX_BYTES
             && let Some(line) = self.next_line()?
         {
-            open = open_brackets(open, &line);
+            open = json::open_brackets(open, &line);
             document.push(' ');
             document += &line;
         }
@@ -149,21 +149,4 @@ impl<R: Read> JsonLines<R> {
             second.map_or(LONE_SURROGATE, |second| unit([first, second])),
         ))
     }
-}
-
-/// How many brackets are open after this line. No string goes on past a line's end, so one that
-/// does ends the document.
-fn open_brackets(mut open: usize, line: &str) -> usize {
-    let (mut in_string, mut is_escaped) = (false, false);
-    for byte in line.bytes() {
-        match byte {
-            _ if is_escaped => is_escaped = false,
-            b'\\' => is_escaped = true,
-            b'"' => in_string = !in_string,
-            b'[' | b'{' if !in_string => open += 1,
-            b']' | b'}' if !in_string => open = open.saturating_sub(1),
-            _ => {}
-        }
-    }
-    if in_string { 0 } else { open }
 }
