@@ -157,7 +157,7 @@ where
             outcome: None,
         });
         let query = Query::start(
-            LivePool::of(self.db).workshop()?,
+            LivePool::of(self.db).shared()?,
             self.db.watcher(),
             job,
             tracking,

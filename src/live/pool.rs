@@ -6,7 +6,7 @@ use std::thread::{self, JoinHandle};
 use parking_lot::Mutex;
 
 use super::narrowing::Sieve;
-use super::query::{Ending, Workshop};
+use super::query::{Ending, Shared};
 use super::queue::{Queue, Task};
 use super::reads::Reads;
 use crate::database::{Database, Dependent};
@@ -14,7 +14,7 @@ use crate::error::Result;
 
 /// Dropping it closes every query and joins the threads.
 pub(super) struct LivePool {
-    workshop: Arc<Workshop>,
+    shared: Arc<Shared>,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
@@ -23,7 +23,7 @@ impl LivePool {
         db.dependent(|connections| {
             let queue = Arc::new(Queue::new());
             let theirs = Arc::clone(&queue);
-            let workshop = Workshop {
+            let shared = Shared {
                 sieve: Sieve::new(connections, db.watcher(), move || theirs.push_sift()),
                 reads: Reads::new(connections),
                 connections: Arc::clone(connections),
@@ -31,28 +31,28 @@ impl LivePool {
                 queue,
             };
             Self {
-                workshop: Arc::new(workshop),
+                shared: Arc::new(shared),
                 threads: Mutex::default(),
             }
         })
     }
 
     /// Starts the threads if this is the first query.
-    pub fn workshop(&self) -> Result<&Arc<Workshop>> {
+    pub fn shared(&self) -> Result<&Arc<Shared>> {
         let mut threads = self.threads.lock();
-        while threads.len() < self.workshop.connections.settings().live_threads {
-            let workshop = Arc::clone(&self.workshop);
+        while threads.len() < self.shared.connections.settings().live_threads {
+            let shared = Arc::clone(&self.shared);
             let thread = thread::Builder::new().name("rowwatch-live".into());
             threads.push(thread.spawn(move || {
-                while let Some(task) = workshop.queue.next() {
+                while let Some(task) = shared.queue.next() {
                     match task {
-                        Task::Run(query) => query.run(&workshop),
-                        Task::Sift => workshop.sift(),
+                        Task::Run(query) => query.run(&shared),
+                        Task::Sift => shared.sift(),
                     }
                 }
             })?);
         }
-        Ok(&self.workshop)
+        Ok(&self.shared)
     }
 }
 
@@ -64,10 +64,10 @@ impl Dependent for LivePool {
     }
 
     fn catch_up(&self) {
-        self.workshop.sift();
-        let queries = self.workshop.queue.queries();
+        self.shared.sift();
+        let queries = self.shared.queue.queries();
         let owed: Vec<u64> = queries.iter().map(|query| query.runs_owed()).collect();
-        self.workshop.queue.hurry_during(|| {
+        self.shared.queue.hurry_during(|| {
             for (query, runs) in queries.iter().zip(owed) {
                 query.wait_for(runs);
             }
@@ -77,13 +77,13 @@ impl Dependent for LivePool {
 
 impl Drop for LivePool {
     fn drop(&mut self) {
-        if !self.workshop.connections.is_in_transaction() {
-            self.workshop.sift();
+        if !self.shared.connections.is_in_transaction() {
+            self.shared.sift();
         }
-        for query in self.workshop.queue.queries() {
+        for query in self.shared.queue.queries() {
             query.end(Ending::Closed);
         }
-        self.workshop.queue.stop();
+        self.shared.queue.stop();
         // A query's closure may have held the last clone of the database.
         if !self.is_own_thread() {
             for thread in self.threads.get_mut().drain(..) {

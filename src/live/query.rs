@@ -32,7 +32,7 @@ pub(super) enum Tracking {
 }
 
 /// What the queries of one database share.
-pub(super) struct Workshop {
+pub(super) struct Shared {
     pub queue: Arc<Queue<Query>>,
     pub sieve: Sieve,
     pub reads: Reads,
@@ -40,7 +40,7 @@ pub(super) struct Workshop {
     pub inbox: Arc<Inbox>,
 }
 
-impl Workshop {
+impl Shared {
     pub fn sift(&self) {
         self.sieve
             .sift(|id| self.queue.get(id).iter().for_each(|query| query.wake()));
@@ -53,7 +53,7 @@ pub(super) struct Query {
     throttle: Duration,
     queue: Arc<Queue<Self>>,
     /// A handle must not keep the database open.
-    workshop: Weak<Workshop>,
+    shared: Weak<Shared>,
     state: Mutex<State>,
     run_ended: Condvar,
 }
@@ -101,19 +101,19 @@ pub(super) enum Ending {
 
 impl Query {
     pub fn start(
-        workshop: &Arc<Workshop>,
+        shared: &Arc<Shared>,
         watcher: &Watcher,
         job: Box<dyn Job>,
         tracking: Tracking,
         throttle: Duration,
     ) -> Result<Arc<Self>> {
-        let queue = &workshop.queue;
+        let queue = &shared.queue;
         let query = Arc::new(Self {
             id: queue.next_id(),
             tracking,
             throttle,
             queue: Arc::clone(queue),
-            workshop: Arc::downgrade(workshop),
+            shared: Arc::downgrade(shared),
             state: Mutex::new(State {
                 job: Some(job),
                 // So that nothing queues it before it has its handle.
@@ -129,21 +129,21 @@ impl Query {
     }
 
     /// Called by a worker that has taken the query from the queue.
-    pub fn run(&self, workshop: &Workshop) {
+    pub fn run(&self, shared: &Shared) {
         // Otherwise one commit could lead to two runs.
         if self.state.lock().may_be_woken_twice() {
-            workshop.sift();
+            shared.sift();
         }
-        let Some(mut job) = self.begin_run(&workshop.inbox) else {
+        let Some(mut job) = self.begin_run(&shared.inbox) else {
             return;
         };
         let survived = catch_unwind(AssertUnwindSafe(|| {
-            match self.evaluate(&mut *job, workshop) {
-                Ok((reading, failed)) => self.adopt(reading, failed, workshop),
+            match self.evaluate(&mut *job, shared) {
+                Ok((reading, failed)) => self.adopt(reading, failed, shared),
                 Err(error) if error.is_busy() => return self.retry_later(&error),
                 Err(error) => {
                     job.fail(error);
-                    self.adopt(everything(WhyWhole::Failed), true, workshop);
+                    self.adopt(everything(WhyWhole::Failed), true, shared);
                 }
             }
             if self.state.lock().ending != Some(Ending::Cancelled) {
@@ -159,11 +159,7 @@ impl Query {
     }
 
     pub fn end(&self, ending: Ending) {
-        let is_behind = || {
-            self.workshop
-                .upgrade()
-                .is_some_and(|it| it.sieve.is_behind())
-        };
+        let is_behind = || self.shared.upgrade().is_some_and(|it| it.sieve.is_behind());
         // Its last value must not depend on a sift that may never come.
         if ending == Ending::Closed && !self.state.lock().reading.keys.is_empty() && is_behind() {
             self.wake();
@@ -217,17 +213,17 @@ impl Query {
     }
 
     /// Gives what this run has read, and whether it failed.
-    fn evaluate(&self, job: &mut dyn Job, workshop: &Workshop) -> Result<(Reading, bool)> {
-        let mut snapshot = workshop.connections.snapshot(Urgency::Background)?;
+    fn evaluate(&self, job: &mut dyn Job, shared: &Shared) -> Result<(Reading, bool)> {
+        let mut snapshot = shared.connections.snapshot(Urgency::Background)?;
         let tap = snapshot.tap();
         if matches!(self.tracking, Tracking::Automatic) {
             tap.start_recording();
         }
         let ran = self.run_closure(job, &mut snapshot);
         let reading = match &self.tracking {
-            Tracking::Automatic => workshop.reads.of(&mut snapshot, tap.stop_recording()),
+            Tracking::Automatic => shared.reads.of(&mut snapshot, tap.stop_recording()),
             Tracking::LookedUp(_) if ran.lookup_failed => Ok(everything(WhyWhole::Failed)),
-            Tracking::Fixed(tables) | Tracking::LookedUp(tables) => workshop
+            Tracking::Fixed(tables) | Tracking::LookedUp(tables) => shared
                 .reads
                 .named(&mut snapshot, [&tables[..], &ran.tables].concat()),
         };
@@ -248,7 +244,7 @@ impl Query {
         ran
     }
 
-    fn adopt(&self, mut reading: Reading, failed: bool, workshop: &Workshop) {
+    fn adopt(&self, mut reading: Reading, failed: bool, shared: &Shared) {
         let mut state = self.state.lock();
         // The cause may lie outside the database, and then the next commit to anything that the
         // query was to read is the time to try again.
@@ -274,7 +270,7 @@ impl Query {
             state.interests = reading.without_keys();
             let old = state.reading.keys.clone();
             let is_safe =
-                MutexGuard::unlocked(&mut state, || self.hand_over(&old, &reading.keys, workshop));
+                MutexGuard::unlocked(&mut state, || self.hand_over(&old, &reading.keys, shared));
             state.is_stale |= !is_safe;
         }
         let missed = state.missed.take().unwrap_or_default();
@@ -291,12 +287,12 @@ impl Query {
 
     /// Gives the sieve new keys. It is `false` if a commit could fall between the sieve and the
     /// query's own observer.
-    fn hand_over(&self, old: &Keys, new: &Keys, workshop: &Workshop) -> bool {
+    fn hand_over(&self, old: &Keys, new: &Keys, shared: &Shared) -> bool {
         // So that the commits which this run has seen are not sifted against the new keys.
-        workshop.sift();
+        shared.sift();
         // After a shutdown no commit is owed.
-        let _ = workshop.sieve.replace(self.id, old, new);
-        new.is_empty() || !workshop.inbox.would_overtake()
+        let _ = shared.sieve.replace(self.id, old, new);
+        new.is_empty() || !shared.inbox.would_overtake()
     }
 
     fn retry_later(&self, error: &Error) {
@@ -362,8 +358,8 @@ impl Query {
         let keys = std::mem::take(&mut state.reading).keys;
         state.phase = Phase::Running(thread::current().id());
         MutexGuard::unlocked(&mut state, || {
-            if let Some(workshop) = self.workshop.upgrade().filter(|_| !keys.is_empty()) {
-                let _ = workshop.sieve.replace(self.id, &keys, &Keys::default());
+            if let Some(shared) = self.shared.upgrade().filter(|_| !keys.is_empty()) {
+                let _ = shared.sieve.replace(self.id, &keys, &Keys::default());
             }
             self.queue.forget(self.id);
             if let Err(panic) = catch_unwind(AssertUnwindSafe(|| drop(leftovers))) {
