@@ -82,7 +82,7 @@ pub fn run(bench: &Bench) -> Outcome<()> {
         .concat();
         let run = |url: &str| Ok(vec![(8 * count) as f64 / rate(&pgbench(url, &arguments)?)?]);
         let [without, with] = bench.alternate(
-            5,
+            15,
             [&mut || run(&plain), &mut || {
                 beside_a_reader(&journal, || run(&tracked))
             }],

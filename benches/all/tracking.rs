@@ -8,7 +8,7 @@ use crate::loads;
 use crate::measure::{Bench, Target, report};
 use crate::protocol::{BATCH, Outcome, repeat};
 
-const ROUNDS: usize = 9;
+const ROUNDS: usize = 15;
 const TABLE: &str = "DROP TABLE items;
     CREATE TABLE items (id INTEGER PRIMARY KEY, name TEXT, quantity INTEGER, code TEXT UNIQUE)";
 
@@ -33,7 +33,7 @@ pub fn run(bench: &Bench) -> Outcome<()> {
         update_all(&conn, rows)
     })?;
     let [few, many] = bench.alternate(
-        3,
+        ROUNDS,
         [
             &mut || update_all(&open(bench, Capture::Tracked)?, rows),
             &mut || update_all(&open(bench, Capture::Tracked)?, 10 * rows),
