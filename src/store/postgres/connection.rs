@@ -17,7 +17,7 @@ use crate::store::sql::Sql;
 pub(super) const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Each is a commit, which competes with those of the writers. Under load, this lets changes gather.
-const BETWEEN_CATCH_UPS: Duration = Duration::from_millis(10);
+const BETWEEN_CATCH_UPS: Duration = Duration::from_millis(25);
 
 /// So that the server lets go of a session's locks soon after its machine has vanished, and not
 /// because it is quiet.
