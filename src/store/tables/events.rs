@@ -68,11 +68,7 @@ pub(crate) fn bounds(tx: &mut Tx<'_>) -> Result<Bounds> {
         let head = fields.get::<Option<u64>>()?.unwrap_or(0).max(issued);
         Ok(Bounds { pruned, head })
     })?;
-    bounds.ok_or_else(no_meta)
-}
-
-fn no_meta() -> Error {
-    Error::damaged("rowwatch_meta is empty")
+    bounds.ok_or_else(|| Error::damaged("rowwatch_meta is empty"))
 }
 
 /// An event by which a reader knows the journal again.
@@ -155,12 +151,9 @@ pub(crate) fn append(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
     if !tx.is_sqlite() {
         return append_as_arrays(tx, events);
     }
-    let sql = "SELECT max(issued, ifnull((SELECT max(seq) FROM rowwatch_events), 0)) + 1, \
-               (SELECT time FROM rowwatch_events ORDER BY seq DESC LIMIT 1) FROM rowwatch_meta";
-    let next = tx.one(sql, &[], |fields| Ok((fields.get()?, fields.get()?)))?;
-    let (first, last_time): (u64, _) = next.ok_or_else(no_meta)?;
-    let now = tx.now()?;
-    let begins_run = times::begins_run(last_time, now);
+    let head = bounds(tx)?.head;
+    let (first, now) = (head + 1, tx.now()?);
+    let begins_run = times::begins_run(Landmark::at(tx, head)?.map(|it| it.time), now);
     for (before, it) in events.iter().enumerate() {
         let (seq, after) = (first + before as u64, events.len() - before - 1);
         tx.execute(
