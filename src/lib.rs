@@ -38,13 +38,13 @@
 //! | `cli` | The `rowwatch` command. |
 //! | `full` | All but `postgres`. |
 
-mod capture;
 mod change;
 mod database;
 #[cfg(feature = "delivery")]
 pub mod delivery;
 mod dispatch;
 mod error;
+mod hooks;
 #[cfg(feature = "jobs")]
 pub mod jobs;
 #[cfg(feature = "journal")]
@@ -62,7 +62,6 @@ pub use postgres;
 pub use serde_json;
 pub use {crossbeam_channel, rusqlite};
 
-pub use capture::{ChainedHooks, Trace};
 pub use change::{
     ChangeNotification, Op, RowChange, RowChanges, RowValues, Table, Update, Updates,
 };
@@ -71,6 +70,7 @@ pub use dispatch::{
     Closer, DetachedHandle, IntoIter, Iter, ObserverHandle, Subscription, TableObserver,
 };
 pub use error::{Error, Hook, Result};
+pub use hooks::{ChainedHooks, Trace};
 pub use live::{Dependency, ListDiff, ListEdit, Live, LiveBuilder, LiveHandle, WhyWhole};
 pub use sqlite::RawHandle;
 pub use watcher::{Watcher, WatcherBuilder};

@@ -13,8 +13,8 @@ use super::connections::Connections;
 use super::outside::Monitor;
 use super::settings::{Durability, Settings, Step};
 use super::{Database, Parts};
-use crate::capture::Trace;
 use crate::error::{Error, Result};
+use crate::hooks::Trace;
 use crate::watcher::Watcher;
 
 /// SQLite takes the busy timeout as an `int` of milliseconds.

@@ -8,8 +8,8 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use super::address::Address;
 use super::files::Files;
 use super::settings::{Durability, Settings, Step};
-use crate::capture::take_hooks;
 use crate::error::{Error, Result};
+use crate::hooks::take_hooks;
 use crate::sqlite::{page_size, quote};
 
 const CACHED_STATEMENTS: usize = 256;

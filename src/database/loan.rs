@@ -7,8 +7,8 @@ use rusqlite::Connection;
 use rusqlite::hooks::{AuthContext, Authorization};
 
 use super::settings::Settings;
-use crate::capture::{self, ChainedHooks};
 use crate::error::{Error, Hook, Result};
+use crate::hooks::{self, ChainedHooks};
 
 /// Whether the program's code has a connection right now. Clones share the answer.
 #[derive(Clone, Default)]
@@ -39,13 +39,13 @@ impl Loan {
         settings: &Settings,
         mut rule: impl FnMut(AuthContext<'_>) -> Authorization + Send + 'static,
     ) -> Result<ChainedHooks> {
-        if let Some(hook @ (Hook::Authorizer | Hook::Trace)) = capture::hook_set_by_rusqlite(conn) {
+        if let Some(hook @ (Hook::Authorizer | Hook::Trace)) = hooks::hook_set_by_rusqlite(conn) {
             return Err(Error::HookInUse(hook));
         }
         let ChainedHooks {
             mut authorizer,
             mut tracer,
-        } = capture::take_hooks(conn);
+        } = hooks::take_hooks(conn);
 
         let (loan, shared) = (self.clone(), settings.authorizer.clone());
         let hooks = ChainedHooks::new().authorizer(move |request: AuthContext<'_>| {

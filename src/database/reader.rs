@@ -11,8 +11,8 @@ use super::pool::Pooled;
 use super::settings::Settings;
 use super::tap::Tap;
 use super::transaction::run;
-use crate::capture::{ChainedHooks, Trace};
 use crate::error::{Result, contain};
+use crate::hooks::{ChainedHooks, Trace};
 use crate::sqlite::{Traced, quote, set_tracer};
 
 pub(super) struct Reader {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rusqlite::Connection;
 use rusqlite::hooks::{AuthContext, Authorization};
 
-use crate::capture::Trace;
+use crate::hooks::Trace;
 
 type Authorizer = dyn Fn(AuthContext<'_>) -> Authorization + Send + Sync;
 type Tracer = dyn Fn(Trace<'_>) + Send + Sync;

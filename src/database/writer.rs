@@ -18,8 +18,8 @@ use super::outside::Outside;
 use super::settings::Settings;
 use super::transaction::{RollbackGuard, run};
 use super::upkeep::Keeper;
-use crate::capture::{Fate, in_custody};
 use crate::error::{Error, Result};
+use crate::hooks::{Fate, in_custody};
 use crate::sqlite::WalFiles;
 use crate::watcher::Watcher;
 

@@ -1,4 +1,4 @@
-//! The public face of capture and dispatch.
+//! The public face of the hooks and dispatch.
 
 mod builder;
 
@@ -9,12 +9,12 @@ use rusqlite::Connection;
 
 pub use builder::WatcherBuilder;
 
-use crate::capture::{self, ChainedHooks};
 use crate::change::{ChangeNotification, ChangeSet, Op, Table};
 use crate::dispatch::{Dispatcher, FnObserver, ObserverHandle, Subscription, TableObserver};
 #[cfg(doc)]
 use crate::error::Error;
 use crate::error::Result;
+use crate::hooks::{self, ChainedHooks};
 use crate::sqlite::RawHandle;
 
 /// Hears commits on the connections that it watches, and tells observers and subscriptions.
@@ -57,13 +57,13 @@ impl Watcher {
     /// or a trace callback that was set that way cannot be seen, and is replaced without an
     /// error.** Pass those to `watch_with`.
     pub fn watch(&self, conn: &mut Connection) -> Result<()> {
-        capture::watch(RawHandle::of(conn), self.dispatcher.served_inbox()?, None)
+        hooks::watch(RawHandle::of(conn), self.dispatcher.served_inbox()?, None)
     }
 
     /// Like [`watch`](Self::watch), and calls the program's own authorizer and trace callback.
     /// On a connection that is already watched, it replaces the ones given before.
     pub fn watch_with(&self, conn: &mut Connection, hooks: ChainedHooks) -> Result<()> {
-        capture::watch(
+        hooks::watch(
             RawHandle::of(conn),
             self.dispatcher.served_inbox()?,
             Some(hooks),
@@ -85,13 +85,13 @@ impl Watcher {
     /// # Ok::<(), rowwatch::Error>(())
     /// ```
     pub fn watch_raw(&self, handle: RawHandle<'_>, hooks: ChainedHooks) -> Result<()> {
-        capture::watch(handle, self.dispatcher.served_inbox()?, Some(hooks))
+        hooks::watch(handle, self.dispatcher.served_inbox()?, Some(hooks))
     }
 
     /// Stops watching `conn`, and tells whether this watcher had it. An open transaction goes
     /// unreported, and any [`ChainedHooks`] are removed too.
     pub fn unwatch(&self, conn: &mut Connection) -> bool {
-        capture::unwatch(conn, &self.dispatcher.inbox)
+        hooks::unwatch(conn, &self.dispatcher.inbox)
     }
 
     /// Opens a queue of the commits to these tables, after one Init notification.
@@ -190,13 +190,13 @@ impl Watcher {
         table: &str,
         rowid: impl Into<Option<i64>>,
     ) -> Result<()> {
-        capture::record(&self.dispatcher.inbox, op, database, table, rowid.into())
+        hooks::record(&self.dispatcher.inbox, op, database, table, rowid.into())
     }
 
     /// Publishes what this thread has recorded as one commit, or discards it. Call it after the
     /// commit has returned, not from a commit hook: commits are heard in the order of these calls.
     pub fn notify_committed(&self, did_commit: bool) -> Result<()> {
-        capture::notify_committed(&self.dispatcher.inbox, did_commit)
+        hooks::notify_committed(&self.dispatcher.inbox, did_commit)
     }
 
     /// Delivers what was committed, closes every subscription, drops every observer and joins the

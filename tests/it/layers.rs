@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 const LAYERS: [&str; 13] = [
-    "change", "error", "sqlite", "dispatch", "capture", "wal", "watcher", "database", "live",
+    "change", "error", "sqlite", "dispatch", "hooks", "wal", "watcher", "database", "live",
     "store", "journal", "jobs", "delivery",
 ];
 

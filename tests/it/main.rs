@@ -1,12 +1,12 @@
 //! The integration tests, in one binary. The folders mirror those of `src`.
 
-mod capture;
 #[cfg(feature = "cli")]
 mod command;
 mod database;
 #[cfg(feature = "full")]
 mod delivery;
 mod dispatch;
+mod hooks;
 #[cfg(feature = "full")]
 mod jobs;
 #[cfg(feature = "full")]

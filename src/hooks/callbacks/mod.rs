@@ -1,12 +1,12 @@
 //! Which callbacks arrive? This folder sets them, receives them, and lets no panic cross into C.
 
-mod capture;
 mod chained;
 mod custody;
 #[allow(unsafe_code)]
 mod entry;
 #[allow(unsafe_code)]
 mod install;
+mod watched;
 
 pub use chained::{ChainedHooks, Trace};
 pub(crate) use custody::Fate;

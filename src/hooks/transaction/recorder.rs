@@ -9,9 +9,9 @@ use super::execution::{self, Context, Execution};
 use super::pending::{Mark, Slot};
 use super::repeats::Repeats;
 use super::running::Running;
-use crate::capture::statement::{Action, Catalog, Compiled, Planner, Reports};
 use crate::change::{Columns, Name, Op, TableName};
 use crate::dispatch::Inbox;
+use crate::hooks::statement::{Action, Catalog, Compiled, Planner, Reports};
 use crate::sqlite::{Db, OwnSql, Sentinel, Statement, Text, has_word};
 
 /// Holds no state of its own. Each part owns one, and the recorder tells them what has happened.

@@ -8,15 +8,15 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, ffi};
 
-use super::capture::Capture;
 use super::chained::{Chain, ChainedHooks};
 use super::custody::{Custody, Fate};
 use super::entry::{
     CLIENT_DATA, on_authorize, on_commit, on_rollback, on_row, on_sentinel, on_trace,
 };
-use crate::capture::transaction::Recorder;
+use super::watched::Watched;
 use crate::dispatch::Inbox;
 use crate::error::{Error, Hook, Result, contain};
+use crate::hooks::transaction::Recorder;
 use crate::sqlite::{Db, Listener, OwnSql, RawHandle, Sentinel};
 
 /// The client data under which rusqlite, from 0.41 on, keeps the program's callback for each slot.
@@ -40,9 +40,9 @@ pub(crate) fn watch(
         if let Some(hook) = slot_of_rusqlite(db) {
             return Err(Error::HookInUse(hook));
         }
-        let former = capture_of(db);
+        let former = watched_of(db);
         let ours = former.map_or(ptr::null(), ptr::from_ref).cast();
-        let (capture, displaced) = match former {
+        let (watched, displaced) = match former {
             Some(it) if Arc::ptr_eq(&it.inbox, inbox) => (it, take_foreign_hook(db, ours)),
             Some(it) if !it.inbox.is_closed() => return Err(Error::AlreadyWatched),
             _ if !db.is_autocommit() || db.is_writing(None) => return Err(Error::InTransaction),
@@ -52,9 +52,9 @@ pub(crate) fn watch(
             },
         };
         if let Some(chained) = chained {
-            capture.chain.set(chained);
+            watched.chain.set(chained);
         }
-        set_hooks(db, Some(capture));
+        set_hooks(db, Some(watched));
         displaced.map_or(Ok(()), |hook| Err(Error::HookInUse(hook)))
     })
 }
@@ -63,7 +63,7 @@ pub(crate) fn watch(
 pub(crate) fn unwatch(conn: &mut Connection, inbox: &Arc<Inbox>) -> bool {
     // SAFETY: the handle is used only while `conn` is borrowed.
     let db = unsafe { Db::new(conn.handle()) };
-    let is_ours = capture_of(&db).is_some_and(|capture| Arc::ptr_eq(&capture.inbox, inbox));
+    let is_ours = watched_of(&db).is_some_and(|watched| Arc::ptr_eq(&watched.inbox, inbox));
     if is_ours {
         Sentinel::unregister(&db);
         // SAFETY: the connection is open, and no callback is running, since we have it exclusively.
@@ -78,8 +78,8 @@ pub(crate) fn unwatch(conn: &mut Connection, inbox: &Arc<Inbox>) -> bool {
 pub(crate) fn in_custody<T>(conn: &Connection, work: impl FnOnce() -> T) -> (T, Fate) {
     // SAFETY: the handle is used only while `conn` is borrowed, which also rules out `unwatch`.
     let db = unsafe { Db::new(conn.handle()) };
-    match capture_of(&db) {
-        Some(capture) => capture.custody.during(work),
+    match watched_of(&db) {
+        Some(watched) => watched.custody.during(work),
         None => (work(), Fate::Intact),
     }
 }
@@ -88,10 +88,10 @@ pub(crate) fn in_custody<T>(conn: &Connection, work: impl FnOnce() -> T) -> (T, 
 pub(crate) fn take_hooks(conn: &mut Connection) -> ChainedHooks {
     // SAFETY: the handle is used only while `conn` is borrowed.
     let db = unsafe { Db::new(conn.handle()) };
-    let Some(capture) = capture_of(&db) else {
+    let Some(watched) = watched_of(&db) else {
         return ChainedHooks::new();
     };
-    let (hooks, inbox) = (capture.chain.take(), Arc::clone(&capture.inbox));
+    let (hooks, inbox) = (watched.chain.take(), Arc::clone(&watched.inbox));
     unwatch(conn, &inbox);
     hooks
 }
@@ -125,13 +125,13 @@ fn take_foreign_hook(db: &Db, ours: *const c_void) -> Option<Hook> {
         })
 }
 
-fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Capture> {
+fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Watched> {
     let (reports, sentinel) = (
         Rc::default(),
         Rc::new(Sentinel::new(&(on_sentinel as Listener))),
     );
     let recorder = Recorder::new(Arc::clone(inbox), Rc::clone(&reports), Rc::clone(&sentinel));
-    let capture = Box::into_raw(Box::new(Capture {
+    let watched = Box::into_raw(Box::new(Watched {
         // SAFETY: SQLite destroys client data before it closes the connection.
         db: unsafe { OwnSql::new(db.raw()) }?,
         inbox: Arc::clone(inbox),
@@ -145,17 +145,17 @@ fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Capture> {
     }));
     // SAFETY: the connection is open. It takes the box, and calls `detach` even if it fails.
     let code = unsafe {
-        ffi::sqlite3_set_clientdata(db.raw(), CLIENT_DATA.as_ptr(), capture.cast(), Some(detach))
+        ffi::sqlite3_set_clientdata(db.raw(), CLIENT_DATA.as_ptr(), watched.cast(), Some(detach))
     };
-    capture_of(db).ok_or_else(|| rusqlite::Error::SqliteFailure(ffi::Error::new(code), None).into())
+    watched_of(db).ok_or_else(|| rusqlite::Error::SqliteFailure(ffi::Error::new(code), None).into())
 }
 
-unsafe extern "C" fn detach(capture: *mut c_void) {
+unsafe extern "C" fn detach(watched: *mut c_void) {
     // SAFETY: this is the box from `attach`, which SQLite gives back once.
-    let capture = unsafe { Box::from_raw(capture.cast::<Capture>()) };
+    let watched = unsafe { Box::from_raw(watched.cast::<Watched>()) };
     // Closing rolls back after this, and must find no hook that points here.
-    set_hooks(&capture.db, None);
-    contain(|| drop(capture));
+    set_hooks(&watched.db, None);
+    contain(|| drop(watched));
 }
 
 fn client_data(db: &Db, name: &CStr) -> *mut c_void {
@@ -163,22 +163,22 @@ fn client_data(db: &Db, name: &CStr) -> *mut c_void {
     unsafe { ffi::sqlite3_get_clientdata(db.raw(), name.as_ptr()) }
 }
 
-fn capture_of(db: &Db) -> Option<&Capture> {
+fn watched_of(db: &Db) -> Option<&Watched> {
     // SAFETY: only `attach` stores client data of this name, and it lives until `unwatch` or
     // the next `attach`, after which their callers use no earlier reference.
-    unsafe { client_data(db, CLIENT_DATA).cast::<Capture>().as_ref() }
+    unsafe { client_data(db, CLIENT_DATA).cast::<Watched>().as_ref() }
 }
 
 /// Sets or clears our callbacks, leaving alone any slot that the program has taken over.
-fn set_hooks(db: &Db, capture: Option<&Capture>) {
-    let data: *mut c_void = capture.map_or(ptr::null(), ptr::from_ref).cast_mut().cast();
-    let (raw, on) = (db.raw(), capture.is_some());
+fn set_hooks(db: &Db, watched: Option<&Watched>) {
+    let data: *mut c_void = watched.map_or(ptr::null(), ptr::from_ref).cast_mut().cast();
+    let (raw, on) = (db.raw(), watched.is_some());
     // SQLite is unlinking the client data when it closes, but what is left of the list is whole.
     for (hook, _) in SLOTS
         .iter()
         .filter(|(_, key)| client_data(db, key).is_null())
     {
-        // SAFETY: the connection is open, and `detach` clears these before the capture is freed.
+        // SAFETY: the connection is open, and `detach` clears these before the state is freed.
         unsafe {
             match hook {
                 Hook::Update => drop(ffi::sqlite3_update_hook(raw, on.then_some(on_row), data)),

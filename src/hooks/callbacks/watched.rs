@@ -6,18 +6,18 @@ use std::sync::Arc;
 
 use super::chained::Chain;
 use super::custody::Custody;
-use crate::capture::statement::Reports;
-use crate::capture::transaction::{Next, Recorder};
 use crate::change::Op;
 use crate::dispatch::Inbox;
 use crate::error::contain;
+use crate::hooks::statement::Reports;
+use crate::hooks::transaction::{Next, Recorder};
 use crate::sqlite::{Db, OwnSql, Sentinel, Statement, Text};
 
 /// Everything that watching keeps for one connection.
 ///
 /// It moves between threads with the connection, as one piece: no `Rc` in it is shared outside,
 /// and SQLite lets one thread at a time into a connection.
-pub(super) struct Capture {
+pub(super) struct Watched {
     pub db: OwnSql,
     pub inbox: Arc<Inbox>,
     /// Borrowed while a callback runs. SQL that the recorder runs itself causes further
@@ -32,7 +32,7 @@ pub(super) struct Capture {
     pub chain: Chain,
 }
 
-impl Capture {
+impl Watched {
     pub fn is_running_own_sql(&self) -> bool {
         self.recorder.try_borrow_mut().is_err()
     }

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::pending::{Mark, Pending, Slot};
-use crate::capture::statement::{Action, Catalog, SchemaPlan, Write, WritePlan, failure};
 use crate::change::{Columns, TableName};
+use crate::hooks::statement::{Action, Catalog, SchemaPlan, Write, WritePlan, failure};
 use crate::sqlite::{Db, OwnSql, Statement, StatementId};
 
 /// A savepoint's program is Init, Goto, Savepoint, Halt. One that fails never reaches the Halt.

@@ -9,8 +9,8 @@ use std::time::Duration;
 use rusqlite::ffi;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization, TransactionOperation};
 
-use crate::capture::statement::Request;
 use crate::error::contain;
+use crate::hooks::statement::Request;
 use crate::sqlite::{Statement, Text};
 
 type Authorizer = Box<dyn FnMut(AuthContext<'_>) -> Authorization + Send>;

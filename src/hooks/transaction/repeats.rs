@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use super::execution::Execution;
 use super::pending::{Mark, Pending, Slot};
-use crate::capture::statement::{Action, WritePlan};
+use crate::hooks::statement::{Action, WritePlan};
 use crate::sqlite::{Db, Statement, StatementId};
 
 /// Enough for a loop that writes to several tables.
