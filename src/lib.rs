@@ -39,11 +39,13 @@
 //! | `full` | All but `postgres`. |
 
 mod change;
+mod connections;
 mod database;
 #[cfg(feature = "delivery")]
 pub mod delivery;
 mod dispatch;
 mod error;
+mod follow;
 mod hooks;
 #[cfg(feature = "jobs")]
 pub mod jobs;
@@ -65,7 +67,8 @@ pub use {crossbeam_channel, rusqlite};
 pub use change::{
     ChangeNotification, Op, RowChange, RowChanges, RowValues, Table, Update, Updates,
 };
-pub use database::{Database, DatabaseBuilder, Durability, Transaction, ValueSubscription};
+pub use connections::{Durability, Transaction};
+pub use database::{Database, DatabaseBuilder, ValueSubscription};
 pub use dispatch::{
     Closer, DetachedHandle, IntoIter, Iter, ObserverHandle, Subscription, TableObserver,
 };

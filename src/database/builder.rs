@@ -9,11 +9,10 @@ use std::time::Duration;
 use rusqlite::Connection;
 use rusqlite::hooks::{AuthContext, Authorization};
 
-use super::connections::Connections;
-use super::outside::Monitor;
-use super::settings::{Durability, Settings, Step};
 use super::{Database, Parts};
+use crate::connections::{Connections, Durability, Settings, Step};
 use crate::error::{Error, Result};
+use crate::follow::Monitor;
 use crate::hooks::Trace;
 use crate::watcher::Watcher;
 
@@ -182,10 +181,9 @@ impl DatabaseBuilder {
         let watcher = self.watcher.map_or_else(Watcher::new, Ok)?;
         let connections = Arc::new(Connections::open(path.as_ref(), self.settings, &watcher)?);
         let poll_interval = connections.settings().poll_interval;
-        let monitor = |outside| Monitor::start(outside, &watcher, poll_interval);
         let parts = Parts {
             dependent: OnceLock::new(),
-            _monitor: connections.outside().map(monitor).transpose()?,
+            _monitor: Monitor::start(connections.follower(), &watcher.dispatcher, poll_interval)?,
             connections,
             watcher,
         };

@@ -1,25 +1,7 @@
-//! One writer, a pool of readers, and an eye on everyone else who writes.
+//! The public `Database`, which joins connections, the follower and live queries.
 
-mod accounts;
-mod address;
-mod breather;
 mod builder;
-mod checkpoints;
-mod connections;
-mod connector;
-mod files;
-mod foreign_keys;
-mod loan;
-mod nesting;
-mod outside;
-mod pool;
-mod reader;
-mod settings;
-mod tap;
-mod transaction;
-mod upkeep;
 mod values;
-mod writer;
 
 use std::any::Any;
 use std::fmt;
@@ -28,29 +10,13 @@ use std::sync::{Arc, OnceLock};
 
 use rusqlite::Connection;
 
-pub(crate) use breather::Urgency;
 pub use builder::DatabaseBuilder;
-pub(crate) use connections::{Connections, Snapshot};
-#[cfg(feature = "narrowing")]
-pub(crate) use outside::ValueSink;
-pub use settings::Durability;
-pub(crate) use tap::{Recording, Tap};
-pub use transaction::Transaction;
 pub use values::ValueSubscription;
-#[cfg(feature = "store")]
-pub(crate) use {
-    files::{COMPANIONS, is_at, with_suffix},
-    pool::Usage,
-    upkeep::Upkeep,
-};
-#[cfg(feature = "postgres")]
-pub(crate) use {
-    nesting::Entered,
-    pool::{Pool, Pooled},
-};
 
 use crate::change::Table;
+use crate::connections::{Connections, Transaction, Urgency};
 use crate::error::{Error, Result};
+use crate::follow::Monitor;
 use crate::watcher::Watcher;
 
 /// A SQLite database in WAL mode for any number of threads: one writer, a pool of readers, and
@@ -83,7 +49,7 @@ pub struct Database {
 /// In the order in which they stop.
 struct Parts {
     dependent: OnceLock<Box<dyn Dependent>>,
-    _monitor: Option<outside::Monitor>,
+    _monitor: Option<Monitor>,
     connections: Arc<Connections>,
     watcher: Watcher,
 }
@@ -209,7 +175,11 @@ impl Database {
         tables: impl IntoIterator<Item = impl Into<Table>>,
     ) -> Result<ValueSubscription> {
         let tables = tables.into_iter().map(Into::into).collect();
-        ValueSubscription::start(&self.parts.connections, &self.parts.watcher, tables)
+        ValueSubscription::start(
+            self.parts.connections.follower(),
+            &self.parts.watcher,
+            tables,
+        )
     }
 
     /// The watcher that hears this database's commits.

@@ -1,17 +1,15 @@
 //! A blocking receiver of the values of changed rows.
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use parking_lot::Mutex;
 
-use super::connections::Connections;
-use super::outside::ValueSink;
-use crate::change::{ChangeNotification, Name, RowChange, RowChanges, Table, TableName};
+use crate::change::{ChangeNotification, RowChange, RowChanges, Table, TableName};
 use crate::dispatch::{Delivery, Limits, Mailbox, ObserverHandle, Parcel, SharedSender};
 use crate::error::{Error, Result};
+use crate::follow::{CommitReader, Follower};
 use crate::watcher::Watcher;
 
 /// The bytes of values that count as one row against the limit on a backlog.
@@ -37,6 +35,8 @@ pub struct ValueSubscription {
 
 struct Sink {
     tables: Vec<Table>,
+    /// The databases that have files.
+    files: Vec<String>,
     mailbox: Mutex<Mailbox<RowChanges>>,
     sender: SharedSender<RowChanges>,
     limits: Limits,
@@ -44,7 +44,7 @@ struct Sink {
 
 impl ValueSubscription {
     pub(super) fn start(
-        connections: &Connections,
+        follower: &Arc<Follower>,
         watcher: &Watcher,
         tables: Vec<Table>,
     ) -> Result<Self> {
@@ -52,18 +52,15 @@ impl ValueSubscription {
         let sender = Arc::new(Mutex::new(Some(sender)));
         let sink = Arc::new(Sink {
             tables: tables.clone(),
+            files: follower.files().databases().map(str::to_owned).collect(),
             mailbox: Mutex::new(Mailbox::new(Arc::clone(&sender))),
             sender: Arc::clone(&sender),
             limits: watcher.dispatcher.inbox.limits,
         });
         let weak: Weak<Sink> = Arc::downgrade(&sink);
-        let files: Vec<Name> = connections.files().databases().map(Name::from).collect();
-        let commits = connections
-            .outside()
-            .map_or_else(Arc::default, |it| Arc::clone(&it.sinks.commits));
-        let observer =
-            watcher.observe(tables, move |change| sink.hear(change, &files, &commits))?;
-        connections.add_value_sink(weak);
+        let theirs = Arc::downgrade(follower);
+        let observer = watcher.observe(tables, move |change| sink.hear(change, &theirs))?;
+        follower.add_reader(weak);
         Ok(Self {
             receiver,
             sender,
@@ -108,20 +105,21 @@ impl ValueSubscription {
 
 impl Sink {
     /// A database in memory and `temp` have no log, so only their notifications tell of a change.
-    fn hear(&self, change: &ChangeNotification, files: &[Name], commits: &AtomicU64) {
-        let is_in_file = |table: &TableName| files.iter().any(|it| it.is(table.database()));
+    fn hear(&self, change: &ChangeNotification, follower: &Weak<Follower>) {
+        let is_in_file = |table: &TableName| {
+            self.files
+                .iter()
+                .any(|it| it.eq_ignore_ascii_case(table.database()))
+        };
         let tables = change
             .changes()
             .names()
             .filter(|it| !change.is_init() && !is_in_file(it));
-        let rows: Arc<[_]> = tables.cloned().map(RowChange::invalidate).collect();
-        if !rows.is_empty() {
-            let commit = commits.fetch_add(1, Ordering::Relaxed) + 1;
-            self.deliver(&RowChanges {
-                rows,
-                commit,
-                is_external: change.is_external(),
-            });
+        let rows: Vec<_> = tables.cloned().map(RowChange::invalidate).collect();
+        if !rows.is_empty()
+            && let Some(follower) = follower.upgrade()
+        {
+            self.read(&follower.number(rows, change.is_external()));
         }
     }
 
@@ -138,7 +136,7 @@ impl Sink {
     }
 }
 
-impl ValueSink for Sink {
+impl CommitReader for Sink {
     fn most_rows(&self, table: &TableName) -> usize {
         let is_wanted = self.tables.iter().any(|it| it.covers(table)) && self.is_waiting();
         if is_wanted { usize::MAX } else { 0 }
@@ -148,7 +146,7 @@ impl ValueSink for Sink {
         self.sender.lock().is_some()
     }
 
-    fn deliver(&self, changes: &RowChanges) {
+    fn read(&self, changes: &RowChanges) {
         let mut ours = changes.clone();
         if !changes.iter().all(|row| self.matches(row)) {
             ours.rows = changes

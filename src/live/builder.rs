@@ -8,7 +8,8 @@ use super::pool::LivePool;
 use super::query::{Query, Tracking};
 use super::{Live, LiveHandle};
 use crate::change::Table;
-use crate::database::{Database, Transaction};
+use crate::connections::Transaction;
+use crate::database::Database;
 use crate::error::{Error, Result};
 
 /// A year: far above any use, and far below what an `Instant` can hold.

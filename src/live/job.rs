@@ -5,7 +5,7 @@ use std::any::Any;
 use crossbeam_channel::{Receiver, Sender};
 
 use crate::change::Table;
-use crate::database::Transaction;
+use crate::connections::Transaction;
 use crate::error::{Error, Result, catch};
 
 pub(super) type Closure<T, E> = Box<dyn FnMut(&Transaction<'_>) -> Result<T, E> + Send>;

@@ -8,7 +8,7 @@ use rusqlite::Connection;
 use super::dependency::{Dependency, WhyWhole};
 use super::interests::Interests;
 use crate::change::{Columns, Name, Table};
-use crate::database::Connections;
+use crate::connections::Connections;
 use crate::error::Result;
 use crate::watcher::Watcher;
 

@@ -15,7 +15,7 @@ use super::queue::Queue;
 use super::reading::Reading;
 use super::reads::Reads;
 use crate::change::{ChangeNotification, Columns, Table};
-use crate::database::{Connections, Snapshot, Tap, Urgency};
+use crate::connections::{Connections, ReaderHandle, Snapshot, Urgency};
 use crate::dispatch::{Inbox, ObserverHandle, TableObserver};
 use crate::error::{Error, Result, panic_message};
 use crate::watcher::Watcher;
@@ -65,7 +65,7 @@ struct State {
     job: Option<Box<dyn Job>>,
     observer: Option<ObserverHandle>,
     /// The reader on which the closure is running.
-    reader: Option<Arc<Tap>>,
+    reader: Option<Arc<ReaderHandle>>,
     /// As of the last run. The sieve has these keys.
     reading: Reading,
     /// What a notification is compared with. After its keys have changed this has their tables too,
@@ -215,13 +215,13 @@ impl Query {
     /// Gives what this run has read, and whether it failed.
     fn evaluate(&self, job: &mut dyn Job, shared: &Shared) -> Result<(Reading, bool)> {
         let mut snapshot = shared.connections.snapshot(Urgency::Background)?;
-        let tap = snapshot.tap();
+        let handle = snapshot.handle();
         if matches!(self.tracking, Tracking::Automatic) {
-            tap.start_recording();
+            handle.start_recording();
         }
         let ran = self.run_closure(job, &mut snapshot);
         let reading = match &self.tracking {
-            Tracking::Automatic => shared.reads.of(&mut snapshot, tap.stop_recording()),
+            Tracking::Automatic => shared.reads.of(&mut snapshot, handle.stop_recording()),
             Tracking::LookedUp(_) if ran.lookup_failed => Ok(everything(WhyWhole::Failed)),
             Tracking::Fixed(tables) | Tracking::LookedUp(tables) => shared
                 .reads
@@ -236,7 +236,7 @@ impl Query {
 
     fn run_closure(&self, job: &mut dyn Job, snapshot: &mut Snapshot<'_>) -> Ran {
         let mut state = self.state.lock();
-        state.reader = Some(snapshot.tap());
+        state.reader = Some(snapshot.handle());
         state.interrupt_if_cancelled();
         drop(state);
         let ran = snapshot.lend(|tx| job.run(tx));

@@ -13,7 +13,7 @@ use super::narrowing::{Catalog, Plan};
 use super::program::Program;
 use super::reading::Reading;
 use crate::change::{Columns, Name, Table};
-use crate::database::{Connections, Recording, Snapshot};
+use crate::connections::{Connections, Recording, Snapshot};
 use crate::sqlite::{Token, Tokens, quote, starts_with_word};
 
 const MAX_CACHED_STATEMENTS: usize = 4096;
@@ -133,7 +133,7 @@ impl Reads {
             has_statistics: layouts.iter().any(|it| it.has_table("sqlite_stat1")),
             layouts,
             by_sql: Mutex::default(),
-            catalog: Catalog::read(conn, self.connections.logged_databases())?,
+            catalog: Catalog::read(conn, self.connections.follower().logged_databases())?,
         });
         *self.known.lock() = Some(Arc::clone(&known));
         Ok(known)

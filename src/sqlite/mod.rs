@@ -9,6 +9,7 @@ mod file;
 mod listing;
 #[allow(unsafe_code)]
 mod own_sql;
+mod paths;
 mod program;
 #[allow(unsafe_code)]
 mod raw_handle;
@@ -28,6 +29,9 @@ pub(crate) use affinity::Affinity;
 pub(crate) use connection::Db;
 pub(crate) use listing::{Definition, Kind, Listing, Owner, VIRTUAL_COLUMN, page_size, pragma};
 pub(crate) use own_sql::OwnSql;
+pub(crate) use paths::DatabaseFiles;
+#[cfg(feature = "store")]
+pub(crate) use paths::{COMPANIONS, is_at, with_suffix};
 pub(crate) use program::{Instruction, explain};
 pub use raw_handle::RawHandle;
 pub(crate) use sentinel::{Listener, Sentinel, Stage};

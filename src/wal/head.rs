@@ -33,7 +33,6 @@ impl Position {
         self == later || (self.commits == later.commits && later.frames == 0)
     }
 
-    #[cfg(feature = "narrowing")]
     pub fn is_before(self, other: Self) -> bool {
         (other.commits.wrapping_sub(self.commits) as i32) > 0
     }

@@ -3,9 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-const LAYERS: [&str; 13] = [
-    "change", "error", "sqlite", "dispatch", "hooks", "wal", "watcher", "database", "live",
-    "store", "journal", "jobs", "delivery",
+const LAYERS: [&str; 15] = [
+    "change",
+    "error",
+    "sqlite",
+    "dispatch",
+    "hooks",
+    "wal",
+    "watcher",
+    "follow",
+    "connections",
+    "database",
+    "live",
+    "store",
+    "journal",
+    "jobs",
+    "delivery",
 ];
 
 /// A module's path below the crate's root.

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use crate::change::{ChangeSet, Op, RowChange, RowChanges, TableName};
-use crate::database::ValueSink;
+use crate::follow::CommitReader;
 
 /// Reading a row's values costs about a tenth of the cheapest run. Past this many rows, running
 /// every query that follows the table is cheaper.
@@ -103,7 +103,7 @@ impl State {
     }
 }
 
-impl ValueSink for Intake {
+impl CommitReader for Intake {
     fn most_rows(&self, table: &TableName) -> usize {
         self.0.lock().most_rows(table)
     }
@@ -112,7 +112,7 @@ impl ValueSink for Intake {
         false
     }
 
-    fn deliver(&self, changes: &RowChanges) {
+    fn read(&self, changes: &RowChanges) {
         let state = &mut *self.0.lock();
         for rows in changes.rows.chunk_by(|a, b| a.name == b.name) {
             let (table, most) = (&*rows[0].name, state.most_rows(&rows[0].name));

@@ -10,7 +10,7 @@ use super::intake::Intake;
 use super::keys::Keys;
 use super::lookup::touched_keys;
 use crate::change::{Table, TableName};
-use crate::database::{Connections, Urgency};
+use crate::connections::{Connections, Urgency};
 use crate::dispatch::ObserverHandle;
 use crate::error::Result;
 use crate::watcher::Watcher;
@@ -66,7 +66,7 @@ impl Sieve {
         drop(state);
         // A look that is under way may have passed these tables over, and has yet to notify.
         if !new.is_empty() {
-            self.connections.read_commits();
+            self.connections.follower().catch_up();
         }
         Ok(())
     }
@@ -82,8 +82,8 @@ impl Sieve {
         let Some(intake) = self.intake() else { return };
         let heard = intake.take_heard();
         let mut is_complete = match heard.is_empty() {
-            true => self.connections.read_commits(),
-            false => self.connections.read_heard_commits(),
+            true => self.connections.follower().catch_up(),
+            false => self.connections.follower().catch_up_with_writer(),
         };
 
         let is_tied = |table: &TableName| {
@@ -99,7 +99,7 @@ impl Sieve {
             .flatten();
         if snapshot.is_some() {
             // The snapshot may hold a later commit that has undone a link.
-            is_complete = self.connections.read_heard_commits();
+            is_complete = self.connections.follower().catch_up_with_writer();
             snapshot.take_if(|_| !is_complete);
         }
         if !is_complete {
@@ -135,7 +135,7 @@ impl Sieve {
         let intake = Arc::new(Intake::default());
         let (weak, ask_for_sift): (Weak<Intake>, _) =
             (Arc::downgrade(&intake), Arc::clone(&self.ask_for_sift));
-        self.connections.add_value_sink(weak.clone());
+        self.connections.follower().add_reader(weak.clone());
         let observer = self.watcher.observe(Vec::<Table>::new(), move |change| {
             if let Some(intake) = weak.upgrade().filter(|_| !change.is_init()) {
                 intake.hear(change.changes());

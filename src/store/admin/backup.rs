@@ -6,8 +6,8 @@ use std::io;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
-use crate::database::{COMPANIONS, with_suffix};
 use crate::error::{Error, Result};
+use crate::sqlite::{COMPANIONS, with_suffix};
 use crate::store::Backend;
 
 /// A consistent copy of a whole database, the program's tables too, made while writers run.

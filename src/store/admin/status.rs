@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::database::Usage;
+use crate::connections::Usage;
 use crate::error::Result;
 use crate::store::tables::{cursors, dead_letters, events, queues};
 use crate::store::tracker::Recording;

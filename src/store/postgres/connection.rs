@@ -9,7 +9,7 @@ use postgres::{Client, Statement};
 
 use super::Link;
 use super::runtime::off_runtime;
-use crate::database::Pooled;
+use crate::connections::Pooled;
 use crate::error::{Error, Result};
 use crate::store::backend::Access;
 use crate::store::sql::Sql;

@@ -29,7 +29,7 @@ use super::backend::{Access, Backend, Driver, Exclusive, sealed};
 use super::tracker::Lift;
 use super::transaction::Inner;
 use super::{Backoff, PoolInfo, Store, StoreTransaction, time};
-use crate::database::{Entered, Pool};
+use crate::connections::{Entered, Pool};
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 use connection::Connection;

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 
 use parking_lot::Mutex;
 
-use crate::database::{Database, is_at, with_suffix};
+use crate::database::Database;
 use crate::error::Result;
+use crate::sqlite::{is_at, with_suffix};
 use crate::store::Exclusive;
 
 pub(super) fn exclusive(db: &Database, name: &str) -> Box<dyn Exclusive> {

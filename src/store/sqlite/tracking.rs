@@ -7,7 +7,7 @@ use super::in_savepoint;
 use super::shape::{Shape, is_reserved, rows};
 use super::survey::{self, Fault, Finding, TRACKED_AS};
 use super::{records, triggers};
-use crate::database::Upkeep;
+use crate::connections::Upkeep;
 use crate::error::{Error, Result};
 use crate::sqlite::quote;
 use crate::store::Problem;

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use rusqlite::Connection;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 
-use super::loan::Loan;
 use super::pool::Pooled;
+use super::reader_handle::ReaderHandle;
 use super::settings::Settings;
-use super::tap::Tap;
 use super::transaction::run;
+use super::user_code::UserCode;
 use crate::error::{Result, contain};
 use crate::hooks::{ChainedHooks, Trace};
 use crate::sqlite::{Traced, quote, set_tracer};
@@ -20,15 +20,15 @@ pub(super) struct Reader {
     /// For each database but `temp`: its quoted name, and the query of its schema version.
     databases: Vec<(String, String)>,
     pub schema_versions: Vec<i64>,
-    pub loan: Loan,
-    pub tap: Arc<Tap>,
+    pub user_code: UserCode,
+    pub handle: Arc<ReaderHandle>,
 }
 
 impl Reader {
     pub fn new(mut conn: Connection, settings: &Settings) -> Result<Self> {
-        let (loan, tap) = (Loan::default(), Arc::new(Tap::new(&conn)));
-        let hooks = loan.hooks(&mut conn, settings, keep_to_snapshot)?;
-        install(&mut conn, hooks, Arc::clone(&tap))?;
+        let (user_code, handle) = (UserCode::default(), Arc::new(ReaderHandle::new(&conn)));
+        let hooks = user_code.hooks(&mut conn, settings, keep_to_snapshot)?;
+        install(&mut conn, hooks, Arc::clone(&handle))?;
         // The flag alone leaves `temp` and a shared cache writable.
         conn.pragma_update(None, "query_only", true)?;
         let names = (0..).map_while(|index| conn.db_name(index).ok());
@@ -40,8 +40,8 @@ impl Reader {
             schema_versions: vec![-1; databases.len()],
             databases,
             conn,
-            loan,
-            tap,
+            user_code,
+            handle,
         })
     }
 
@@ -65,12 +65,16 @@ impl Reader {
 
 impl Pooled for Reader {
     fn reset(&mut self) -> bool {
-        self.tap.reset();
+        self.handle.reset();
         self.conn.is_autocommit() || run(&self.conn, "ROLLBACK TRANSACTION rowwatch").is_ok()
     }
 }
 
-fn install(conn: &mut Connection, hooks: ChainedHooks, tap: Arc<Tap>) -> rusqlite::Result<()> {
+fn install(
+    conn: &mut Connection,
+    hooks: ChainedHooks,
+    handle: Arc<ReaderHandle>,
+) -> rusqlite::Result<()> {
     let ChainedHooks { authorizer, tracer } = hooks;
     conn.authorizer(authorizer.map(|mut authorize| {
         move |request: AuthContext<'_>| {
@@ -81,7 +85,7 @@ fn install(conn: &mut Connection, hooks: ChainedHooks, tap: Arc<Tap>) -> rusqlit
     let (hears_ends, tracer) = (tracer.is_some(), RefCell::new(tracer));
     set_tracer(conn, hears_ends, move |event| {
         if let Traced::Started(statement, _) = event {
-            tap.note_start(statement);
+            handle.note_start(statement);
         }
         let mut tracer = tracer.try_borrow_mut();
         let Ok(Some(trace)) = tracer.as_deref_mut() else {

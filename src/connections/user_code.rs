@@ -12,14 +12,14 @@ use crate::hooks::{self, ChainedHooks};
 
 /// Whether the program's code has a connection right now. Clones share the answer.
 #[derive(Clone, Default)]
-pub(super) struct Loan(Arc<AtomicBool>);
+pub(super) struct UserCode(Arc<AtomicBool>);
 
-impl Loan {
-    pub fn is_on(&self) -> bool {
+impl UserCode {
+    pub fn is_running(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
 
-    pub fn during<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
         struct Return<'a>(&'a AtomicBool);
         impl Drop for Return<'_> {
             fn drop(&mut self) {
@@ -32,7 +32,7 @@ impl Loan {
     }
 
     /// Joins the builder's callbacks with those that a set-up step gave to `watch_with`. They are
-    /// called during a loan only, and `rule` has the first say.
+    /// called only for the program's code, and `rule` has the first say.
     pub fn hooks(
         &self,
         conn: &mut Connection,
@@ -47,9 +47,9 @@ impl Loan {
             mut tracer,
         } = hooks::take_hooks(conn);
 
-        let (loan, shared) = (self.clone(), settings.authorizer.clone());
+        let (user_code, shared) = (self.clone(), settings.authorizer.clone());
         let hooks = ChainedHooks::new().authorizer(move |request: AuthContext<'_>| {
-            if !loan.is_on() {
+            if !user_code.is_running() {
                 return Authorization::Allow;
             }
             let answers = [
@@ -62,12 +62,12 @@ impl Loan {
             answer.unwrap_or(Authorization::Allow)
         });
 
-        let (loan, shared) = (self.clone(), settings.tracer.clone());
+        let (user_code, shared) = (self.clone(), settings.tracer.clone());
         if shared.is_none() && tracer.is_none() {
             return Ok(hooks);
         }
         Ok(hooks.trace(move |event| {
-            if loan.is_on() {
+            if user_code.is_running() {
                 shared.iter().for_each(|trace| trace(event));
                 tracer.iter_mut().for_each(|trace| trace(event));
             }

@@ -11,22 +11,22 @@ use rusqlite::Connection;
 use crate::error::{Error, Result};
 
 /// `main` first, then the attachments. Databases in memory are left out.
-pub(crate) struct Files(Vec<File>);
+pub(crate) struct DatabaseFiles(Vec<DatabaseFile>);
 
-struct File {
+struct DatabaseFile {
     database: String,
     path: Arc<Path>,
     identity: Option<Identity>,
 }
 
-impl Files {
-    pub(super) fn of(conn: &Connection) -> Result<Self> {
+impl DatabaseFiles {
+    pub fn of(conn: &Connection) -> Result<Self> {
         let mut files = Vec::new();
         conn.pragma_query(None, "database_list", |row| {
             let path = row.get_ref(2)?.as_bytes().unwrap_or_default();
             if !path.is_empty() {
                 let path: Arc<Path> = path_from(path).into();
-                files.push(File {
+                files.push(DatabaseFile {
                     database: row.get(1)?,
                     identity: identify(&path).ok(),
                     path,
@@ -41,13 +41,13 @@ impl Files {
         self.0.iter().map(|file| &*file.path)
     }
 
-    pub(super) fn databases(&self) -> impl Iterator<Item = &str> {
+    pub fn databases(&self) -> impl Iterator<Item = &str> {
         self.0.iter().map(|file| &*file.database)
     }
 
     /// SQLite would go on reading and writing a file that nobody else can find.
-    pub(super) fn check(&self) -> Result<()> {
-        let is_replaced = |file: &&File| match identify(&file.path) {
+    pub fn check(&self) -> Result<()> {
+        let is_replaced = |file: &&DatabaseFile| match identify(&file.path) {
             Ok(identity) => file.identity.is_some_and(|opened| opened != identity),
             Err(error) => file.identity.is_some() && error.kind() == io::ErrorKind::NotFound,
         };
@@ -61,7 +61,7 @@ impl Files {
 }
 
 #[cfg(feature = "store")]
-impl Files {
+impl DatabaseFiles {
     pub fn main(&self) -> Option<&Path> {
         let main = self.0.first().filter(|file| file.database == "main");
         main.map(|file| &*file.path)

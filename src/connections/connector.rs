@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use super::address::Address;
-use super::files::Files;
 use super::settings::{Durability, Settings, Step};
 use crate::error::{Error, Result};
 use crate::hooks::take_hooks;
+use crate::sqlite::DatabaseFiles;
 use crate::sqlite::{page_size, quote};
 
 const CACHED_STATEMENTS: usize = 256;
@@ -25,7 +25,7 @@ impl Connector {
     /// Gives the first connection too, which is the writer's.
     pub fn new(path: &Path, settings: Settings) -> Result<(Self, Connection)> {
         let mut conn = open(path, settings.read_only)?;
-        let file = Files::of(&conn)?.paths().next().map(Path::to_owned);
+        let file = DatabaseFiles::of(&conn)?.paths().next().map(Path::to_owned);
         let address = Address::new(path);
         let connector = Self {
             in_memory: file.is_none(),
@@ -46,7 +46,7 @@ impl Connector {
     }
 
     /// The connection through which the follower reads the files.
-    pub fn open_lookout(&self) -> Result<Connection> {
+    pub fn open_for_follower(&self) -> Result<Connection> {
         let mut conn = self.open_reader()?;
         drop(take_hooks(&mut conn));
         // It can always look again.
@@ -68,7 +68,7 @@ impl Connector {
         if self.settings.read_only {
             return Ok(());
         }
-        for database in Files::of(conn)?.databases() {
+        for database in DatabaseFiles::of(conn)?.databases() {
             if conn.is_readonly(database)? {
                 continue;
             }

@@ -6,11 +6,11 @@ use std::path::Path;
 use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher, WatcherKind};
 
 use super::pace::FileEvent;
-use crate::database::files::Files;
+use crate::sqlite::DatabaseFiles;
 
 /// Calls `on_event` until the result is dropped. Gives `None` where only polling is left.
 pub(super) fn hear(
-    files: &Files,
+    files: &DatabaseFiles,
     on_event: impl Fn(FileEvent) + Send + 'static,
 ) -> Option<RecommendedWatcher> {
     // kqueue opens the files, and closing them would drop SQLite's locks.
@@ -24,7 +24,7 @@ pub(super) fn hear(
 }
 
 fn start(
-    files: &Files,
+    files: &DatabaseFiles,
     on_event: impl Fn(FileEvent) + Send + 'static,
 ) -> notify::Result<RecommendedWatcher> {
     let names: Vec<_> = (files.paths().filter_map(Path::file_name))

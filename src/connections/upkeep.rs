@@ -15,13 +15,13 @@ pub(crate) struct Upkeep {
     pub run: fn(&Connection) -> Result<()>,
 }
 
-pub(super) struct Keeper {
+pub(super) struct SchemaUpkeep {
     pub upkeep: OnceLock<Upkeep>,
     /// The committed schema version that needs no more work.
     kept: AtomicI64,
 }
 
-impl Keeper {
+impl SchemaUpkeep {
     pub fn new() -> Self {
         Self {
             upkeep: OnceLock::new(),

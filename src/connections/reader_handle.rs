@@ -14,7 +14,7 @@ const MAX_STATEMENTS: usize = 1000;
 /// Past this many bytes of statements with their values, the values of the rest are unknown.
 const MAX_EXPANDED_BYTES: usize = 1 << 20;
 
-pub(crate) struct Tap {
+pub(crate) struct ReaderHandle {
     recording: Mutex<Option<Recording>>,
     interrupt: InterruptHandle,
     is_cancelled: AtomicBool,
@@ -37,7 +37,7 @@ pub(crate) struct Executions {
     pub expanded: Option<BTreeSet<String>>,
 }
 
-impl Tap {
+impl ReaderHandle {
     pub(super) fn new(conn: &Connection) -> Self {
         Self {
             recording: Mutex::new(None),

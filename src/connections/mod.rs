@@ -1,26 +1,47 @@
-//! Runs transactions on the writer and the readers.
+//! A database's one writer and its pool of readers, and the transactions that run on them.
+
+mod address;
+mod connector;
+mod foreign_keys;
+mod gate;
+mod nesting;
+mod pool;
+mod reader;
+mod reader_handle;
+mod settings;
+mod transaction;
+mod upkeep;
+mod user_code;
+mod writer;
 
 use std::path::Path;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rusqlite::Connection;
 
-use super::Transaction;
-use super::breather::{Admission, Breather, Urgency};
-use super::connector::Connector;
-use super::files::Files;
-use super::nesting::{self, Entered};
-use super::outside::{Outside, ValueSink};
-use super::pool::{Lease, Pool};
-use super::reader::Reader;
-use super::settings::Settings;
-use super::tap::Tap;
-use super::upkeep::Keeper;
-use super::writer::Writer;
-use crate::change::Name;
+pub(crate) use gate::Urgency;
+pub(crate) use nesting::Entered;
+pub(crate) use pool::Pool;
+#[cfg(feature = "postgres")]
+pub(crate) use pool::Pooled;
+pub(crate) use reader_handle::{ReaderHandle, Recording};
+pub use settings::Durability;
+pub(crate) use settings::{Settings, Step};
+pub use transaction::Transaction;
+#[cfg(feature = "store")]
+pub(crate) use {pool::Usage, upkeep::Upkeep};
+
+use self::connector::Connector;
+use self::gate::{Admission, SnapshotGate};
+use self::pool::Lease;
+use self::reader::Reader;
+use self::upkeep::SchemaUpkeep;
+use self::writer::Writer;
 use crate::error::{Error, Result};
+use crate::follow::Follower;
+use crate::sqlite::DatabaseFiles;
 use crate::watcher::Watcher;
 
 /// How long a reader waits for the writer's connection, to run a checkpoint on it.
@@ -29,14 +50,12 @@ const CHECKPOINT_PATIENCE: Duration = Duration::from_millis(100);
 pub(crate) struct Connections {
     /// These two are closed before the writer, which alone can fold the WAL into the file.
     readers: Pool<Reader>,
-    /// `None` for a database in memory, which nobody else can write.
-    outside: Option<Arc<Outside>>,
+    follower: Arc<Follower>,
     writer: Mutex<Writer>,
     /// Only in memory, where a reader would get `SQLITE_LOCKED` beside the writer.
     turns: RwLock<()>,
-    breather: Arc<Breather>,
-    files: Arc<Files>,
-    keeper: Keeper,
+    gate: Arc<SnapshotGate>,
+    upkeep: SchemaUpkeep,
     connector: Connector,
 }
 
@@ -56,64 +75,40 @@ pub(crate) struct Snapshot<'a> {
 }
 
 impl Connections {
-    pub(super) fn open(path: &Path, settings: Settings, watcher: &Watcher) -> Result<Self> {
+    pub fn open(path: &Path, settings: Settings, watcher: &Watcher) -> Result<Self> {
         let (connector, conn) = Connector::new(path, settings)?;
-        let breather = Arc::default();
-        let writer = Writer::new(conn, &connector.settings, watcher, &breather)?;
-        connector.prepare_to_write(&writer.conn)?;
-        let files = Arc::new(Files::of(&writer.conn)?);
-        let mut connections = Self {
+        let gate = Arc::default();
+        let follow = |conn: &Connection| {
+            connector.prepare_to_write(conn)?;
+            let files = DatabaseFiles::of(conn)?;
+            let conn = files.paths().next().map(|_| connector.open_for_follower());
+            Follower::new(conn.transpose()?, files, &watcher.dispatcher.inbox).map(Arc::new)
+        };
+        let (writer, follower) = Writer::new(conn, &connector.settings, watcher, &gate, follow)?;
+        let connections = Self {
             readers: Pool::new(connector.settings.max_readers, "a reader"),
-            outside: None,
+            follower,
             writer: Mutex::new(writer),
             turns: RwLock::new(()),
-            breather,
-            files,
-            keeper: Keeper::new(),
+            gate,
+            upkeep: SchemaUpkeep::new(),
             connector,
         };
-        // Shows a bad file or a bad set-up now, rather than at the first read.
+        // This shows a bad file or a bad set-up now, rather than at the first read.
         connections.snapshot(Urgency::Foreground)?;
-        if connections.files.paths().next().is_some() {
-            let (lookout, files) = (connections.connector.open_lookout()?, &connections.files);
-            let outside = Arc::new(Outside::new(lookout, files, &watcher.dispatcher.inbox)?);
-            connections
-                .writer
-                .get_mut()
-                .keep_accounts(&outside, files)?;
-            connections.outside = Some(outside);
-        }
         Ok(connections)
     }
 
-    pub(super) fn outside(&self) -> Option<&Arc<Outside>> {
-        self.outside.as_ref()
-    }
-
-    /// The databases whose changed rows can be read from a WAL.
-    pub fn logged_databases(&self) -> Vec<Name> {
-        let Some(outside) = &self.outside else {
-            return Vec::new();
-        };
-        let ledger = outside.ledger.lock();
-        let files = self.files.databases().zip(&ledger.accounts);
-        files
-            .filter(|it| it.1.position.is_some())
-            .map(|it| it.0.into())
-            .collect()
-    }
-
-    /// The sink gets each commit that a later read could fail to see. Someone listens already.
-    pub fn add_value_sink(&self, sink: Weak<dyn ValueSink>) {
-        self.outside.iter().for_each(|it| it.add_sink(sink.clone()));
+    pub fn follower(&self) -> &Arc<Follower> {
+        &self.follower
     }
 
     pub fn settings(&self) -> &Settings {
         &self.connector.settings
     }
 
-    pub fn files(&self) -> &Files {
-        &self.files
+    pub fn files(&self) -> &DatabaseFiles {
+        self.follower.files()
     }
 
     pub fn is_in_transaction(&self) -> bool {
@@ -124,7 +119,7 @@ impl Connections {
         &self,
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.turn()?.writer.write(&self.keeper, work)
+        self.turn()?.writer.write(&self.upkeep, work)
     }
 
     pub fn write_without_transaction<T, E: From<Error>>(
@@ -146,7 +141,7 @@ impl Connections {
 
     pub fn snapshot(&self, urgency: Urgency) -> Result<Snapshot<'_>> {
         let _entered = Entered::new(self.address(), "read")?;
-        self.files.check()?;
+        self.files().check()?;
         let deadline = self.deadline();
         let _turn = match (self.connector.in_memory, deadline) {
             (false, _) => None,
@@ -161,7 +156,7 @@ impl Connections {
             None => Reader::new(self.connector.open_reader()?, self.settings())?,
         };
         let reader = lease.held.insert(reader);
-        let _admission = self.breather.admit(urgency, || {
+        let _admission = self.gate.admit(urgency, || {
             if let Some(writer) = self.writer.try_lock_for(CHECKPOINT_PATIENCE) {
                 writer.checkpoint();
             }
@@ -191,9 +186,9 @@ impl Connections {
             (true, None) => Some(self.turns.write()),
             (true, Some(at)) => Some(self.turns.try_write_until(at).ok_or_else(timeout)?),
         };
-        if let Err(replaced) = self.files.check() {
+        if let Err(replaced) = self.files().check() {
             // Listeners hear of it before the caller does.
-            self.outside.as_deref().map(Outside::look);
+            self.follower.catch_up();
             return Err(replaced);
         }
         Ok(Turn {
@@ -213,26 +208,11 @@ impl Connections {
     }
 }
 
-#[cfg(feature = "narrowing")]
-impl Connections {
-    /// Gives the sinks the commits whose origin is known. It is `false` if a log cannot be read.
-    pub fn read_commits(&self) -> bool {
-        self.outside
-            .iter()
-            .all(|it| it.look() != super::outside::Look::Failed)
-    }
-
-    /// Gives the sinks every commit so far, or is `false`.
-    pub fn read_heard_commits(&self) -> bool {
-        self.outside.iter().all(|it| it.look_at_all())
-    }
-}
-
 #[cfg(feature = "store")]
 impl Connections {
     /// Runs `upkeep` now if it is due, and from now on in each write that finds or makes a new
     /// schema.
-    pub fn keep_up_with_schema(&self, upkeep: super::Upkeep) -> Result<()> {
+    pub fn keep_up_with_schema(&self, upkeep: Upkeep) -> Result<()> {
         match self.is_upkeep_due(upkeep)? {
             true => self.write(|_| Ok(())),
             false => Ok(()),
@@ -240,21 +220,21 @@ impl Connections {
     }
 
     /// Whether the next write will run `upkeep`.
-    pub fn is_upkeep_due(&self, upkeep: super::Upkeep) -> Result<bool> {
+    pub fn is_upkeep_due(&self, upkeep: Upkeep) -> Result<bool> {
         if self.connector.settings.read_only {
             return Ok(false);
         }
-        self.keeper.upkeep.get_or_init(|| upkeep);
+        self.upkeep.upkeep.get_or_init(|| upkeep);
         let mut snapshot = self.snapshot(Urgency::Foreground)?;
         let version = snapshot.schema_versions()[0];
-        let is_due = version != self.keeper.kept() && (upkeep.is_due)(snapshot.conn())?;
+        let is_due = version != self.upkeep.kept() && (upkeep.is_due)(snapshot.conn())?;
         if !is_due {
-            self.keeper.mark_kept(version);
+            self.upkeep.mark_kept(version);
         }
         Ok(is_due)
     }
 
-    pub fn reader_usage(&self) -> (super::Usage, Option<std::time::Duration>) {
+    pub fn reader_usage(&self) -> (Usage, Option<Duration>) {
         (
             self.readers.usage(),
             self.connector.settings.acquire_timeout,
@@ -265,12 +245,14 @@ impl Connections {
 impl Snapshot<'_> {
     /// Runs the program's code.
     pub fn lend<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> T) -> T {
-        let Reader { conn, loan, .. } = self.reader();
-        loan.during(|| work(&Transaction(conn)))
+        let Reader {
+            conn, user_code, ..
+        } = self.reader();
+        user_code.run(|| work(&Transaction(conn)))
     }
 
-    pub fn tap(&mut self) -> Arc<Tap> {
-        Arc::clone(&self.reader().tap)
+    pub fn handle(&mut self) -> Arc<ReaderHandle> {
+        Arc::clone(&self.reader().handle)
     }
 
     pub fn conn(&mut self) -> &mut Connection {

@@ -13,7 +13,7 @@ use slab::Slab;
 const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Breather {
+pub(super) struct SnapshotGate {
     state: Mutex<State>,
     state_changed: Condvar,
 }
@@ -36,11 +36,13 @@ pub(crate) enum Urgency {
 }
 
 /// Counts as an open snapshot until it is dropped.
-pub(super) struct Admission<'a>(&'a Breather, usize);
+pub(super) struct Admission<'a>(&'a SnapshotGate, usize);
 
-impl Breather {
+impl SnapshotGate {
     pub fn request(&self, overrun: u32) {
-        self.state.lock().overrun = overrun;
+        if overrun > 0 {
+            self.state.lock().overrun = overrun;
+        }
     }
 
     pub fn admit(&self, urgency: Urgency, checkpoint: impl Fn()) -> Admission<'_> {

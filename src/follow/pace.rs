@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 /// What a look has found. Of several files, the last in this list counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::database) enum Look {
+pub(super) enum Look {
     Unchanged,
     /// Only the local writer is or was at work.
     Written,

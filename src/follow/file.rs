@@ -1,0 +1,158 @@
+//! Follows one file: by its log where that can be read, and otherwise by its data version.
+
+use std::ffi::CString;
+
+use rusqlite::{Connection, Result};
+
+use super::pace::Look;
+use super::stream::{Origin, Recipients};
+use super::table_names::TableNames;
+use crate::change::TableName;
+use crate::sqlite::{WalFiles, quote};
+use crate::wal::{Found, Head, Position, Reader, Report, Wanted};
+
+pub(super) struct FollowedFile {
+    database: String,
+    c_name: CString,
+    names: TableNames,
+    way: Way,
+}
+
+enum Way {
+    /// Tells only that something was committed. `None` before the first look has succeeded.
+    DataVersion(Option<i64>),
+    Log(Box<Reader>),
+}
+
+impl FollowedFile {
+    pub fn open(conn: &Connection, database: &str) -> Result<Self> {
+        let mut file = Self {
+            database: database.to_owned(),
+            c_name: CString::new(database)?,
+            names: TableNames::default(),
+            way: Way::DataVersion(None),
+        };
+        // If this fails, the next look reports a change.
+        let _ = file.has_new_version(conn);
+        Ok(file)
+    }
+
+    /// `None` also while the wal-index is half written.
+    pub fn head(&self, conn: &Connection) -> Option<Position> {
+        self.position()?;
+        Some(Head::read(&WalFiles::new(conn, &self.c_name))?.position)
+    }
+
+    /// How far the log has been read.
+    pub fn position(&self) -> Option<Position> {
+        match &self.way {
+            Way::Log(reader) => Some(reader.position()),
+            Way::DataVersion(_) => None,
+        }
+    }
+
+    pub fn prepare(&mut self, conn: &Connection) {
+        if let Way::Log(reader) = &mut self.way {
+            reader.prepare(&WalFiles::new(conn, &self.c_name));
+        }
+    }
+
+    /// Sends on each commit up to `end`.
+    pub fn advance(
+        &mut self,
+        conn: &Connection,
+        end: Position,
+        mut origin: Origin,
+        to: &Recipients<'_>,
+    ) {
+        let Way::Log(reader) = &mut self.way else {
+            return;
+        };
+        let most_rows = |table: &TableName| to.most_rows(table);
+        let wanted = Wanted {
+            rowids: to.most_rowids(origin),
+            values: to.want_values().then_some(&most_rows),
+        };
+        let files = WalFiles::new(conn, &self.c_name);
+        reader.advance(&files, end, wanted, |found| match found {
+            Found::Commit(report, listing, version) => {
+                if wanted.rowids.is_some() && self.names.version() != Some(version) {
+                    self.names = TableNames::new(listing, version);
+                }
+                if origin == Origin::FirstIsLocal {
+                    origin = Origin::Outside;
+                    return to.send(report, Origin::Local);
+                }
+                to.send(report, origin);
+            }
+            Found::Unknown if wanted.rowids.is_some() || to.want_values() => {
+                if origin == Origin::FirstIsLocal {
+                    origin = Origin::Unsure;
+                }
+                let tables = self.names.old_and_new(conn, &self.database);
+                to.send(Report::invalidating(tables), origin);
+            }
+            Found::Unknown => {}
+        });
+    }
+
+    /// Looks at a file whose log has no head.
+    pub fn look_at_version(&mut self, conn: &Connection, to: &Recipients<'_>) -> Look {
+        match self.has_new_version(conn) {
+            Ok(true) => {
+                let tables = self.names.old_and_new(conn, &self.database);
+                to.send(Report::invalidating(tables), Origin::Outside);
+                self.prepare(conn);
+                Look::Changed
+            }
+            Ok(false) if self.position().is_none() => Look::Unchanged,
+            // The wal-index was half written.
+            Ok(false) => Look::Failed,
+            Err(error) => {
+                log::debug!("cannot look for outside commits: {error}");
+                Look::Failed
+            }
+        }
+    }
+
+    pub fn set_names(&mut self, names: Option<TableNames>) {
+        if let Some(names) = names {
+            self.names = names;
+        }
+    }
+
+    pub fn learn_names(&mut self, conn: &Connection) {
+        // If they cannot be read now, they are read when they are needed.
+        let newer = TableNames::read(conn, &self.database, self.names.version());
+        self.set_names(newer.ok().flatten());
+    }
+
+    /// Invalidates every table without reading the file.
+    pub fn invalidate_as_known(&self) -> Report {
+        Report::invalidating(self.names.with_schema(&self.database))
+    }
+
+    /// If the file has come into WAL mode, its log is read from here on.
+    fn has_new_version(&mut self, conn: &Connection) -> Result<bool> {
+        // If a writer has died in the middle of the wal-index, this read makes SQLite mend it.
+        let version = Some(self.pragma(conn, "data_version")?);
+        if !matches!(self.way, Way::DataVersion(last) if last != version) {
+            return Ok(false);
+        }
+        let is_in_wal_mode = self.pragma::<String>(conn, "journal_mode")? == "wal";
+        let head = is_in_wal_mode.then(|| Head::read(&WalFiles::new(conn, &self.c_name)));
+        self.way = match head.flatten() {
+            Some(head) => Way::Log(Box::new(Reader::new(
+                (*self.database).into(),
+                head.position,
+            ))),
+            None => Way::DataVersion(version),
+        };
+        Ok(true)
+    }
+
+    fn pragma<T: rusqlite::types::FromSql>(&self, conn: &Connection, name: &str) -> Result<T> {
+        let sql = format!("PRAGMA {}.{name}", quote(&self.database));
+        conn.prepare_cached(&sql)?.query_row([], |row| row.get(0))
+    }
+}
