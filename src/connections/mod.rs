@@ -4,7 +4,6 @@ mod address;
 mod connector;
 mod foreign_keys;
 mod gate;
-mod nesting;
 mod pool;
 mod reader;
 mod reader_handle;
@@ -22,7 +21,6 @@ use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rusqlite::Connection;
 
 pub(crate) use gate::Urgency;
-pub(crate) use nesting::Entered;
 pub(crate) use pool::Pool;
 #[cfg(feature = "postgres")]
 pub(crate) use pool::Pooled;
@@ -39,6 +37,7 @@ use self::pool::Lease;
 use self::reader::Reader;
 use self::upkeep::SchemaUpkeep;
 use self::writer::Writer;
+use crate::dispatch::{Entered, is_entered};
 use crate::error::{Error, Result};
 use crate::follow::Follower;
 use crate::sqlite::DatabaseFiles;
@@ -112,7 +111,7 @@ impl Connections {
     }
 
     pub fn is_in_transaction(&self) -> bool {
-        nesting::is_entered(self.address())
+        is_entered(self.address())
     }
 
     pub fn write<T, E: From<Error>>(

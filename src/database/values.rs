@@ -3,12 +3,11 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
 use parking_lot::Mutex;
 
 use crate::change::{ChangeNotification, RowChange, RowChanges, Table, TableName};
-use crate::dispatch::{Delivery, Limits, Mailbox, ObserverHandle, Parcel, SharedSender};
-use crate::error::{Error, Result};
+use crate::dispatch::{Delivery, Limits, Mailbox, Parcel, Receiver, channel, receiver_methods};
+use crate::error::Result;
 use crate::follow::{CommitReader, Follower};
 use crate::watcher::Watcher;
 
@@ -23,22 +22,18 @@ const BYTES_PER_ROW: usize = 64;
 /// stands for later commits until it is received.
 ///
 /// Once it is closed, or its database or watcher is gone, what is queued can still be received.
-/// After that every call gives [`Error::Closed`] and iteration ends.
+/// After that every call gives [`Error::Closed`](crate::Error::Closed) and iteration ends.
 #[derive(Debug)]
 #[must_use = "dropping the subscription unsubscribes"]
 pub struct ValueSubscription {
     receiver: Receiver<RowChanges>,
-    sender: SharedSender<RowChanges>,
-    /// Owns the sink, and counts as a listener, so that outside commits are looked for.
-    _observer: ObserverHandle,
 }
 
-struct Sink {
+struct ValueReader {
     tables: Vec<Table>,
     /// The databases that have files.
     files: Vec<String>,
     mailbox: Mutex<Mailbox<RowChanges>>,
-    sender: SharedSender<RowChanges>,
     limits: Limits,
 }
 
@@ -48,62 +43,42 @@ impl ValueSubscription {
         watcher: &Watcher,
         tables: Vec<Table>,
     ) -> Result<Self> {
-        let (sender, receiver) = crossbeam_channel::unbounded();
-        let sender = Arc::new(Mutex::new(Some(sender)));
-        let sink = Arc::new(Sink {
+        let (sender, receiver) = channel(crossbeam_channel::unbounded());
+        let reader = Arc::new(ValueReader {
             tables: tables.clone(),
             files: follower.files().databases().map(str::to_owned).collect(),
-            mailbox: Mutex::new(Mailbox::new(Arc::clone(&sender))),
-            sender: Arc::clone(&sender),
+            mailbox: Mutex::new(Mailbox::new(sender)),
             limits: watcher.dispatcher.inbox.limits,
         });
-        let weak: Weak<Sink> = Arc::downgrade(&sink);
+        let weak: Weak<ValueReader> = Arc::downgrade(&reader);
         let theirs = Arc::downgrade(follower);
-        let observer = watcher.observe(tables, move |change| sink.hear(change, &theirs))?;
+        // The observer owns the reader, and counts as a listener, so that the files are followed.
+        let observer = watcher.observe(tables, move |change| reader.hear(change, &theirs))?;
+        let observer = observer.with_label("values").detach();
         follower.add_reader(weak);
-        Ok(Self {
-            receiver,
-            sender,
-            _observer: observer.with_label("values"),
-        })
+        let receiver = receiver.on_close(move || observer.remove_deferred());
+        Ok(Self { receiver })
     }
 
     /// Waits for the next commit.
     pub fn recv(&self) -> Result<RowChanges> {
-        self.receiver.recv().map_err(|_| Error::Closed)
+        self.receiver.recv()
     }
 
     /// The next commit, if one is waiting.
     pub fn try_recv(&self) -> Result<Option<RowChanges>> {
-        self.recv_timeout(Duration::ZERO)
+        self.receiver.try_recv()
     }
 
     /// Waits for the next commit, or gives `None` after `timeout`.
     pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<RowChanges>> {
-        match self.receiver.recv_timeout(timeout) {
-            Ok(changes) => Ok(Some(changes)),
-            Err(RecvTimeoutError::Timeout) => Ok(None),
-            Err(RecvTimeoutError::Disconnected) => Err(Error::Closed),
-        }
-    }
-
-    /// Blocks for each commit until the subscription is closed.
-    pub fn iter(&self) -> impl Iterator<Item = RowChanges> {
-        self.receiver.iter()
-    }
-
-    /// The channel itself, for crossbeam's `select!`.
-    pub fn receiver(&self) -> &Receiver<RowChanges> {
-        &self.receiver
-    }
-
-    /// Ends the queue, and wakes every thread that is blocked on it.
-    pub fn close(&self) {
-        self.sender.lock().take();
+        self.receiver.recv_timeout(timeout)
     }
 }
 
-impl Sink {
+receiver_methods!(ValueSubscription, RowChanges);
+
+impl ValueReader {
     /// A database in memory and `temp` have no log, so only their notifications tell of a change.
     fn hear(&self, change: &ChangeNotification, follower: &Weak<Follower>) {
         let is_in_file = |table: &TableName| {
@@ -136,14 +111,14 @@ impl Sink {
     }
 }
 
-impl CommitReader for Sink {
+impl CommitReader for ValueReader {
     fn most_rows(&self, table: &TableName) -> usize {
         let is_wanted = self.tables.iter().any(|it| it.covers(table)) && self.is_waiting();
         if is_wanted { usize::MAX } else { 0 }
     }
 
     fn is_waiting(&self) -> bool {
-        self.sender.lock().is_some()
+        self.mailbox.lock().sender().backlog().is_some()
     }
 
     fn read(&self, changes: &RowChanges) {
@@ -165,7 +140,7 @@ impl CommitReader for Sink {
     }
 
     fn close(&self) {
-        self.sender.lock().take();
+        self.mailbox.lock().sender().close();
     }
 }
 

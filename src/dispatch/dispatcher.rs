@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use super::channel::channel;
 use super::inbox::{Command, Inbox, Work};
 use super::listener::{Listener, Sink};
 use super::mailbox::{Delivery, Mailbox};
@@ -68,12 +69,11 @@ impl Dispatcher {
     }
 
     pub fn subscribe(&self, tables: Vec<Table>) -> Result<Subscription> {
-        let (sender, receiver) = crossbeam_channel::unbounded();
-        // Sent from here, so that it is waiting when this call returns.
-        let _ = sender.send(ChangeNotification::init(&tables));
-        let sender = Arc::new(Mutex::new(Some(sender)));
-        let remote = self.add(tables, Sink::Mailbox(Mailbox::new(Arc::clone(&sender))))?;
-        Ok(Subscription::new(receiver, sender, remote))
+        let (sender, receiver) = channel(crossbeam_channel::unbounded());
+        // It is sent from here, so that it is waiting when this call returns.
+        sender.send(ChangeNotification::init(&tables));
+        let remote = self.add(tables, Sink::Mailbox(Mailbox::new(sender)))?;
+        Ok(Subscription::new(receiver, remote))
     }
 
     pub fn add_observer(&self, observer: Box<dyn TableObserver>) -> Result<ObserverHandle> {

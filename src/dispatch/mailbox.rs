@@ -3,15 +3,9 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use crossbeam_channel::Sender;
-use parking_lot::Mutex;
-
 use super::Limits;
+use super::channel::Sender;
 use crate::change::{ChangeNotification, ChangeSet, TableName};
-
-/// Shared with the subscription, so that closing wakes the receiver even while the dispatcher
-/// is busy.
-pub(crate) type SharedSender<T = ChangeNotification> = Arc<Mutex<Option<Sender<T>>>>;
 
 /// What a mailbox sends for one commit.
 pub(crate) trait Parcel {
@@ -48,7 +42,7 @@ impl Parcel for ChangeNotification {
 /// limit, each changed table gets one Invalidate instead. While that waits unread, it also
 /// covers later commits to the table, which are dropped.
 pub(crate) struct Mailbox<T = ChangeNotification> {
-    sender: SharedSender<T>,
+    sender: Sender<T>,
     sent: u64,
     /// The rows of each notification that is still queued, oldest first, and their sum.
     queued: VecDeque<usize>,
@@ -65,7 +59,7 @@ pub(crate) enum Delivery {
 }
 
 impl<T: Parcel> Mailbox<T> {
-    pub fn new(sender: SharedSender<T>) -> Self {
+    pub fn new(sender: Sender<T>) -> Self {
         Self {
             sender,
             sent: 0,
@@ -75,12 +69,15 @@ impl<T: Parcel> Mailbox<T> {
         }
     }
 
+    pub fn sender(&self) -> &Sender<T> {
+        &self.sender
+    }
+
     pub fn deliver(&mut self, mut note: T, limits: &Limits) -> Delivery {
-        let sender = self.sender.lock();
-        let Some(sender) = &*sender else {
+        let Some(backlog) = self.sender.backlog() else {
             return Delivery::Done;
         };
-        let received = self.queued.len().saturating_sub(sender.len());
+        let received = self.queued.len().saturating_sub(backlog);
         self.queued_rows -= self.queued.drain(..received).sum::<usize>();
 
         let mut delivery = Delivery::Done;
@@ -113,14 +110,7 @@ impl<T: Parcel> Mailbox<T> {
         self.sent += 1;
         self.queued.push_back(weight);
         self.queued_rows += weight;
-        // A subscription that is gone has asked for its removal.
-        let _ = sender.send(note);
+        self.sender.send(note);
         delivery
-    }
-}
-
-impl<T> Drop for Mailbox<T> {
-    fn drop(&mut self) {
-        self.sender.lock().take();
     }
 }

@@ -1,5 +1,7 @@
 //! The dispatcher thread, its registry, and the handles through which programs listen.
 
+mod channel;
+mod deadlock;
 mod dispatcher;
 mod handle;
 mod inbox;
@@ -15,11 +17,14 @@ mod router;
 mod subscription;
 mod views;
 
+pub use channel::{Closer, IntoIter, Iter};
+pub(crate) use channel::{Receiver, Sender, channel, receiver_methods};
+pub(crate) use deadlock::{Entered, is_entered};
 pub(crate) use dispatcher::{Dispatcher, Source};
 pub use handle::{DetachedHandle, ObserverHandle};
 pub(crate) use inbox::{Inbox, Ticket};
 pub(crate) use limits::Limits;
-pub(crate) use mailbox::{Delivery, Mailbox, Parcel, SharedSender};
+pub(crate) use mailbox::{Delivery, Mailbox, Parcel};
 pub(crate) use observer::FnObserver;
 pub use observer::TableObserver;
-pub use subscription::{Closer, IntoIter, Iter, Subscription};
+pub use subscription::Subscription;

@@ -1,6 +1,7 @@
 //! A live query's options.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::job::{Closure, Repeats, Sink, TypedJob};
@@ -10,6 +11,7 @@ use super::{Live, LiveHandle};
 use crate::change::Table;
 use crate::connections::Transaction;
 use crate::database::Database;
+use crate::dispatch::channel;
 use crate::error::{Error, Result};
 
 /// A year: far above any use, and far below what an `Instant` can hold.
@@ -129,9 +131,8 @@ where
 
     /// Starts the query, with a receiver for its values.
     pub fn subscribe(self) -> Result<Live<T, E>> {
-        let (sender, receiver) = crossbeam_channel::bounded(1);
-        let handle = self.start(Sink::Latest(sender, receiver.clone()))?;
-        Ok(Live { receiver, handle })
+        let (sender, receiver) = channel(crossbeam_channel::bounded(1));
+        Ok(Live::new(receiver, self.start(Sink::Latest(sender))?))
     }
 
     /// Starts the query, and calls `callback` with each value, outside the snapshot. It may write
@@ -141,10 +142,11 @@ where
         self,
         callback: impl FnMut(Result<T, E>) + Send + 'static,
     ) -> Result<LiveHandle> {
-        self.start(Sink::Callback(Box::new(callback)))
+        let query = self.start(Sink::Callback(Box::new(callback)))?;
+        Ok(LiveHandle { query: Some(query) })
     }
 
-    fn start(self, sink: Sink<T, E>) -> Result<LiveHandle> {
+    pub(super) fn start(self, sink: Sink<T, E>) -> Result<Arc<Query>> {
         let tracking = match (self.tables, &self.lookup) {
             (None, None) => Tracking::Automatic,
             (Some(tables), None) => Tracking::Fixed(tables),
@@ -157,14 +159,13 @@ where
             sink,
             outcome: None,
         });
-        let query = Query::start(
+        Query::start(
             LivePool::of(self.db).shared()?,
             self.db.watcher(),
             job,
             tracking,
             self.throttle,
-        )?;
-        Ok(LiveHandle { query: Some(query) })
+        )
     }
 }
 

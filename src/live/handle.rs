@@ -4,10 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
-
 use super::dependency::Dependency;
 use super::query::{Ending, Query};
+use crate::dispatch::{Receiver, receiver_methods};
 use crate::error::{Error, Result};
 
 /// The values of a live query, for a thread to block on. Dropping it cancels the query, and
@@ -19,52 +18,41 @@ use crate::error::{Error, Result};
 /// [`Error::Closed`] and iteration ends.
 #[must_use = "dropping it cancels the query"]
 pub struct Live<T, E = Error> {
-    pub(super) receiver: Receiver<Result<T, E>>,
-    pub(super) handle: LiveHandle,
+    receiver: Receiver<Result<T, E>>,
+    query: Arc<Query>,
 }
 
 impl<T, E: From<Error>> Live<T, E> {
     /// Waits for the next value.
     pub fn recv(&self) -> Result<T, E> {
-        self.receiver.recv().map_err(|_| Error::Closed)?
+        self.receiver.recv()?
     }
 
     /// The next value, if one is waiting.
     pub fn try_recv(&self) -> Result<Option<T>, E> {
-        self.recv_timeout(Duration::ZERO)
+        self.receiver.try_recv()?.transpose()
     }
 
     /// Waits for the next value, or gives `None` after `timeout`.
     pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<T>, E> {
-        match self.receiver.recv_timeout(timeout) {
-            Ok(value) => value.map(Some),
-            Err(RecvTimeoutError::Timeout) => Ok(None),
-            Err(RecvTimeoutError::Disconnected) => Err(Error::Closed.into()),
-        }
+        self.receiver.recv_timeout(timeout)?.transpose()
     }
 }
 
-impl<T, E> Live<T, E> {
-    /// Blocks for each value until the query is closed.
-    pub fn iter(&self) -> impl Iterator<Item = Result<T, E>> {
-        self.receiver.iter()
-    }
+receiver_methods!(Live<T, E>, Result<T, E>);
 
-    /// The channel itself, for crossbeam's `select!`.
-    pub fn receiver(&self) -> &Receiver<Result<T, E>> {
-        &self.receiver
+impl<T, E> Live<T, E> {
+    pub(super) fn new(receiver: Receiver<Result<T, E>>, query: Arc<Query>) -> Self {
+        let theirs = Arc::clone(&query);
+        let receiver = receiver.on_close(move || theirs.end(Ending::Cancelled));
+        Self { receiver, query }
     }
 
     /// The tables whose commits make the query run, as its last run has left them, with the keys
     /// by which each is followed or the reason why it is followed whole. The list is empty before
     /// the first value and once the query has ended.
     pub fn dependencies(&self) -> Vec<Dependency> {
-        self.handle.dependencies()
-    }
-
-    /// Cancels the query. Threads that are blocked on it wake once a run that is under way ends.
-    pub fn close(&self) {
-        self.handle.cancel();
+        self.query.dependencies()
     }
 }
 

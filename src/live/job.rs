@@ -2,10 +2,9 @@
 
 use std::any::Any;
 
-use crossbeam_channel::{Receiver, Sender};
-
 use crate::change::Table;
 use crate::connections::Transaction;
+use crate::dispatch::Sender;
 use crate::error::{Error, Result, catch};
 
 pub(super) type Closure<T, E> = Box<dyn FnMut(&Transaction<'_>) -> Result<T, E> + Send>;
@@ -29,8 +28,8 @@ pub(super) struct Ran {
 }
 
 pub(super) enum Sink<T, E> {
-    /// A channel with room for one, and a receiver with which to take back what is unread.
-    Latest(Sender<Result<T, E>>, Receiver<Result<T, E>>),
+    /// A channel with room for one. An unread value is taken back to make room for the next.
+    Latest(Sender<Result<T, E>>),
     Callback(Box<dyn FnMut(Result<T, E>) + Send>),
 }
 
@@ -85,7 +84,7 @@ impl<T: Send, E: From<Error> + Send + 'static> Job for TypedJob<T, E> {
         if self.repeats.as_ref().is_some_and(|it| it.is_repeat(value)) {
             return;
         }
-        let took_back = matches!(&self.sink, Sink::Latest(_, unread) if unread.try_recv().is_ok());
+        let took_back = matches!(&self.sink, Sink::Latest(sender) if sender.take_back().is_some());
         if let Some(repeats) = &mut self.repeats {
             if took_back {
                 repeats.sent = [repeats.sent[1].take(), None];
@@ -96,8 +95,7 @@ impl<T: Send, E: From<Error> + Send + 'static> Job for TypedJob<T, E> {
             repeats.sent = [value.map(repeats.clone), repeats.sent[0].take()];
         }
         match &mut self.sink {
-            // There is room, since nobody else sends.
-            Sink::Latest(sender, _) => drop(sender.try_send(outcome)),
+            Sink::Latest(sender) => sender.send(outcome),
             Sink::Callback(callback) => callback(outcome),
         }
     }

@@ -4,11 +4,13 @@ use std::hash::Hash;
 
 use super::ListDiff;
 use super::edits::between;
+use crate::dispatch::channel;
 use crate::error::{Error, Result, catch};
+use crate::live::job::Sink;
 use crate::live::{Live, LiveBuilder, LiveHandle};
 
 /// What the consumer has, once it has received all that was sent.
-struct Known<T> {
+struct ConsumerList<T> {
     list: Vec<T>,
     /// False at the start and after an error, when even an empty difference is news.
     is_current: bool,
@@ -48,11 +50,10 @@ where
         self,
         key: impl Fn(&T) -> K + Send + 'static,
     ) -> Result<Live<ListDiff<T>, E>> {
-        let (sender, receiver) = crossbeam_channel::bounded(1);
-        let unread = receiver.clone();
-        let (mut known, mut before_last) = (Known::new(), (None, false));
-        let handle = self.observe(move |outcome| {
-            if unread.try_recv().is_ok() {
+        let (sender, receiver) = channel(crossbeam_channel::bounded(1));
+        let (mut known, mut before_last) = (ConsumerList::new(), (None, false));
+        let send = move |outcome| {
+            if sender.take_back().is_some() {
                 let (list, is_current) = std::mem::take(&mut before_last);
                 known.is_current = is_current;
                 known.list = list.unwrap_or_else(|| std::mem::take(&mut known.list));
@@ -60,11 +61,13 @@ where
             let was_current = known.is_current;
             if let Some((difference, replaced)) = known.advance(outcome, &key) {
                 before_last = (replaced, was_current);
-                // There is room, since nobody else sends.
-                drop(sender.try_send(difference));
+                sender.send(difference);
             }
-        })?;
-        Ok(Live { receiver, handle })
+        };
+        Ok(Live::new(
+            receiver,
+            self.start(Sink::Callback(Box::new(send)))?,
+        ))
     }
 
     /// Like [`subscribe_differences`](Self::subscribe_differences), with a callback as for
@@ -74,7 +77,7 @@ where
         key: impl Fn(&T) -> K + Send + 'static,
         mut callback: impl FnMut(Result<ListDiff<T>, E>) + Send + 'static,
     ) -> Result<LiveHandle> {
-        let mut known = Known::new();
+        let mut known = ConsumerList::new();
         self.observe(move |outcome| {
             if let Some((difference, _)) = known.advance(outcome, &key) {
                 callback(difference);
@@ -86,7 +89,7 @@ where
 /// What to send, and the list that it replaces.
 type Step<T, E> = (Result<ListDiff<T>, E>, Option<Vec<T>>);
 
-impl<T: Clone + PartialEq> Known<T> {
+impl<T: Clone + PartialEq> ConsumerList<T> {
     fn new() -> Self {
         Self {
             list: Vec::new(),

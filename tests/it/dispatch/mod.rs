@@ -5,5 +5,6 @@ mod fork;
 mod limits;
 mod memory;
 mod observers;
+mod receivers;
 mod shutdown;
 mod subscriptions;

@@ -30,7 +30,7 @@ impl Drop for Entered {
     }
 }
 
-pub(super) fn is_entered(database: usize) -> bool {
+pub(crate) fn is_entered(database: usize) -> bool {
     let found = ENTERED.try_with(|entered| entered.borrow().contains(&database));
     found.unwrap_or(false)
 }
