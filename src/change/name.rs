@@ -10,6 +10,11 @@ use std::sync::Arc;
 pub(crate) struct Name(Arc<str>);
 
 impl Name {
+    /// SQLite does not check that a name is UTF-8.
+    pub fn lossy(bytes: &[u8]) -> Self {
+        Self(String::from_utf8_lossy(bytes).into())
+    }
+
     pub fn is(&self, other: &str) -> bool {
         self.0.eq_ignore_ascii_case(other)
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rusqlite::{Connection, Result};
 
 use crate::change::TableName;
-use crate::sqlite::{Definition, Listing, quote};
+use crate::sqlite::{Listing, quote};
 
 /// They are kept current, because a table that someone else drops must be invalidated too.
 #[derive(Clone, Default)]
@@ -62,9 +62,7 @@ impl TableNames {
         if version == Some(found as u32) {
             return Ok(None);
         }
-        let mut statement = conn.prepare(&Definition::query(database))?;
-        let definitions = statement.query_map([], Definition::read)?;
-        let listing = Listing::new(database.into(), definitions.collect::<Result<_>>()?);
+        let listing = Listing::read(conn, database)?;
         Ok(Some(Self::new(&listing, found as u32)))
     }
 }

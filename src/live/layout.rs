@@ -1,11 +1,13 @@
 //! Maps what a program opens, b-trees by root page, back to tables and columns.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
-use rusqlite::{Connection, Result, Row};
+use parking_lot::Mutex;
+use rusqlite::{Connection, Result};
 
 use crate::change::{Name, Table, TableName};
-use crate::sqlite::{VIRTUAL_COLUMN, module_of, pragma, quote};
+use crate::sqlite::{Definition, Index, Kind, Listing, TableShape, Token, Tokens, quote};
 
 /// One table or index.
 pub(super) struct Tree {
@@ -22,69 +24,50 @@ pub(super) enum Fields {
     Unknown,
 }
 
-struct Entry {
-    name: String,
-    table: String,
-    is_index: bool,
-}
-
-/// One database's schema, as of one version.
+/// One database's schema, as of one version. No question to it costs more with more tables.
 pub(super) struct Layout {
-    database: String,
-    by_root_page: HashMap<i64, Entry>,
-    /// Each with its module.
-    pub virtual_tables: Vec<(String, Option<Name>)>,
+    pub listing: Listing,
+    by_root_page: HashMap<i64, Name>,
+    /// Read as they are needed.
+    shapes: Mutex<HashMap<Name, Arc<TableShape>>>,
 }
 
 impl Layout {
-    pub fn read(conn: &Connection, database: String) -> Result<Self> {
-        let sql = format!(
-            "SELECT name, tbl_name, type = 'index', ifnull(rootpage, 0), sql FROM {}.sqlite_master \
-             WHERE type IN ('table', 'index')",
-            quote(&database)
-        );
-        let mut layout = Self {
-            database,
-            by_root_page: HashMap::new(),
-            virtual_tables: Vec::new(),
-        };
-        let mut statement = conn.prepare(&sql)?;
-        let mut rows = statement.raw_query();
-        while let Some(row) = rows.next()? {
-            let entry = Entry {
-                name: text(row, 0)?,
-                table: text(row, 1)?,
-                is_index: row.get(2)?,
-            };
-            match row.get(3)? {
-                0 => layout
-                    .virtual_tables
-                    .push((entry.name, module_of(row.get_ref(4)?.as_bytes()?))),
-                root_page => drop(layout.by_root_page.insert(root_page, entry)),
-            }
-        }
-        Ok(layout)
+    pub fn read(conn: &Connection, database: &str) -> Result<Self> {
+        let listing = Listing::read(conn, database)?;
+        let trees = listing.iter().filter(|it| it.root_page != 0);
+        Ok(Self {
+            by_root_page: trees
+                .map(|it| (it.root_page.into(), it.name.clone()))
+                .collect(),
+            shapes: Mutex::default(),
+            listing,
+        })
     }
 
     pub fn table(&self, name: &str) -> Table {
-        Table::whole(TableName::new(&self.database, name))
+        Table::whole(TableName::new(&self.listing.database, name))
     }
 
     pub fn has_table(&self, name: &str) -> bool {
-        let mut entries = self.by_root_page.values();
-        entries.any(|it| !it.is_index && it.name.eq_ignore_ascii_case(name))
-    }
-
-    /// The root pages of the indexes of the table whose tree, or one of whose indexes, is this one.
-    pub fn indexes_beside(&self, root_page: i64) -> impl Iterator<Item = i64> {
-        let table = self.by_root_page.get(&root_page).map(|it| &it.table);
-        let entries = self.by_root_page.iter();
-        let indexes = entries.filter(move |(_, it)| it.is_index && Some(&it.table) == table);
-        indexes.map(|(&root_page, _)| root_page)
+        self.listing
+            .get(&name.into())
+            .is_some_and(Definition::is_ordinary_table)
     }
 
     pub fn qualified(&self, name: &str) -> String {
-        format!("{}.{}", quote(&self.database), quote(name))
+        format!("{}.{}", quote(&self.listing.database), quote(name))
+    }
+
+    pub fn shape(&self, conn: &Connection, table: &Definition) -> Result<Arc<TableShape>> {
+        if let Some(shape) = self.shapes.lock().get(&table.name) {
+            return Ok(Arc::clone(shape));
+        }
+        let shape = Arc::new(TableShape::read(conn, &self.listing, table)?);
+        self.shapes
+            .lock()
+            .insert(table.name.clone(), Arc::clone(&shape));
+        Ok(shape)
     }
 
     pub fn tree(&self, conn: &Connection, root_page: i64) -> Result<Tree> {
@@ -92,54 +75,69 @@ impl Layout {
             table,
             fields: Fields::Unknown,
         };
-        let Some(entry) = self.by_root_page.get(&root_page) else {
+        let Some((tree, definition)) = self.tree_and_table(root_page) else {
             return Ok(whole(self.table("sqlite_schema")));
         };
-        let table = self.table(&entry.table);
+        let table = self.table(&definition.name);
         // Writes to `sqlite_sequence` and its kin are not reported.
         if table.name.is_internal() {
             return Ok(whole(Table::all()));
         }
-        let listed = pragma(conn, &self.database, "table_list", &entry.table, |row| {
-            Ok((text(row, 2)? == "shadow", row.get::<_, bool>("wr")?))
-        })?;
-        let (is_shadow, is_without_rowid) = listed.first().copied().unwrap_or_default();
-        if let Some((owner, _)) = entry.table.rsplit_once('_').filter(|_| is_shadow) {
-            return Ok(whole(self.table(owner)));
+        if let Some(owner) = self.listing.certain_owner(&definition.name) {
+            return Ok(whole(self.table(owner.table())));
         }
-        let fields = self.fields(conn, entry, is_without_rowid)?;
+        let shape = self.shape(conn, definition)?;
+        let fields = if tree.kind == Kind::Index {
+            let index = shape.indexes.iter().find(|it| it.name == tree.name);
+            let keys = index.and_then(|it| keys_of(it, &shape));
+            keys.map_or(Fields::Unknown, Fields::Keys)
+        } else {
+            let fields = shape.record_fields().into_iter();
+            Fields::Records(fields.map(|it| shape.plain_name(Some(it))).collect())
+        };
         Ok(Tree { table, fields })
     }
 
-    fn fields(&self, conn: &Connection, entry: &Entry, is_without_rowid: bool) -> Result<Fields> {
-        const ORDINARY: i64 = 0;
-        const ROWID: i64 = -1;
-        let columns = pragma(conn, &self.database, "table_xinfo", &entry.table, |row| {
-            Ok((Name::from(&*text(row, 1)?), row.get::<_, i64>("hidden")?))
-        })?;
-        let ordinary = |(name, kind): &(Name, i64)| (*kind == ORDINARY).then(|| name.clone());
-        if !entry.is_index && !is_without_rowid {
-            let stored = columns.iter().filter(|(_, kind)| *kind != VIRTUAL_COLUMN);
-            return Ok(Fields::Records(stored.map(ordinary).collect()));
-        }
+    /// The keys of each index of the table that this tree belongs to, or `None` if any are unknown.
+    pub fn keys_beside(&self, conn: &Connection, root_page: i64) -> Result<Option<Vec<Vec<Name>>>> {
+        let Some((_, table)) = self.tree_and_table(root_page) else {
+            return Ok(None);
+        };
+        let shape = self.shape(conn, table)?;
+        let is_the_table = |it: &Index| it.is_primary_key && shape.kind == Kind::WithoutRowid;
+        let indexes = shape.indexes.iter().filter(|it| !is_the_table(it));
+        Ok(indexes.map(|it| keys_of(it, &shape)).collect())
+    }
 
-        let ids = pragma(conn, &self.database, "index_xinfo", &entry.name, |row| {
-            row.get::<_, i64>(1)
-        })?;
-        let fields = ids.into_iter().filter(|&id| id != ROWID);
-        let fields = fields.map(|id| ordinary(columns.get(usize::try_from(id).ok()?)?));
-        if !entry.is_index {
-            return Ok(Fields::Records(fields.collect()));
-        }
-        let is_partial = pragma(conn, &self.database, "index_list", &entry.table, |row| {
-            Ok(text(row, 1)? == entry.name && row.get("partial")?)
-        })?;
-        let keys: Option<Vec<Name>> = fields.collect();
-        let keys = keys.filter(|_| !is_partial.contains(&true));
-        Ok(keys.map_or(Fields::Unknown, Fields::Keys))
+    fn tree_and_table(&self, root_page: i64) -> Option<(&Definition, &Definition)> {
+        let tree = self.listing.get(self.by_root_page.get(&root_page)?)?;
+        Some((tree, self.listing.get(&tree.table)?))
     }
 }
 
-fn text(row: &Row<'_>, column: usize) -> Result<String> {
-    Ok(String::from_utf8_lossy(row.get_ref(column)?.as_bytes()?).into_owned())
+/// The virtual tables whose names stand in a statement, or in the views that it may read.
+pub(super) fn virtual_tables_in<'a>(
+    layouts: &'a [Layout],
+    sql: &'a str,
+) -> Vec<(&'a Layout, &'a Definition)> {
+    let (mut texts, mut seen, mut found) = (vec![sql], HashSet::new(), Vec::new());
+    while let Some(text) = texts.pop() {
+        let names = Tokens(text.as_bytes()).filter_map(Token::name);
+        for name in names.filter(|it| seen.insert(it.clone())) {
+            for layout in layouts {
+                match layout.listing.get(&name) {
+                    Some(it) if it.kind == Kind::View => texts.push(&it.sql),
+                    Some(it) if it.kind == Kind::Virtual => found.push((layout, it)),
+                    _ => {}
+                }
+            }
+        }
+    }
+    found
+}
+
+/// The columns on which the entries of an index depend, if they are known.
+fn keys_of(index: &Index, shape: &TableShape) -> Option<Vec<Name>> {
+    let keys: Option<Vec<Name>> = index.fields().map(|it| shape.plain_name(it)).collect();
+    keys.filter(|it| !index.is_partial && !it.is_empty())
 }

@@ -7,6 +7,7 @@ use rusqlite::Connection;
 
 use super::dependency::{Dependency, WhyWhole};
 use super::interests::Interests;
+use super::layout::Layout;
 use crate::change::{Columns, Name, Table};
 use crate::connections::Connections;
 use crate::error::Result;
@@ -15,7 +16,7 @@ use crate::watcher::Watcher;
 pub(super) struct Catalog;
 
 impl Catalog {
-    pub fn read(_: &Connection, _: Vec<Name>) -> rusqlite::Result<Self> {
+    pub fn read(_: &Connection, _: Arc<[Layout]>, _: Vec<Name>) -> rusqlite::Result<Self> {
         Ok(Self)
     }
 }

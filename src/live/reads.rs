@@ -8,13 +8,13 @@ use rusqlite::{Connection, Result};
 
 use super::dependency::WhyWhole;
 use super::interests::Interests;
-use super::layout::{Fields, Layout};
+use super::layout::{Fields, Layout, virtual_tables_in};
 use super::narrowing::{Catalog, Plan};
 use super::program::Program;
 use super::reading::Reading;
 use crate::change::{Columns, Name, Table};
 use crate::connections::{Connections, Recording, Snapshot};
-use crate::sqlite::{Token, Tokens, quote, starts_with_word};
+use crate::sqlite::{Token, Tokens, module_of, quote, starts_with_word};
 
 const MAX_CACHED_STATEMENTS: usize = 4096;
 
@@ -51,7 +51,7 @@ pub(super) struct Reads {
 struct Known {
     schema_versions: Vec<i64>,
     /// In SQLite's order.
-    layouts: Vec<Layout>,
+    layouts: Arc<[Layout]>,
     /// With statistics, which a connection loads when it opens, readers may choose different plans.
     has_statistics: bool,
     /// By the text, and by whether its plan may vary.
@@ -125,15 +125,19 @@ impl Reads {
         let schema_versions = snapshot.schema_versions().to_vec();
         let conn = &*snapshot.conn();
         let names = (0..).map_while(|index| conn.db_name(index).ok());
-        let layouts: Vec<_> = names
-            .map(|it| Layout::read(conn, it))
+        let layouts: Arc<[_]> = names
+            .map(|it| Layout::read(conn, &it))
             .collect::<Result<_>>()?;
         let known = Arc::new(Known {
             schema_versions,
             has_statistics: layouts.iter().any(|it| it.has_table("sqlite_stat1")),
-            layouts,
+            layouts: Arc::clone(&layouts),
             by_sql: Mutex::default(),
-            catalog: Catalog::read(conn, self.connections.follower().logged_databases())?,
+            catalog: Catalog::read(
+                conn,
+                layouts,
+                self.connections.follower().logged_databases(),
+            )?,
         });
         *self.known.lock() = Some(Arc::clone(&known));
         Ok(known)
@@ -196,13 +200,19 @@ impl Known {
             interests.add(&tree.table, &columns);
         }
         if !program.virtual_tables.is_empty() {
-            self.add_virtual_tables(conn, &program, &mut interests);
+            self.add_virtual_tables(conn, sql, &program, &mut interests);
         }
         Ok(interests)
     }
 
     /// One that is in no schema, such as `json_each`, can read tables only through statements.
-    fn add_virtual_tables(&self, conn: &Connection, program: &Program, interests: &mut Interests) {
+    fn add_virtual_tables(
+        &self,
+        conn: &Connection,
+        sql: &str,
+        program: &Program,
+        interests: &mut Interests,
+    ) {
         let is_opened = |name: &str| {
             let probe = Program::of(conn, &format!("SELECT 1 FROM {name}")).ok()?;
             Some((probe.virtual_tables.iter()).any(|it| program.virtual_tables.contains(it)))
@@ -213,19 +223,15 @@ impl Known {
         {
             return interests.extend(&Interests::everything());
         }
-        for layout in &self.layouts {
-            for (name, module) in &layout.virtual_tables {
-                // A module may refuse a scan without constraints.
-                if is_opened(&layout.qualified(name)) == Some(false) {
-                    continue;
-                }
-                match module
-                    .iter()
-                    .any(|it| READERS_OF_PAGES.iter().any(|reader| it.is(reader)))
-                {
-                    true => interests.extend(&Interests::everything()),
-                    false => interests.add(&layout.table(name), &Columns::Any),
-                }
+        for (layout, table) in virtual_tables_in(&self.layouts, sql) {
+            // A module may refuse a scan without constraints.
+            if is_opened(&layout.qualified(&table.name)) == Some(false) {
+                continue;
+            }
+            let module = module_of(table.sql.as_bytes());
+            match module.is_some_and(|it| READERS_OF_PAGES.iter().any(|reader| it.is(reader))) {
+                true => interests.extend(&Interests::everything()),
+                false => interests.add(&layout.table(&table.name), &Columns::Any),
             }
         }
     }
@@ -241,10 +247,10 @@ fn keys_of_other_plans(
 ) -> Result<Columns> {
     let reads_none = matches!(read, Columns::Only(names) if names.is_empty());
     let mut keys = Columns::Only([].into());
-    for index in layout.indexes_beside(root_page) {
-        let Fields::Keys(names) = layout.tree(conn, index)?.fields else {
-            return Ok(Columns::Any);
-        };
+    let Some(indexes) = layout.keys_beside(conn, root_page)? else {
+        return Ok(Columns::Any);
+    };
+    for names in indexes {
         let of_index = Columns::Only(names.into());
         if reads_none || of_index.overlap(read) {
             keys.add(&of_index);

@@ -3,19 +3,18 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use rusqlite::{Connection, Row};
+use rusqlite::{Connection, Params, Result};
 
-use super::tokens::{has_phrase, module_of, quote};
+use super::tokens::{has_table_option, module_of, quote};
 use crate::change::{Name, TableName};
-
-/// What `PRAGMA table_xinfo` calls a generated column that is not stored.
-pub(crate) const VIRTUAL_COLUMN: i64 = 2;
 
 /// A row of `sqlite_master`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Definition {
     pub kind: Kind,
     pub name: Name,
+    /// The table of an index or a trigger, and otherwise its own name.
+    pub table: Name,
     /// Zero for what has no b-tree.
     pub root_page: u32,
     pub sql: String,
@@ -48,39 +47,33 @@ pub(crate) struct Listing {
 }
 
 impl Definition {
-    pub fn new(kind: &[u8], name: &[u8], root_page: u32, sql: &[u8]) -> Self {
+    pub fn new(kind: &[u8], name: &[u8], table: &[u8], root_page: u32, sql: &[u8]) -> Self {
         Self {
             kind: match kind {
                 b"table" if root_page == 0 => Kind::Virtual,
-                b"table" if has_phrase(sql, "WITHOUT", "ROWID") => Kind::WithoutRowid,
+                b"table" if has_table_option(sql, "WITHOUT") => Kind::WithoutRowid,
                 b"table" => Kind::Rowid,
                 b"view" => Kind::View,
                 b"index" => Kind::Index,
                 _ => Kind::Trigger,
             },
-            name: Name::from(&*String::from_utf8_lossy(name)),
+            name: Name::lossy(name),
+            table: Name::lossy(table),
             root_page,
             sql: String::from_utf8_lossy(sql).into_owned(),
         }
     }
 
-    /// The query whose rows [`read`](Self::read) takes. Unlike `PRAGMA table_list`, it compiles no
-    /// view and touches no other database.
-    pub fn query(database: &str) -> String {
-        let from = quote(database);
-        format!("SELECT type, name, ifnull(rootpage, 0), sql FROM {from}.sqlite_master")
+    pub fn is_ordinary_table(&self) -> bool {
+        matches!(self.kind, Kind::Rowid | Kind::WithoutRowid)
     }
 
-    pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
-        let text = |column| {
-            row.get_ref(column)
-                .map(|it| it.as_bytes().unwrap_or_default())
-        };
-        Ok(Self::new(text(0)?, text(1)?, row.get(2)?, text(3)?))
+    pub(super) fn is_strict(&self) -> bool {
+        has_table_option(self.sql.as_bytes(), "STRICT")
     }
 
     pub fn is_table(&self) -> bool {
-        matches!(self.kind, Kind::Rowid | Kind::WithoutRowid | Kind::Virtual)
+        self.is_ordinary_table() || self.kind == Kind::Virtual
     }
 }
 
@@ -94,6 +87,47 @@ impl Listing {
             objects: objects.collect(),
             triggers,
         }
+    }
+
+    /// Unlike `PRAGMA table_list`, this compiles no view and touches no other database.
+    pub fn read(conn: &Connection, database: &str) -> Result<Self> {
+        Self::read_where(conn, database, "1", [])
+    }
+
+    /// Lists only what tells the shape and the owner of one table.
+    #[cfg(feature = "store")]
+    pub fn read_around(conn: &Connection, database: &str, table: &str) -> Result<Self> {
+        let condition = "type != 'trigger' AND (tbl_name = ? COLLATE NOCASE OR rootpage = 0)";
+        Self::read_where(conn, database, condition, [table])
+    }
+
+    fn read_where(
+        conn: &Connection,
+        database: &str,
+        condition: &str,
+        values: impl Params,
+    ) -> Result<Self> {
+        let mut statement = conn.prepare(&format!(
+            "SELECT type, name, tbl_name, ifnull(rootpage, 0), sql FROM {}.sqlite_master WHERE {condition}",
+            quote(database)
+        ))?;
+        let definitions = statement.query_map(values, |row| {
+            let text = |column| {
+                row.get_ref(column)
+                    .map(|it| it.as_bytes().unwrap_or_default())
+            };
+            Ok(Definition::new(
+                text(0)?,
+                text(1)?,
+                text(2)?,
+                row.get(3)?,
+                text(4)?,
+            ))
+        })?;
+        Ok(Self::new(
+            database.into(),
+            definitions.collect::<Result<_>>()?,
+        ))
     }
 
     pub fn get(&self, name: &Name) -> Option<&Definition> {
@@ -115,7 +149,7 @@ impl Listing {
 
     /// Whether users see it: it is no view, no shadow table and none of SQLite's own.
     pub fn is_reported(&self, definition: &Definition) -> bool {
-        let is_shadow = self.owner(&definition.name).is_some_and(|it| it.is_certain);
+        let is_shadow = self.certain_owner(&definition.name).is_some();
         definition.is_table() && !is_shadow && !self.name_of(&definition.name).is_internal()
     }
 
@@ -127,9 +161,16 @@ impl Listing {
         tables
     }
 
+    /// The virtual table under whose name alone the changes of a shadow table are reported.
+    pub fn certain_owner(&self, table: &str) -> Option<Arc<TableName>> {
+        self.owner(table)
+            .filter(|it| it.is_certain)
+            .map(|it| it.table)
+    }
+
     /// A shadow table is named after its owner, but only the owner's module knows the suffixes.
     pub fn owner(&self, table: &str) -> Option<Owner> {
-        let (prefix, suffix) = table.rsplit_once('_')?;
+        let (prefix, suffix) = split_shadow_name(table)?;
         let owner = self
             .get(&prefix.into())
             .filter(|it| it.kind == Kind::Virtual)?;
@@ -141,6 +182,11 @@ impl Listing {
             is_certain: suffixes.is_some(),
         })
     }
+}
+
+/// The owner and the suffix that a table's name would mean if it were a shadow table.
+pub(crate) fn split_shadow_name(table: &str) -> Option<(&str, &str)> {
+    table.rsplit_once('_')
 }
 
 /// How the module of a CREATE VIRTUAL TABLE ends the names of the tables in which it stores its
@@ -155,21 +201,8 @@ fn shadow_suffixes(sql: &[u8]) -> Option<&'static [&'static str]> {
     }
 }
 
-/// The rows of a pragma that describes one object of a database.
-pub(crate) fn pragma<T>(
-    conn: &Connection,
-    database: &str,
-    pragma: &str,
-    object: &str,
-    read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
-) -> rusqlite::Result<Vec<T>> {
-    let (database, object) = (quote(database), quote(object));
-    let mut statement = conn.prepare(&format!("PRAGMA {database}.{pragma}({object})"))?;
-    statement.query_map([], read)?.collect()
-}
-
 /// SQLCipher answers this pragma with text.
-pub(crate) fn page_size(conn: &Connection, database: &str) -> rusqlite::Result<u32> {
+pub(crate) fn page_size(conn: &Connection, database: &str) -> Result<u32> {
     conn.pragma_query_value(Some(database), "page_size", |row| {
         let from_text = row.get_ref(0)?.as_str().ok().and_then(|it| it.parse().ok());
         from_text.map_or_else(|| row.get(0), Ok)

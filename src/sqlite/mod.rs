@@ -15,6 +15,7 @@ mod program;
 mod raw_handle;
 #[allow(unsafe_code)]
 mod sentinel;
+mod shape;
 #[allow(unsafe_code)]
 mod statement;
 #[allow(unsafe_code)]
@@ -27,7 +28,7 @@ mod wal_files;
 
 pub(crate) use affinity::Affinity;
 pub(crate) use connection::Db;
-pub(crate) use listing::{Definition, Kind, Listing, Owner, VIRTUAL_COLUMN, page_size, pragma};
+pub(crate) use listing::{Definition, Kind, Listing, Owner, page_size, split_shadow_name};
 pub(crate) use own_sql::OwnSql;
 pub(crate) use paths::DatabaseFiles;
 #[cfg(feature = "store")]
@@ -35,12 +36,13 @@ pub(crate) use paths::{COMPANIONS, is_at, with_suffix};
 pub(crate) use program::{Instruction, explain};
 pub use raw_handle::RawHandle;
 pub(crate) use sentinel::{Listener, Sentinel, Stage};
+#[cfg(feature = "narrowing")]
+pub(crate) use shape::pragma;
+pub(crate) use shape::{Index, TableShape};
 pub(crate) use statement::{Statement, StatementId};
 pub(crate) use text::Text;
 #[cfg(any(feature = "narrowing", feature = "store"))]
 pub(crate) use tokens::ROWID_NAMES;
-#[cfg(feature = "store")]
-pub(crate) use tokens::index_parts;
 pub(crate) use tokens::{Token, Tokens, has_phrase, has_word, module_of, quote, starts_with_word};
 pub(crate) use tracer::{Traced, set_tracer};
 pub(crate) use wal_files::{WalFiles, has_temp, pages_written, set_autocheckpoint};

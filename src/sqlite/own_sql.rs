@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rusqlite::{Connection, Error, ErrorCode, Result, Row, ffi};
 
-use super::{Db, Instruction, Text, explain};
+use super::{Db, Definition, Instruction, Listing, TableShape, Text, explain};
 
 /// A connection that may run SQL. Only the trace callback is given one.
 pub(crate) struct OwnSql {
@@ -39,6 +39,14 @@ impl OwnSql {
 
     pub fn explain(&self, sql: &str) -> Result<Vec<Instruction>> {
         self.attempt(|| explain(&self.conn, sql))
+    }
+
+    pub fn listing(&self, database: &str) -> Result<Listing> {
+        self.attempt(|| Listing::read(&self.conn, database))
+    }
+
+    pub fn shape(&self, listing: &Listing, table: &Definition) -> Result<TableShape> {
+        self.attempt(|| TableShape::read(&self.conn, listing, table))
     }
 
     pub fn has_table(&self, database: &str, table: &str) -> Result<bool> {

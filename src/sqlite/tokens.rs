@@ -22,7 +22,7 @@ impl Token<'_> {
 
     pub fn name(self) -> Option<Name> {
         match self {
-            Self::Word(word) => Some(Name::from(&*String::from_utf8_lossy(word))),
+            Self::Word(word) => Some(Name::lossy(word)),
             Self::Quoted([open, inner @ .., _]) => {
                 let inner = String::from_utf8_lossy(inner);
                 let quote = char::from(*open).to_string();
@@ -118,14 +118,20 @@ pub(crate) fn has_phrase(sql: &[u8], first: &str, second: &str) -> bool {
         .any(|(a, b)| a.is(first) && b.is(second))
 }
 
+/// Whether a keyword follows the columns of a CREATE TABLE. Among them it could be a name or a type.
+pub(super) fn has_table_option(sql: &[u8], keyword: &str) -> bool {
+    Tokens(sql).fold(false, |found, it| {
+        it != Token::Symbol(b')') && (found || it.is(keyword))
+    })
+}
+
 /// The module that a CREATE VIRTUAL TABLE names.
 pub(crate) fn module_of(sql: &[u8]) -> Option<Name> {
     Tokens(sql).pairs().find(|(a, _)| a.is("USING"))?.1.name()
 }
 
 /// The terms of a CREATE INDEX without their ASC or DESC, and its WHERE, free of comments.
-#[cfg(feature = "store")]
-pub(crate) fn index_parts(sql: &str) -> (Vec<String>, Option<String>) {
+pub(super) fn index_parts(sql: &str) -> (Vec<String>, Option<String>) {
     let (mut tokens, mut terms, mut text, mut depth) =
         (Tokens(sql.as_bytes()), Vec::new(), String::new(), 0);
     tokens.find(|&it| it == Token::Symbol(b'('));

@@ -11,7 +11,7 @@ use rusqlite::Connection;
 
 use super::files::{Result, Trouble};
 use crate::change::{Name, RowValues, Value};
-use crate::sqlite::{Affinity, Definition, Kind, VIRTUAL_COLUMN, quote};
+use crate::sqlite::{Affinity, Definition, Listing, TableShape};
 
 const BAD_DEFINITION: Trouble = Trouble::Unreadable("a table's definition");
 
@@ -29,14 +29,6 @@ struct Column {
     affinity: Affinity,
     default_sql: Option<String>,
     default: OnceCell<Option<Value>>,
-}
-
-struct Declared {
-    id: i64,
-    name: Name,
-    declared_type: String,
-    default_sql: Option<String>,
-    is_key: bool,
 }
 
 impl Layout {
@@ -75,49 +67,31 @@ impl Layout {
         scratch.execute(replace, [&*table.name, &table.sql])?;
         scratch.execute_batch("PRAGMA writable_schema = RESET")?;
 
-        let pragma = |name| scratch.prepare(&format!("PRAGMA {name}({})", quote(&table.name)));
-        let declared = |row: &rusqlite::Row<'_>| {
-            let column = Declared {
-                id: row.get("cid")?,
-                name: Name::from(row.get_ref("name")?.as_str()?),
-                declared_type: row.get("type")?,
-                default_sql: row.get("dflt_value")?,
-                is_key: row.get("pk")?,
-            };
-            Ok((row.get::<_, i64>("hidden")? != VIRTUAL_COLUMN).then_some(column))
+        let listing = Listing::new("main".into(), Vec::new());
+        let shape = TableShape::read(&scratch, &listing, table)?;
+        let fields = shape.record_fields();
+        let stored = || {
+            shape
+                .columns
+                .iter()
+                .enumerate()
+                .filter(|(_, it)| it.is_stored)
         };
-        let stored: Vec<_> = pragma("table_xinfo")?
-            .query_map([], declared)?
-            .collect::<rusqlite::Result<_>>()?;
-        let stored: Vec<Declared> = stored.into_iter().flatten().collect();
-
-        // A primary key has an index of its own unless it is the rowid.
-        let mut has_key_index = false;
-        scratch.pragma(None, "index_list", &*table.name, |index| {
-            has_key_index |= index.get_ref("origin")?.as_str()? == "pk";
-            Ok(())
-        })?;
-        let fields: Vec<(i64, bool)> = match table.kind {
-            Kind::WithoutRowid => pragma("index_xinfo")?
-                .query_map([], |row| Ok((row.get("cid")?, row.get("key")?)))?
-                .collect::<rusqlite::Result<_>>()?,
-            _ => stored.iter().map(|it| (it.id, false)).collect(),
-        };
-        let column = |declared: &Declared| {
-            let field = fields.iter().position(|it| it.0 == declared.id)?;
+        let columns = stored().map(|(place, column)| {
+            let field = fields.iter().position(|&it| it == place)?;
             Some(Column {
-                field: (has_key_index || !declared.is_key).then_some(field),
-                affinity: Affinity::of(&declared.declared_type, table),
-                default_sql: declared.default_sql.clone(),
+                field: (shape.rowid_alias != Some(place)).then_some(field),
+                affinity: column.affinity,
+                default_sql: column.default.clone(),
                 default: OnceCell::new(),
             })
-        };
-        let columns: Option<Vec<Column>> = stored.iter().map(column).collect();
+        });
+        let columns: Option<Vec<Column>> = columns.collect();
         Ok(columns.filter(|it| !it.is_empty()).map(|columns| Self {
-            names: stored.iter().map(|it| it.name.clone()).collect(),
+            names: stored().map(|(_, it)| it.name.clone()).collect(),
             columns,
             fields: fields.len(),
-            key_fields: fields.iter().filter(|it| it.1).count(),
+            key_fields: shape.clustered_index().map_or(0, |it| it.terms.len()),
         }))
     }
 }

@@ -37,13 +37,13 @@ pub(super) fn read(view: &View<'_>, database: &Name) -> Result<Listing> {
 }
 
 fn definition(row: &[Value]) -> Result<Definition> {
-    let [Value::Text(kind), Value::Text(name), _, root_page, sql] = row else {
+    let [Value::Text(kind), Value::Text(name), table, root_page, sql] = row else {
         return Err(BAD_SCHEMA);
     };
     let root_page = match *root_page {
         Value::Integer(page) => page.try_into().or(Err(BAD_SCHEMA))?,
         _ => 0,
     };
-    let sql = sql.as_ref().as_bytes().unwrap_or_default();
-    Ok(Definition::new(kind, name, root_page, sql))
+    let [table, sql] = [table, sql].map(|it| it.as_ref().as_bytes().unwrap_or_default());
+    Ok(Definition::new(kind, name, table, root_page, sql))
 }

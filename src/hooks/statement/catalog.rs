@@ -14,7 +14,7 @@ use super::definition;
 use super::facts::TableFacts;
 use crate::change::{Name, TableName};
 use crate::dispatch::Inbox;
-use crate::sqlite::{Db, Definition, Kind, Listing, OwnSql, quote};
+use crate::sqlite::{Db, Listing, OwnSql, quote};
 
 /// Stands for anything that the catalog cannot tell.
 const UNKNOWN: Error = Error::QueryReturnedNoRows;
@@ -181,8 +181,7 @@ impl Catalog {
 impl Schema {
     fn read(db: &OwnSql, database: &str, epoch: u64) -> Result<Self> {
         let (c_name, stamp) = (CString::new(database)?, Stamp::of(db, database)?);
-        let read = || db.rows(&Definition::query(database), Definition::read);
-        let listing = Listing::new(database.into(), stamp.read_under(db, database, read)?);
+        let listing = stamp.read_under(db, database, || db.listing(database))?;
         let triggers = listing.triggers.iter();
         let replacing = triggers.filter(|it| definition::trigger_replaces(it.sql.as_bytes()));
         Ok(Self {
@@ -216,9 +215,9 @@ impl Schema {
             rowid_alias: None,
             unique_keys: Vec::new(),
         };
-        if matches!(facts.kind, Kind::Rowid | Kind::WithoutRowid) {
-            let read = || facts.read_keys(db, database, table);
-            self.stamp.read_under(db, database, read)?;
+        if listed.is_ordinary_table() {
+            let read = || db.shape(&self.listing, listed);
+            facts.add_keys(&self.stamp.read_under(db, database, read)?);
         }
         let facts = self.facts.entry(table.clone()).or_insert(Rc::new(facts));
         Ok(Rc::clone(facts))

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::reports::{Access, Reports};
 use super::verb::Conflict;
 use crate::change::{Columns, Name, TableName};
-use crate::sqlite::Owner;
+use crate::sqlite::{Owner, split_shadow_name};
 
 /// The plan of an INSERT, UPDATE or DELETE. Statements that differ only in values share one.
 pub(crate) struct WritePlan {
@@ -171,7 +171,7 @@ impl SchemaPlan {
 
     /// Whether `table` is named like a shadow table of something that this statement defines.
     pub fn has_shadow(&self, table: &TableName) -> bool {
-        let owner = table.table().rsplit_once('_').map(|(owner, _)| owner);
+        let owner = split_shadow_name(table.table()).map(|(owner, _)| owner);
         let owner = owner.map(|owner| TableName::new(table.database(), owner));
         self.moves_shadows && owner.is_some_and(|owner| self.defined.iter().any(|it| **it == owner))
     }

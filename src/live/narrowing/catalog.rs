@@ -1,11 +1,13 @@
 //! What the analysis needs to know of a connection's tables, views, functions and collations.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
-use rusqlite::{Connection, OptionalExtension, Result, Row};
+use rusqlite::{Connection, Result, Row};
 
 use crate::change::{Name, TableName};
-use crate::sqlite::{Affinity, Definition, Kind, ROWID_NAMES, Tokens, VIRTUAL_COLUMN, pragma};
+use crate::live::layout::Layout;
+use crate::sqlite::{Affinity, Kind, TableShape, Tokens, pragma};
 
 /// SQLite marks these as deterministic, although they may read the clock.
 const FUNCTIONS_OF_TIME: [&str; 10] = [
@@ -22,6 +24,8 @@ const FUNCTIONS_OF_TIME: [&str; 10] = [
 ];
 
 pub(in crate::live) struct Catalog {
+    /// In SQLite's order: `main`, `temp`, and then what is attached.
+    layouts: Arc<[Layout]>,
     functions: HashMap<Name, Vec<Function>>,
     /// Programs replace NOCASE with one that knows Unicode.
     is_nocase_plain: bool,
@@ -67,7 +71,7 @@ pub(super) struct Column {
 }
 
 impl Catalog {
-    pub fn read(conn: &Connection, logged: Vec<Name>) -> Result<Self> {
+    pub fn read(conn: &Connection, layouts: Arc<[Layout]>, logged: Vec<Name>) -> Result<Self> {
         let mut functions = HashMap::<Name, Vec<_>>::new();
         conn.pragma_query(None, "function_list", |row| {
             let flags: i32 = row.get("flags")?;
@@ -84,6 +88,7 @@ impl Catalog {
         let probe = "SELECT NOT ('é' COLLATE NOCASE IN ('É', 'e') OR 'ß' COLLATE NOCASE = 'ss')";
         let is_nocase_plain = conn.query_row(probe, [], |row| row.get(0))?;
         Ok(Self {
+            layouts,
             functions,
             is_nocase_plain,
             logged,
@@ -130,83 +135,60 @@ impl Catalog {
         database: Option<&Name>,
         name: &Name,
     ) -> Result<Object> {
-        let order = [1, 0]
-            .into_iter()
-            .chain(2..)
-            .map_while(|index| conn.db_name(index).ok());
-        for candidate in order.filter(|it| database.is_none_or(|wanted| wanted.is(it))) {
-            let sql = Definition::query(&candidate)
-                + " WHERE name = ?1 COLLATE NOCASE AND type IN ('table', 'view')";
-            let Some(definition) = conn
-                .query_row(&sql, [&**name], Definition::read)
-                .optional()?
-            else {
-                continue;
-            };
-            let table = TableName::new(&candidate, &definition.name);
-            return Ok(match definition.kind {
-                Kind::View => Object::View {
-                    columns: pragma(conn, &candidate, "table_xinfo", name, |row| {
-                        name_in(row, "name")
-                    })?,
-                    database: (*candidate).into(),
-                    sql: definition.sql,
-                },
-                Kind::Rowid | Kind::WithoutRowid if candidate != "temp" && !table.is_internal() => {
-                    Object::Table(self.describe(conn, table, &definition)?)
-                }
-                _ => Object::Other,
-            });
-        }
-        Ok(Object::Other)
+        let order = [1, 0].into_iter().chain(2..);
+        let layouts = order.map_while(|index| self.layouts.get(index));
+        let found = layouts
+            .filter(|it| database.is_none_or(|wanted| *wanted == it.listing.database))
+            .filter_map(|it| Some((it, it.listing.get(name)?)))
+            .find(|(_, it)| it.kind != Kind::Index);
+        let Some((layout, definition)) = found else {
+            return Ok(Object::Other);
+        };
+        let database = &layout.listing.database;
+        let table = TableName::new(database, &definition.name);
+        Ok(if definition.kind == Kind::View {
+            Object::View {
+                columns: pragma(conn, database, "table_xinfo", name, |row| {
+                    name_in(row, "name")
+                })?,
+                database: database.clone(),
+                sql: definition.sql.clone(),
+            }
+        } else if definition.is_ordinary_table() && !database.is("temp") && !table.is_internal() {
+            Object::Table(self.describe(table, &*layout.shape(conn, definition)?)?)
+        } else {
+            Object::Other
+        })
     }
 
-    fn describe(
-        &self,
-        conn: &Connection,
-        name: TableName,
-        definition: &Definition,
-    ) -> Result<Stored> {
-        let (database, table) = (name.database(), name.table());
-        let mut primary_key = Vec::new();
-        let columns = pragma(conn, database, "table_xinfo", table, |row| {
-            let name = name_in(row, "name")?;
-            let (_, collation, ..) = conn.column_metadata(Some(database), table, &name)?;
-            let collation = Name::from(&*collation.unwrap_or_default().to_string_lossy());
-            if row.get("pk")? {
-                primary_key.push(row.get::<_, u32>("cid")? as usize);
-            }
-            let affinity = Affinity::of(&name_in(row, "type")?, definition);
-            Ok(Column {
-                is_numeric: matches!(affinity, Affinity::Numeric | Affinity::Real),
-                can_be_key: row.get::<_, i64>("hidden")? != VIRTUAL_COLUMN
-                    && self.is_plain_collation(&collation),
-                leads_an_index: false,
-                name,
-                collation,
-            })
-        })?;
+    fn describe(&self, name: TableName, shape: &TableShape) -> Result<Stored> {
+        if shape.has_garbled_name {
+            return Err(rusqlite::Error::InvalidColumnName(name.table().into()));
+        }
+        let columns = shape.columns.iter().map(|it| Column {
+            name: it.name.clone(),
+            collation: it.collation.clone(),
+            is_numeric: matches!(it.affinity, Affinity::Numeric | Affinity::Real),
+            can_be_key: it.is_stored && self.is_plain_collation(&it.collation),
+            leads_an_index: false,
+        });
         let mut stored = Stored {
-            name: name.clone(),
-            declared_columns: columns.len(),
-            columns,
+            name,
+            columns: columns.collect(),
+            declared_columns: shape.columns.len(),
             rowid: None,
             unique_keys: Vec::new(),
         };
-        pragma(conn, database, "index_list", table, |index| {
-            // A primary key has an index of its own unless it is the rowid.
-            if name_in(index, "origin")?.is("pk") {
-                primary_key.clear();
-            }
-            let id = |row: &Row<'_>| Ok(usize::try_from(row.get::<_, i64>("cid")?).ok());
-            let ids = pragma(conn, database, "index_info", &name_in(index, "name")?, id)?;
-            if !index.get::<_, bool>("partial")? {
-                stored.add_index(&ids, index.get("unique")?);
-            }
-            Ok(())
-        })?;
-        if definition.kind == Kind::Rowid {
-            stored.add_rowid(primary_key.first().copied());
+        for index in shape
+            .indexes
+            .iter()
+            .filter(|it| !it.is_partial && !it.terms.is_empty())
+        {
+            let terms = Vec::from_iter(index.terms.iter().map(|it| it.column));
+            stored.add_index(&terms, index.is_unique);
+        }
+        if shape.kind == Kind::Rowid {
+            stored.add_rowid(shape);
         }
         Ok(stored)
     }
@@ -222,10 +204,9 @@ impl Stored {
         self.unique_keys.extend(columns.filter(|_| is_unique));
     }
 
-    fn add_rowid(&mut self, alias: Option<usize>) {
-        let is_free = |name: &&str| !self.columns.iter().any(|it| it.name.is(name));
-        self.rowid = alias;
-        if let (None, Some(name)) = (alias, ROWID_NAMES.into_iter().find(is_free)) {
+    fn add_rowid(&mut self, shape: &TableShape) {
+        self.rowid = shape.rowid_alias;
+        if let (None, Some(name)) = (self.rowid, shape.rowid_name()) {
             self.rowid = Some(self.columns.len());
             self.columns.push(Column {
                 name: name.into(),

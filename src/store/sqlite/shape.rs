@@ -1,9 +1,10 @@
 //! What the triggers of a tracked table must know about it.
 
-use rusqlite::{Connection, OptionalExtension, Row};
+use rusqlite::{Connection, Row};
 
+use crate::change::TableName;
 use crate::error::{Error, Result};
-use crate::sqlite::{ROWID_NAMES, index_parts, quote};
+use crate::sqlite::{Index, Kind, Listing, TableShape, quote};
 use crate::store::tracker::not_ordinary;
 
 pub(super) struct Shape {
@@ -46,82 +47,44 @@ pub(super) struct Term {
 impl Shape {
     /// Gives `None` if there is no such table.
     pub fn read(conn: &Connection, table: &str) -> Result<Option<Self>> {
-        let sql = "SELECT name, type, wr FROM pragma_table_list(?) WHERE schema = 'main'";
-        let listed = conn
-            .query_row(sql, [table], |row| row.try_into())
-            .optional()?;
-        let Some((name, kind, is_without_rowid)): Option<(String, String, bool)> = listed else {
+        if TableName::unqualified(table).is_schema() {
+            return Err(not_ordinary(table));
+        }
+        let listing = Listing::read_around(conn, "main", table)?;
+        let Some(table) = listing
+            .get(&table.into())
+            .filter(|it| it.kind != Kind::Index)
+        else {
             return Ok(None);
         };
-        if kind != "table" || is_reserved(&name) {
-            return Err(not_ordinary(&name));
+        let name = &*table.name;
+        if !table.is_ordinary_table() || listing.certain_owner(name).is_some() || is_reserved(name)
+        {
+            return Err(not_ordinary(name));
         }
-        let sql = "SELECT name, hidden > 0, iif(\"notnull\", dflt_value, NULL) \
-                   FROM pragma_table_xinfo(?, 'main')";
+        let shape = TableShape::read(conn, &listing, table)?;
+        if shape.has_garbled_name {
+            return Err(Error::invalid("table", "the name of a column is not UTF-8"));
+        }
         let is_literal =
             |it: &String| it.starts_with(|c: char| c.is_ascii_digit() || "'-+".contains(c));
-        let columns = rows(conn, sql, &name, |row| {
-            Ok(Column {
-                name: row.get(0)?,
-                is_generated: row.get(1)?,
-                fallback: row.get::<_, Option<String>>(2)?.filter(is_literal),
-            })
-        })?;
-        let sql = "SELECT name FROM pragma_table_xinfo(?, 'main') WHERE pk > 0 ORDER BY pk";
-        let mut shape = Self {
-            primary_key: rows(conn, sql, &name, |row| row.get(0))?,
-            name,
-            columns,
-            has_rowid_alias: false,
-            identity: Vec::new(),
-            unique_keys: Vec::new(),
-        };
-        shape.read_keys(conn, is_without_rowid)?;
-        Ok(Some(shape))
-    }
-
-    fn read_keys(&mut self, conn: &Connection, is_without_rowid: bool) -> Result<()> {
-        let sql = "SELECT list.name, origin = 'pk', ifnull(sql, ''), iif(sql IS NULL, NULL, it.rowid) \
-                   FROM pragma_index_list(?, 'main') list LEFT JOIN main.sqlite_master it USING (name) WHERE \"unique\" ORDER BY 1";
-        let indexes: Vec<(String, bool, String, Option<i64>)> =
-            rows(conn, sql, &self.name, |row| row.try_into())?;
-        self.has_rowid_alias = self.primary_key.len() == 1 && !indexes.iter().any(|it| it.1);
-        for (index, is_primary, definition, place) in indexes {
-            let (expressions, condition) = index_parts(&definition);
-            let sql = "SELECT seqno, cid, name, coll FROM pragma_index_xinfo(?, 'main') WHERE key";
-            let terms = rows(conn, sql, &index, |row| {
-                let expression = expressions.get(row.get::<_, u16>(0)? as usize);
-                let column: Option<String> = row.get(2)?;
-                Ok(Term {
-                    sql: column
-                        .as_deref()
-                        .map(quote)
-                        .or(expression.cloned())
-                        .unwrap_or_default(),
-                    column: row.get::<_, i32>(1)?.try_into().ok(),
-                    collation: quote(&row.get::<_, String>(3)?),
-                })
-            })?;
-            match is_primary && is_without_rowid {
-                true => self.identity = terms,
-                false => self.unique_keys.push(UniqueKey {
-                    terms,
-                    condition,
-                    droppable: place.map(|it| (index, it)),
-                }),
-            }
-        }
-        if !is_without_rowid {
-            let is_free = |alias: &&str| !self.has_column(alias);
-            let rowid = ROWID_NAMES.into_iter().find(is_free);
-            let problem = "its columns take all three names of the rowid";
-            self.identity = vec![Term {
-                sql: rowid.ok_or(Error::invalid("table", problem))?.to_owned(),
-                column: None,
-                collation: "BINARY".to_owned(),
-            }];
-        }
-        Ok(())
+        let columns = shape.columns.iter().map(|it| Column {
+            name: it.name.to_string(),
+            is_generated: it.is_generated,
+            fallback: it
+                .default
+                .clone()
+                .filter(|sql| it.is_not_null && is_literal(sql)),
+        });
+        let primary_key = shape.primary_key.iter().map(|&it| &shape.columns[it].name);
+        Ok(Some(Self {
+            name: name.to_owned(),
+            columns: columns.collect(),
+            primary_key: primary_key.map(|it| it.to_string()).collect(),
+            has_rowid_alias: shape.rowid_alias.is_some(),
+            identity: identity(&shape)?,
+            unique_keys: unique_keys(conn, name, &shape)?,
+        }))
     }
 
     /// Those of the names that no column has.
@@ -138,6 +101,49 @@ impl Shape {
             .iter()
             .any(|it| it.name.eq_ignore_ascii_case(name))
     }
+}
+
+fn identity(shape: &TableShape) -> Result<Vec<Term>> {
+    if let Some(index) = shape.clustered_index() {
+        return Ok(terms(index));
+    }
+    let problem = "its columns take all three names of the rowid";
+    Ok(vec![Term {
+        sql: shape
+            .rowid_name()
+            .ok_or(Error::invalid("table", problem))?
+            .to_owned(),
+        column: None,
+        collation: "BINARY".to_owned(),
+    }])
+}
+
+/// SQLite orders them by name, because the text of the triggers is a stored format.
+fn unique_keys(conn: &Connection, table: &str, shape: &TableShape) -> Result<Vec<UniqueKey>> {
+    let sql = "SELECT name, iif(sql IS NULL, NULL, rowid) FROM main.sqlite_master \
+               WHERE type = 'index' AND tbl_name = ? COLLATE NOCASE ORDER BY name";
+    let listed: Vec<(String, Option<i64>)> = rows(conn, sql, table, |row| row.try_into())?;
+    let keys = listed.into_iter().filter_map(|(name, place)| {
+        let index = shape
+            .indexes
+            .iter()
+            .find(|it| it.is_unique && it.name.is(&name))?;
+        Some(UniqueKey {
+            terms: terms(index),
+            condition: index.condition.clone(),
+            droppable: place.map(|it| (name, it)),
+        })
+    });
+    Ok(keys.collect())
+}
+
+fn terms(index: &Index) -> Vec<Term> {
+    let terms = index.terms.iter().map(|it| Term {
+        sql: it.sql.clone(),
+        column: it.column,
+        collation: quote(&it.collation),
+    });
+    terms.collect()
 }
 
 pub(super) fn is_reserved(table: &str) -> bool {

@@ -450,3 +450,30 @@ fn queries_that_start_beside_busy_writers_end_current() {
         assert_eq!(crowd.after(|_| {}).0, 0);
     }
 }
+
+#[test]
+fn a_join_compares_by_the_affinity_that_sqlite_gives_a_declared_type() {
+    for declared in [
+        "\"\"",
+        "''",
+        "[]",
+        "``",
+        "\"\" TEXT",
+        "ANY",
+        "WITHOUT ROWID",
+    ] {
+        let schema = format!(
+            "CREATE TABLE a(id INTEGER PRIMARY KEY, x TEXT); CREATE TABLE b(y {declared});
+             INSERT INTO a VALUES (1, '07')"
+        );
+        let mut crowd = Crowd::new(Mode::Wal, &schema);
+        crowd.add(
+            "SELECT count(*) FROM a JOIN b ON b.y = a.x WHERE a.id = 1",
+            [],
+        );
+        let insert = "INSERT INTO b VALUES (7)";
+        assert_eq!(crowd.after_local(insert).1, 1, "{declared}");
+        let (_, changed) = crowd.after(|it| it.outsider.execute_batch(insert).unwrap());
+        assert_eq!(changed, 1, "{declared}");
+    }
+}

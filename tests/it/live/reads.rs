@@ -22,6 +22,8 @@ const SCHEMA: &str = "
     CREATE VIRTUAL TABLE terms USING fts5vocab(fts, row);
     CREATE VIRTUAL TABLE box USING rtree(id, lo, hi);
     CREATE VIEW xs AS SELECT x FROM a;
+    CREATE VIEW hits AS SELECT rowid FROM 'FTS'('fox');
+    CREATE VIEW foxes AS SELECT count(*) FROM [hits];
     CREATE VIEW one AS SELECT 1;
     CREATE VIRTUAL TABLE st USING dbstat;
     INSERT INTO a VALUES (1, 1, 1, 1);
@@ -61,6 +63,7 @@ const CASES: &[(&str, &str, &str)] = &[
     ("SELECT body FROM ext('fox')", "UPDATE docs SET body = 'blue fox'", "UPDATE docs SET note = 2"),
     ("SELECT rowid FROM ext('fox')", "INSERT INTO ext(rowid, body) VALUES (2, 'fox')", "INSERT INTO fts VALUES ('fox')"),
     ("SELECT body FROM fts('fox')", "UPDATE fts SET body = 'hen'", "UPDATE docs SET body = 'hen'"),
+    ("SELECT * FROM foxes", "INSERT INTO fts VALUES ('fox')", "INSERT INTO box VALUES (1, 1, 2)"),
     ("SELECT term FROM terms", "INSERT INTO fts VALUES ('hen')", "UPDATE a SET y = 2"),
     ("SELECT count(*) FROM fts_content", "INSERT INTO fts VALUES ('hen')", "UPDATE a SET y = 2"),
     ("SELECT id FROM box WHERE lo < 5", "INSERT INTO box VALUES (1, 1, 2)", "UPDATE a SET y = 2"),

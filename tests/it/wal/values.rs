@@ -253,3 +253,17 @@ fn a_new_subscription_gets_no_local_commit_from_before_it() {
         Some(2)
     );
 }
+
+#[test]
+fn declared_types_mean_what_they_mean_to_sqlite() {
+    check(
+        "CREATE TABLE t(a); INSERT INTO t VALUES (1);
+         ALTER TABLE t ADD numeric \"\" DEFAULT '07'; ALTER TABLE t ADD untyped DEFAULT '07';
+         CREATE TABLE named(without rowid); CREATE TABLE typed(a WITHOUT ROWID)",
+        &[
+            ("DELETE FROM t", &["t-1 (1,7,07)"]),
+            ("INSERT INTO named VALUES ('07')", &["named+1 (7)"]),
+            ("INSERT INTO typed VALUES ('07')", &["typed+1 (7)"]),
+        ],
+    );
+}
