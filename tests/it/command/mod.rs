@@ -90,10 +90,4 @@ impl crate::support::site::Site {
             .map(|it| serde_json::from_str(it).unwrap())
             .collect()
     }
-
-    pub fn file(&self, name: &str, content: &[u8]) -> String {
-        let path = self.dir.path().join(name);
-        std::fs::write(&path, content).unwrap();
-        path.to_str().unwrap().to_owned()
-    }
 }

@@ -14,6 +14,7 @@ on_each_backend!(
     retry_after_is_waited_for_and_410_stops_the_stream,
     a_batch_that_is_too_large_is_split,
     an_event_that_is_refused_goes_to_the_dead_letters_alone,
+    #[cfg(feature = "full")]
     a_batch_does_not_grow_over_a_restart,
     credentials_and_two_secrets_are_sent_and_never_shown,
     a_streams_state_says_what_is_so,
@@ -95,6 +96,7 @@ fn an_event_that_is_refused_goes_to_the_dead_letters_alone(site: &Site) {
     );
 }
 
+#[cfg(feature = "full")]
 fn a_batch_does_not_grow_over_a_restart(site: &Site) {
     let hook = Receiver::new();
     site.run("append", &["a", "1"]);

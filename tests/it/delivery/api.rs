@@ -1,12 +1,10 @@
 //! The routes with which an operator looks at events, dead letters and jobs, and acts on them.
 
 use rowwatch::delivery::WebSocket;
-use rowwatch::jobs::JobStatus::Failed;
 use rowwatch::journal::OnFailure;
 use serde_json::{Value, json};
 
 use super::{Post, brisk};
-use crate::jobs::job;
 use crate::journal::{append, event};
 use crate::support::PATIENCE;
 use crate::support::site::{Site, on_each_backend};
@@ -14,6 +12,7 @@ use crate::support::site::{Site, on_each_backend};
 on_each_backend!(
     events_are_listed_newest_first,
     dead_letters_are_replayed_and_deleted,
+    #[cfg(feature = "full")]
     failed_jobs_are_retried_and_deleted
 );
 
@@ -119,19 +118,28 @@ fn dead_letters_are_replayed_and_deleted(site: &Site) {
         .0,
         403
     );
-    assert_eq!(
-        site.run("dead-letters", &["--replay", "all"]),
-        "dead letters to be replayed: 2"
-    );
-    assert_eq!(
-        site.run("dead-letters", &["--delete", "all", "--consumer", "d"]),
-        "dead letters deleted: 2"
-    );
-    assert_eq!(post.json("DELETE /api/dead-letters")["count"], 3);
+    #[cfg(feature = "full")]
+    {
+        assert_eq!(
+            site.run("dead-letters", &["--replay", "all"]),
+            "dead letters to be replayed: 2"
+        );
+        assert_eq!(
+            site.run("dead-letters", &["--delete", "all", "--consumer", "d"]),
+            "dead letters deleted: 2"
+        );
+    }
+    let left = if cfg!(feature = "full") { 3 } else { 5 };
+    assert_eq!(post.json("DELETE /api/dead-letters")["count"], left);
 }
 
 /// Jobs 1 to 4 of the queue `q`.
+#[cfg(feature = "full")]
 pub fn make_failed_jobs(site: &Site) {
+    use rowwatch::jobs::JobStatus::Failed;
+
+    use crate::jobs::job;
+
     let desk = site.desk();
     let _worker = desk
         .queue
@@ -142,6 +150,7 @@ pub fn make_failed_jobs(site: &Site) {
     (0..4).for_each(|_| drop(desk.wait(desk.add(job("a").max_attempts(1)), Failed)));
 }
 
+#[cfg(feature = "full")]
 fn failed_jobs_are_retried_and_deleted(site: &Site) {
     let post = site.post(|it| it);
     make_failed_jobs(site);

@@ -18,6 +18,7 @@ on_each_backend!(
     requests_past_a_limit_are_refused,
     streams_are_managed_through_the_api,
     server_sent_events_resume,
+    #[cfg(feature = "jobs")]
     metrics_show_lag_queues_and_the_pool
 );
 
@@ -122,6 +123,7 @@ fn server_sent_events_resume(site: &Site) {
     );
 }
 
+#[cfg(feature = "jobs")]
 fn metrics_show_lag_queues_and_the_pool(site: &Site) {
     let post = site.post(|it| it);
     drop(post.journal.durable_stream("a\"\n\\", []).unwrap());

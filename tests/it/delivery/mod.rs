@@ -3,8 +3,9 @@
 mod answers;
 mod api;
 mod http;
+#[cfg(feature = "jobs")]
 mod metrics;
-#[cfg(unix)]
+#[cfg(all(feature = "full", unix))]
 mod outsiders;
 mod receiver;
 mod sockets;

@@ -10,9 +10,8 @@ use rowwatch::delivery::{
 use rowwatch::journal::{HandlerError, OnFailure, Start};
 
 use super::{Receiver, brisk};
-use crate::jobs::next;
 use crate::journal::{append, event, types};
-use crate::support::site::{HOUR, Site, on_each_backend};
+use crate::support::site::{HOUR, Site, next, on_each_backend};
 
 on_each_backend!(
     a_running_server_follows_each_change,

@@ -18,7 +18,7 @@ use rowwatch::jobs::{
 use rowwatch::store::Store;
 
 use crate::support::PATIENCE;
-use crate::support::site::Site;
+use crate::support::site::{Site, next};
 
 /// The queue `q`, with a clock of its own.
 pub struct Desk {
@@ -107,9 +107,4 @@ impl Run {
 
 pub fn job(name: &str) -> NewJob {
     NewJob::new(name, &()).unwrap()
-}
-
-#[track_caller]
-pub fn next<T>(receiver: &Receiver<T>) -> T {
-    receiver.recv_timeout(PATIENCE).unwrap()
 }

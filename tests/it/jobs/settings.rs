@@ -2,16 +2,14 @@
 
 use rowwatch::jobs::JobStatus::{Completed, Failed, Pending};
 use rowwatch::jobs::{JobQuery, JobStatus};
-use rowwatch::journal::Query;
 use rowwatch::store::Backoff;
-use serde_json::Value;
 
 use super::{job, next};
-use crate::journal::{all, types};
 use crate::support::site::{HOUR, Site, eventually, on_each_backend};
 
 on_each_backend!(
     a_queues_defaults_hold_unless_a_job_has_its_own,
+    #[cfg(feature = "journal")]
     outcomes_become_events_only_on_request,
     purging_deletes_only_finished_jobs_that_match,
     the_oldest_wait_counts_from_when_a_job_became_ready,
@@ -51,7 +49,13 @@ fn a_queues_defaults_hold_unless_a_job_has_its_own(site: &Site) {
     assert_eq!(desk.jobs.queues().unwrap()[0].settings.timeout, Some(HOUR));
 }
 
+#[cfg(feature = "journal")]
 fn outcomes_become_events_only_on_request(site: &Site) {
+    use rowwatch::journal::Query;
+    use serde_json::Value;
+
+    use crate::journal::{all, types};
+
     let (desk, journal) = (site.desk(), site.journal());
     desk.jobs.cancel(desk.add(job("quiet"))).unwrap();
     desk.queue.set_outcome_events(true).unwrap();

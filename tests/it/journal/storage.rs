@@ -55,6 +55,7 @@ fn the_store_keeps_to_its_own_names_and_a_read_only_database_gets_none() {
     assert!(matches!(journal.append(event("b")), Err(Error::ReadOnly)));
 }
 
+#[cfg(feature = "jobs")]
 #[test]
 fn no_event_or_job_is_committed_after_sqlite_has_rolled_the_write_back() {
     let db = rowwatch::Database::open_in_memory().unwrap();

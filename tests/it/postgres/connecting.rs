@@ -3,12 +3,16 @@
 use std::time::Duration;
 
 use rowwatch::Error;
+#[cfg(all(feature = "jobs", feature = "journal"))]
 use rowwatch::jobs::Jobs;
+#[cfg(feature = "journal")]
 use rowwatch::journal::{Journal, Query};
 use rowwatch::store::{Postgres, Store};
 
 use super::select;
+#[cfg(feature = "journal")]
 use crate::journal::{all, append, event, types};
+#[cfg(feature = "journal")]
 use crate::support::PATIENCE;
 use crate::support::certificates::Authority;
 use crate::support::cluster::{self, Cluster};
@@ -41,6 +45,7 @@ fn a_missing_database_is_created_only_on_request_and_for_a_plain_name() {
         .unwrap();
 }
 
+#[cfg(feature = "journal")]
 #[test]
 fn stores_in_two_schemas_keep_apart() {
     let site = Site::postgres();
@@ -100,6 +105,7 @@ fn the_pool_keeps_to_its_settings() {
     assert_ne!(backend(), backend());
 }
 
+#[cfg(feature = "journal")]
 #[test]
 fn notifications_wake_readers_and_the_poll_is_their_net() {
     let site = Site::postgres();
@@ -121,6 +127,7 @@ fn notifications_wake_readers_and_the_poll_is_their_net() {
     }
 }
 
+#[cfg(all(feature = "jobs", feature = "journal"))]
 #[test]
 fn a_caller_inside_tokio_gets_working_calls() {
     let site = Site::postgres();

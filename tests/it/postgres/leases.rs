@@ -7,10 +7,10 @@ use rowwatch::jobs::JobStatus::{Completed, Pending};
 use rowwatch::jobs::{Context, JobError, Jobs};
 use rowwatch::store::{Postgres, Store};
 
-use crate::jobs::{job, next};
+use crate::jobs::job;
 use crate::support::PATIENCE;
 use crate::support::cluster::Cluster;
-use crate::support::site::{Site, eventually};
+use crate::support::site::{Site, eventually, next};
 
 const LEASE: Duration = Duration::from_millis(300);
 

@@ -158,6 +158,7 @@ fn a_renamed_schema_stops_no_write_and_a_second_store_cannot_take_a_table() {
     assert!(!second.untrack("public.t").unwrap() && open("b").status().unwrap().is_healthy());
 }
 
+#[cfg(feature = "full")]
 #[test]
 fn writes_go_on_when_an_orm_drops_the_stores_tables_and_migrate_takes_the_triggers_back() {
     let site = Site::postgres();
@@ -179,6 +180,7 @@ fn writes_go_on_when_an_orm_drops_the_stores_tables_and_migrate_takes_the_trigge
     );
 }
 
+#[cfg(feature = "jobs")]
 #[test]
 fn sequences_that_start_again_give_no_number_twice() {
     let site = Site::postgres();

@@ -1,13 +1,21 @@
 //! What only PostgreSQL has. The rest of the store's tests run on it too.
 
 mod connecting;
+#[cfg(all(feature = "jobs", feature = "journal"))]
 mod faults;
+#[cfg(feature = "jobs")]
 mod leases;
+#[cfg(feature = "full")]
 mod like_psql;
+#[cfg(feature = "journal")]
 mod mending;
+#[cfg(feature = "full")]
 mod outsiders;
+#[cfg(feature = "full")]
 mod roles;
+#[cfg(feature = "full")]
 mod tracking;
+#[cfg(all(feature = "jobs", feature = "journal"))]
 mod transactions;
 
 use rowwatch::postgres::{Client, SimpleQueryMessage};
@@ -18,6 +26,8 @@ use crate::support::site::{Site, eventually};
 /// Dropped with its site.
 struct Scratch(String);
 
+// Each feature uses its part.
+#[cfg_attr(not(feature = "full"), allow(dead_code))]
 impl Site {
     pub fn postgres() -> Self {
         Self::new(|_| {

@@ -11,11 +11,11 @@ use rowwatch::postgres::IsolationLevel::{self, ReadCommitted, RepeatableRead, Se
 use rowwatch::postgres::{Client, Transaction};
 use rowwatch::store::Postgres;
 
-use crate::jobs::{job, next};
+use crate::jobs::job;
 use crate::journal::tracking::{news, tracked};
 use crate::journal::{all, append, event, types};
 use crate::support::PATIENCE;
-use crate::support::site::{Site, execute};
+use crate::support::site::{Site, execute, next};
 
 fn begin(client: &mut Client, level: IsolationLevel) -> Transaction<'_> {
     client

@@ -1,12 +1,12 @@
 //! What the tests share.
 
-#[cfg(feature = "full")]
+#[cfg(any(feature = "delivery", feature = "postgres"))]
 pub mod certificates;
-#[cfg(all(feature = "full", feature = "postgres"))]
+#[cfg(feature = "postgres")]
 pub mod cluster;
 pub mod process;
 pub mod random_sql;
-#[cfg(feature = "full")]
+#[cfg(feature = "store")]
 pub mod site;
 
 use std::path::PathBuf;

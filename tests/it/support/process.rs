@@ -16,14 +16,12 @@ pub fn role() -> Option<Vec<String>> {
 }
 
 /// Killed when dropped.
-#[cfg_attr(not(feature = "full"), allow(dead_code))]
 pub struct Process {
     pub child: Child,
     pub out: Receiver<String>,
     pub err: Receiver<String>,
 }
 
-#[cfg_attr(not(feature = "full"), allow(dead_code))]
 impl Process {
     /// Runs the calling test again, where [`role`] gives `arguments`. It talks on standard error.
     pub fn of_this_test(arguments: &[&str]) -> Self {

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use rowwatch::crossbeam_channel::Receiver;
 use rowwatch::store::{Store, StoreTransaction};
 use rowwatch::{Database, Durability};
 use tempfile::TempDir;
@@ -10,10 +11,11 @@ use tempfile::TempDir;
 use crate::support::PATIENCE;
 use crate::support::process::{Process, role};
 
-/// Makes a test for each back end of each `fn(&Site)`.
+/// Makes a test for each back end of each `fn(&Site)`. A name may have a `cfg` before it.
 macro_rules! on_each_backend {
-    ($($test:ident),* $(,)?) => {
+    ($($(#[$gate:meta])* $test:ident),* $(,)?) => {
         mod sqlite {$(
+            $(#[$gate])*
             #[test]
             fn $test() {
                 super::$test(&crate::support::site::Site::sqlite());
@@ -21,6 +23,7 @@ macro_rules! on_each_backend {
         )*}
         #[cfg(feature = "postgres")]
         mod postgres {$(
+            $(#[$gate])*
             #[test]
             fn $test() {
                 super::$test(&crate::support::site::Site::postgres());
@@ -119,6 +122,12 @@ impl Site {
         conn.execute_batch("PRAGMA synchronous = OFF").unwrap();
         conn
     }
+
+    pub fn file(&self, name: &str, content: &[u8]) -> String {
+        let path = self.dir.path().join(name);
+        std::fs::write(&path, content).unwrap();
+        path.to_str().unwrap().to_owned()
+    }
 }
 
 pub fn execute(tx: &mut StoreTransaction<'_>, sql: &str) -> rowwatch::Result<()> {
@@ -127,6 +136,11 @@ pub fn execute(tx: &mut StoreTransaction<'_>, sql: &str) -> rowwatch::Result<()>
         return Ok(client.batch_execute(sql)?);
     }
     Ok(tx.sqlite()?.execute_batch(sql)?)
+}
+
+#[track_caller]
+pub fn next<T>(receiver: &Receiver<T>) -> T {
+    receiver.recv_timeout(PATIENCE).unwrap()
 }
 
 /// For a stored state that nothing announces. The pause only spares the processor.
