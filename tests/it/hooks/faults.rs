@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
-use std::time::Duration;
+use std::sync::mpsc::RecvTimeoutError;
+use std::time::{Duration, Instant};
 
 use rowwatch::Table;
 use rowwatch::rusqlite::{Connection, ErrorCode, Result, Row};
 
 use crate::support::add_exec_functions;
-use crate::support::{Home, Mode, NOTHING, Rig, SIMPLE, subscribe};
+use crate::support::{Home, Mode, NOTHING, PATIENCE, Rig, SIMPLE, subscribe};
 
 fn code<T>(result: Result<T>) -> Option<ErrorCode> {
     result.err()?.sqlite_error_code()
@@ -264,6 +265,16 @@ fn a_commit_that_fails_after_the_commit_hook_names_no_row() {
 
 const RETURNING: &str = "INSERT INTO t VALUES (NULL, 0) RETURNING id";
 
+/// Whether the write has returned its row. Only an interrupt may keep it from that.
+fn write_returning(conn: &Connection) -> bool {
+    let failure = code(conn.query_row(RETURNING, [], |_| Ok(())));
+    assert!(
+        matches!(failure, None | Some(ErrorCode::OperationInterrupted)),
+        "{failure:?}"
+    );
+    failure.is_none()
+}
+
 fn count(conn: &Connection) -> usize {
     let count = conn.query_row("SELECT count(*) FROM t", [], |row| row.get::<_, u32>(0));
     count.unwrap() as usize
@@ -294,23 +305,63 @@ fn an_interrupt_after_the_returned_row_undoes_nothing() {
 }
 
 #[test]
-fn every_write_that_returns_its_row_is_kept_under_a_stream_of_interrupts() {
-    let rig = Rig::simple();
-    let (handle, is_done) = (rig.conn.get_interrupt_handle(), AtomicBool::new(false));
-    let written = std::thread::scope(|scope| {
-        scope.spawn(|| {
-            while !is_done.load(Ordering::SeqCst) {
+fn a_write_that_returns_its_row_is_kept_wherever_an_interrupt_lands() {
+    let (mut refused, mut kept_despite_it) = (0, 0);
+    for interrupt_at in 1.. {
+        let mut rig = Rig::simple();
+        let countdown = Arc::new(AtomicI64::new(interrupt_at));
+        let (steps, handle) = (Arc::clone(&countdown), rig.conn.get_interrupt_handle());
+        // As another thread would, this raises the flag and leaves it to SQLite to notice.
+        let interrupt = move || {
+            if steps.fetch_sub(1, Ordering::Relaxed) == 1 {
                 handle.interrupt();
-                (0..300).for_each(|_| std::thread::yield_now());
+            }
+            false
+        };
+        rig.conn.progress_handler(1, Some(interrupt)).unwrap();
+        let is_written = write_returning(&rig.conn);
+        let was_interrupted = countdown.swap(0, Ordering::Relaxed) <= 0;
+        let expected = usize::from(is_written);
+        let found = (count(&rig.conn), rig.heard().len());
+        assert_eq!(found, (expected, expected), "interrupted at {interrupt_at}");
+        match (was_interrupted, is_written) {
+            (true, true) => kept_despite_it += 1,
+            (true, false) => refused += 1,
+            (false, _) => break,
+        }
+    }
+    assert!(
+        refused > 0 && kept_despite_it > 0,
+        "{refused} {kept_despite_it}"
+    );
+}
+
+#[test]
+fn every_write_that_returns_its_row_is_kept_under_a_stream_of_interrupts() {
+    /// The test goes on until it has seen each outcome this often.
+    const ENOUGH: usize = 20;
+    let rig = Rig::simple();
+    let (handle, deadline) = (rig.conn.get_interrupt_handle(), Instant::now() + PATIENCE);
+    let (mut written, mut refused, mut heard) = (0, 0, 0);
+    std::thread::scope(|scope| {
+        // The stream ends when this is dropped, also by a failed assertion.
+        let (_writing, pause) = std::sync::mpsc::channel::<()>();
+        scope.spawn(move || {
+            while pause.recv_timeout(Duration::from_micros(50)) == Err(RecvTimeoutError::Timeout) {
+                handle.interrupt();
             }
         });
-        let write = |_: &u32| rig.conn.query_row(RETURNING, [], |_| Ok(())).is_ok();
-        let written = (0..2000).filter(write).count();
-        is_done.store(true, Ordering::SeqCst);
-        written
+        while written < ENOUGH || refused < ENOUGH {
+            assert!(
+                Instant::now() < deadline,
+                "{written} written, {refused} refused"
+            );
+            let kept = (0..200).filter(|_| write_returning(&rig.conn)).count();
+            (written, refused) = (written + kept, refused + 200 - kept);
+            heard += rig.heard().len();
+        }
     });
-    assert_eq!(count(&rig.conn), written);
-    assert_eq!(rig.heard().len(), written);
+    assert_eq!((count(&rig.conn), heard), (written, written));
 }
 
 #[test]
