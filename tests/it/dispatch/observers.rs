@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use rowwatch::{ChangeNotification, Error, ObserverHandle, Table, TableObserver, Watcher};
 
+use crate::support::lingering::Lingering;
 use crate::support::{Mode, NOTHING, Rig, SIMPLE, Stall, capture_logs, describe, logged};
 
 struct Diary(Sender<String>);
@@ -66,25 +67,19 @@ fn deferred_removal_does_not_wait_and_skips_what_is_queued() {
 
 #[test]
 fn waiting_removal_outlasts_the_callback_under_way() {
-    for shut_down_first in [false, true] {
-        let watcher = Watcher::new().unwrap();
-        let (events, log) = mpsc::channel();
-        let (release, released) = mpsc::channel();
-        let (inner_events, inner_watcher) = (events.clone(), watcher.clone());
-        let handle = watcher.observe(["t"], move |_| {
-            if shut_down_first {
-                inner_watcher.shutdown();
-            }
-            inner_events.send("started").unwrap();
-            released.recv().unwrap();
-            (0..1000).for_each(|_| thread::yield_now());
-            inner_events.send("finished").unwrap();
-        });
-        assert_eq!(log.recv(), Ok("started"));
-        release.send(()).unwrap();
-        handle.unwrap().remove();
-        events.send("removed").unwrap();
-        assert_eq!(log.try_iter().collect::<Vec<_>>(), ["finished", "removed"]);
+    let ways: [fn(ObserverHandle); 2] = [ObserverHandle::remove, |it| it.detach().remove()];
+    for remove in ways {
+        for shut_down_first in [false, true] {
+            let watcher = Watcher::new().unwrap();
+            let ((lingering, witness), inner_watcher) = (Lingering::new(), watcher.clone());
+            let handle = watcher.observe(["t"], move |_| {
+                if shut_down_first {
+                    inner_watcher.shutdown();
+                }
+                lingering.call();
+            });
+            witness.assert_waits(|| remove(handle.unwrap()));
+        }
     }
 }
 

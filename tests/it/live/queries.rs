@@ -198,6 +198,17 @@ fn a_callback_may_write_and_one_that_panics_is_cancelled() {
 }
 
 #[test]
+fn removal_outlasts_the_callback_under_way() {
+    with_each_database(TWO_ROWS, |db| {
+        let (lingering, witness) = lingering::Lingering::new();
+        let handle = db
+            .live_builder(first_row)
+            .observe(move |_| lingering.call());
+        witness.assert_waits(|| handle.unwrap().remove());
+    });
+}
+
+#[test]
 fn dropping_cancels_and_leaves_nothing_behind() {
     with_each_database(TWO_ROWS, |db| {
         let captured = Arc::new(());

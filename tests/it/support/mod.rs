@@ -4,6 +4,7 @@
 pub mod certificates;
 #[cfg(feature = "postgres")]
 pub mod cluster;
+pub mod lingering;
 pub mod process;
 pub mod random_sql;
 #[cfg(feature = "store")]
