@@ -142,8 +142,9 @@ fn damaged_pages_are_read_without_a_panic_or_a_loop() {
     let (changes, is_unknown) = Sample::damaged(&[]).sealed().read();
     // Twelve rows of `kv`; 5, 1 and 15 of `t`; three invalidations for the new table; and its row.
     assert_eq!((changes.len(), is_unknown), (37, false));
-    let noticed = (0..1500).filter(|&seed| Sample::damaged(&random_edits(seed)).sealed().read().1);
-    assert!(noticed.count() > 100);
+    let seeds = std::env::var_os("ROWWATCH_LONG").map_or(300, |_| 1500);
+    let noticed = (0..seeds).filter(|&seed| Sample::damaged(&random_edits(seed)).sealed().read().1);
+    assert!(noticed.count() as u64 > seeds / 15);
 }
 
 #[test]

@@ -50,13 +50,13 @@ fn a_transaction_of_ten_million_rows() {
 }
 
 #[test]
-#[cfg_attr(not(target_os = "linux"), ignore = "reads /proc")]
+#[ignore = "is long, and reads /proc"]
 fn a_million_commits_with_a_stalled_receiver() {
     measure(1, 1_000_000, "", false);
 }
 
 #[test]
-#[cfg_attr(not(target_os = "linux"), ignore = "reads /proc")]
+#[ignore = "is long, and reads /proc"]
 fn a_million_commits_with_a_stalled_observer() {
     measure(1, 1_000_000, "", true);
 }

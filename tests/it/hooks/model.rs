@@ -19,14 +19,16 @@ use crate::support::{Home, Mode, Rig};
 /// `ROWWATCH_SEEDS=5000 cargo test model` searches further.
 #[test]
 fn random_statements_keep_the_promises() {
-    let seeds = std::env::var("ROWWATCH_SEEDS").map_or(24, |it| it.parse().unwrap());
+    let seeds = crate::support::seeds(4, 24);
     let mut totals = Totals::default();
     for seed in 0..seeds {
         run(seed, &mut totals);
     }
     println!("{totals:?}");
-    assert!(totals.named_rows > 1000 && totals.invalidations > 500 && totals.failures > 500);
-    assert!(totals.exact_commits > 200 && totals.busy_calls > 100 && totals.too_big > 10);
+    let seeds = seeds as usize;
+    assert!(totals.named_rows > 42 * seeds && totals.invalidations > 21 * seeds);
+    assert!(totals.failures > 21 * seeds && totals.exact_commits > 9 * seeds);
+    assert!(totals.busy_calls > 4 * seeds && totals.too_big > seeds / 2);
 }
 
 #[derive(Debug, Default)]

@@ -24,7 +24,7 @@ const SCHEMA: &str = "
 
 #[test]
 fn replaying_the_events_rebuilds_the_tables() {
-    let seeds = std::env::var("ROWWATCH_SEEDS").map_or(6, |it| it.parse().unwrap());
+    let seeds = crate::support::seeds(2, 6);
     let mut events = 0;
     for seed in 0..seeds {
         let (site, mut rng) = (Site::sqlite(), Rng::with_seed(seed));

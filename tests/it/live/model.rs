@@ -53,7 +53,7 @@ fn random_write(rng: &mut Rng) -> String {
 
 #[test]
 fn the_differences_always_rebuild_a_fresh_read() {
-    let seeds = std::env::var("ROWWATCH_SEEDS").map_or(6, |it| it.parse().unwrap());
+    let seeds = crate::support::seeds(3, 6);
     let (mut changes, mut by_key) = (0, 0);
     for seed in 0..seeds {
         let rng = &mut Rng::with_seed(seed);

@@ -156,7 +156,7 @@ impl Crowd {
 
 fn check_shapes(write: impl Fn(&Crowd, &str)) {
     for (index, (sql, writes)) in SHAPES.iter().enumerate() {
-        let mut crowd = Crowd::of(sql, if index % 12 == 0 { 1000 } else { 40 });
+        let mut crowd = Crowd::of(sql, if index % 12 == 0 { size(100, 1000) } else { 40 });
         for statement in *writes {
             let (runs, changed) = crowd.after(|it| write(it, statement));
             let why = crowd.dependencies();

@@ -28,6 +28,19 @@ use tempfile::TempDir;
 /// Only bounds a test that has already failed.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+/// The size of a test that takes seconds at its `long` size, which `ROWWATCH_LONG` asks for.
+pub fn size<T>(quick: T, long: T) -> T {
+    match std::env::var_os("ROWWATCH_LONG") {
+        Some(_) => long,
+        None => quick,
+    }
+}
+
+/// How many seeds a model test tries. `ROWWATCH_SEEDS` gives any other number.
+pub fn seeds(quick: u64, long: u64) -> u64 {
+    std::env::var("ROWWATCH_SEEDS").map_or(size(quick, long), |it| it.parse().unwrap())
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
     Memory,

@@ -9,7 +9,7 @@ use rowwatch::{ChangeNotification, Database, Op, RowChange, RowChanges, RowValue
 
 use super::{Outsider, execute};
 use crate::support::random_sql::pick;
-use crate::support::{Home, Mode, select, subscribe, unhurried};
+use crate::support::{Home, Mode, seeds, select, size, subscribe, unhurried};
 
 const SCHEMA: &str = "
     CREATE TABLE plain(id INTEGER PRIMARY KEY, k, v);
@@ -42,11 +42,13 @@ fn random_commits_are_read_as_they_were_made() {
     if Outsider::serve() {
         return;
     }
-    let seeds = std::env::var("ROWWATCH_SEEDS").map_or(16, |it| it.parse().unwrap());
+    let seeds = seeds(4, 16);
     let mut totals = Totals::default();
     (0..seeds).for_each(|seed| run(seed, &mut totals));
     println!("{totals:?}");
-    assert!(totals.exact_commits > 500 && totals.rows > 3000 && totals.invalidations > 20);
+    let seeds = seeds as usize;
+    assert!(totals.exact_commits > size(15, 32) * seeds && totals.rows > 188 * seeds);
+    assert!(totals.invalidations > seeds * 5 / 4);
 }
 
 fn run(seed: u64, totals: &mut Totals) {
