@@ -34,12 +34,14 @@ pub(super) struct Source {
     pub relation: Relation,
     /// The columns that USING or NATURAL has merged with those of an earlier source.
     pub merged: Vec<Name>,
+    /// It is part of a join in parentheses, whose columns `*` gives under other names.
+    pub is_nested: bool,
 }
 
 /// What the expressions of one SELECT can name.
 #[derive(Default)]
 pub(super) struct Scope<'a> {
-    outer: Option<&'a Scope<'a>>,
+    pub outer: Option<&'a Scope<'a>>,
     pub depth: usize,
     pub sources: Vec<Source>,
     pub has_merges: bool,
@@ -196,7 +198,7 @@ impl<'a> Scope<'a> {
         let mut all = Relation::default();
         for source in &self.sources {
             let is_meant = table.is_none() || source.name.as_ref() == table;
-            if is_meant {
+            if is_meant && !source.is_nested {
                 let is_merged = |it: &Field| {
                     table.is_none() && it.name.iter().any(|it| source.merged.contains(it))
                 };
@@ -209,7 +211,9 @@ impl<'a> Scope<'a> {
                         .cloned(),
                 );
             }
-            if source.relation.is_partial && (is_meant || source.name.is_none()) {
+            if (source.relation.is_partial || source.is_nested)
+                && (is_meant || source.name.is_none())
+            {
                 all.is_partial = true;
                 break;
             }

@@ -1,6 +1,8 @@
 //! Live queries.
 
 mod differences;
+#[cfg(feature = "narrowing")]
+mod misreadings;
 mod model;
 #[cfg(feature = "narrowing")]
 mod narrowing;

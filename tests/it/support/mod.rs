@@ -65,6 +65,16 @@ impl Home {
         Self { dir, mode }
     }
 
+    /// A file gets this text encoding.
+    pub fn encoded(mode: Mode, encoding: &str) -> Self {
+        let home = Self::new(mode);
+        // The first table fixes the encoding.
+        let sql = format!("PRAGMA encoding = '{encoding}'; CREATE TABLE t(x); DROP TABLE t");
+        let conn = Connection::open(home.path()).unwrap();
+        conn.execute_batch(&sql).unwrap();
+        home
+    }
+
     pub fn path(&self) -> PathBuf {
         self.dir.path().join("test.db")
     }

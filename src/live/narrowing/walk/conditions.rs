@@ -119,6 +119,14 @@ impl<'a> Walk<'a> {
         })
     }
 
+    /// Makes facts of the claims on the scope's own columns, and gives those on enclosing queries.
+    pub(super) fn settle(&mut self, mut claims: Vec<Claim>, scope: &Scope<'_>) -> Vec<Claim> {
+        for claim in claims.extract_if(.., |it| it.depth == scope.depth) {
+            self.facts.add(claim.origin, claim.condition);
+        }
+        claims
+    }
+
     fn equality(
         &mut self,
         left: &'a Expr<'a>,

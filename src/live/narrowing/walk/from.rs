@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use sqlite3_parser::ast::{
-    Expr, FromClause, JoinConstraint, JoinOperator, JoinType, QualifiedName, SelectTable, Stmt,
+    Expr, FromClause, JoinConstraint, JoinOperator, JoinType, JoinedSelectTable, QualifiedName,
+    SelectTable, Stmt,
 };
 
 use super::conditions::{Claim, Operand};
@@ -17,12 +18,21 @@ use crate::live::narrowing::scope::{Field, Found, Relation, Scope, Source};
 /// SQLite joins at most 64 tables, but a statement can have many joins.
 const MAX_USES: usize = 256;
 
-/// How a source is joined to those before it.
+/// One item of a FROM clause, as it is written.
+struct Item<'a> {
+    table: &'a SelectTable<'a>,
+    kind: JoinType,
+    constraint: Option<&'a JoinConstraint<'a>>,
+}
+
+/// How an item is joined to those before it.
 struct Join<'a> {
     kind: JoinType,
     on: Option<&'a Expr<'a>>,
     /// The pairs of columns that USING or NATURAL compares.
     pairs: Vec<[Found; 2]>,
+    /// The item's positions in the scope, and its uses of tables.
+    sources: Range<usize>,
     uses: Range<usize>,
 }
 
@@ -30,18 +40,16 @@ impl<'a> Walk<'a> {
     /// Fills the scope, and gives the claims of the inner joins.
     pub(super) fn sources(
         &mut self,
-        from: Option<&'a FromClause<'a>>,
+        from: &'a FromClause<'a>,
         scope: &mut Scope<'_>,
-        outer: Option<&Scope<'_>>,
     ) -> Option<Vec<Claim>> {
-        let first = from
-            .and_then(|it| it.select)
-            .map(|it| (it, JoinOperator::Comma, None));
-        let joined = from.into_iter().flat_map(|it| it.joins.iter().flatten());
-        let joined = joined.map(|it| (&it.table, it.operator, it.constraint.as_ref()));
         let mut joins = Vec::new();
-        for (table, operator, constraint) in first.into_iter().chain(joined) {
-            joins.push(self.join(table, operator, constraint, scope, outer)?);
+        for item in self.items(from)? {
+            joins.push(self.join(item, scope)?);
+        }
+        // SQLite merges the columns of a nested join by rules of its own.
+        if scope.has_merges && scope.sources.iter().any(|it| it.is_nested) {
+            return None;
         }
         let has_right_join = joins.iter().any(|it| it.kind.contains(JoinType::RIGHT));
         if has_right_join {
@@ -52,16 +60,16 @@ impl<'a> Walk<'a> {
         }
 
         let mut of_inner_joins = Vec::new();
-        for (index, join) in joins.into_iter().enumerate() {
+        for join in joins {
             let mut claims = join
                 .on
                 .map_or(Some(Vec::new()), |on| self.claims(on, scope))?;
-            for pair in join.pairs {
+            for pair in &join.pairs {
                 claims.extend(self.compare(pair.map(Operand::column), false));
             }
             match join.kind.contains(JoinType::LEFT) {
                 _ if has_right_join => {}
-                true => self.left_join(claims, scope.depth, index, join.uses),
+                true => self.left_join(claims, scope.depth, join),
                 false => of_inner_joins.extend(claims),
             }
         }
@@ -69,84 +77,109 @@ impl<'a> Walk<'a> {
     }
 
     /// The ON of a left join filters only its right side.
-    fn left_join(&mut self, claims: Vec<Claim>, depth: usize, source: usize, uses: Range<usize>) {
+    fn left_join(&mut self, claims: Vec<Claim>, depth: usize, join: Join<'_>) {
         let mut if_inner = Vec::new();
         for claim in claims.into_iter().filter(|it| it.depth == depth) {
-            match claim.source == source {
+            match join.sources.contains(&claim.source) {
                 true => self.facts.add(claim.origin, claim.condition),
                 false => if_inner.push((claim.origin, claim.condition)),
             }
         }
-        self.facts.add_left_join(uses, if_inner);
+        self.facts.add_left_join(join.uses, if_inner);
     }
 
-    fn join(
-        &mut self,
-        table: &'a SelectTable<'a>,
-        operator: JoinOperator,
-        constraint: Option<&'a JoinConstraint<'a>>,
-        scope: &mut Scope<'_>,
-        outer: Option<&Scope<'_>>,
-    ) -> Option<Join<'a>> {
-        let kind = match operator {
-            JoinOperator::TypedJoin(Some(kind)) => kind,
-            _ => JoinType::INNER,
+    /// As in SQLite, parentheses around the first items mean nothing unless they have an alias.
+    fn items(&mut self, from: &'a FromClause<'a>) -> Option<Vec<Item<'a>>> {
+        // Its one other field is private to the parser.
+        let FromClause { select, joins, .. } = from;
+        let mut items = match (*select)? {
+            SelectTable::Sub(inner, None) => self.deeper(|walk| walk.items(inner))?,
+            table => vec![Item {
+                table,
+                kind: JoinType::INNER,
+                constraint: None,
+            }],
         };
-        let first_use = self.facts.uses.len();
-        let mut source = self.source(table, outer)?;
-        if kind.contains(JoinType::LEFT) {
-            source.relation.change_origins(|it| {
+        for JoinedSelectTable {
+            operator,
+            table,
+            constraint,
+        } in joins.iter().flatten()
+        {
+            let kind = match *operator {
+                JoinOperator::Comma | JoinOperator::TypedJoin(None) => JoinType::INNER,
+                JoinOperator::TypedJoin(Some(kind)) => kind,
+            };
+            items.push(Item {
+                table,
+                kind,
+                constraint: constraint.as_ref(),
+            });
+        }
+        Some(items)
+    }
+
+    fn join(&mut self, item: Item<'a>, scope: &mut Scope<'_>) -> Option<Join<'a>> {
+        let Item {
+            table,
+            kind,
+            constraint,
+        } = item;
+        let (first_source, first_use) = (scope.sources.len(), self.facts.uses.len());
+        let mut sources = self.sources_of(table, scope.outer)?;
+        for source in sources.iter_mut().filter(|_| kind.contains(JoinType::LEFT)) {
+            (source.relation).change_origins(|it| {
                 Some(Origin {
                     is_padded: true,
                     ..it
                 })
             });
         }
-        let mut join = Join {
-            kind,
-            on: None,
-            pairs: Vec::new(),
-            uses: first_use..self.facts.uses.len(),
-        };
+
+        let right = sources.first_mut()?;
+        let mut on = None;
         match constraint {
-            Some(JoinConstraint::On(on)) => join.on = Some(on),
+            Some(JoinConstraint::On(condition)) => on = Some(condition),
             Some(JoinConstraint::Using(names)) => {
-                source.merged = names.iter().map(|it| name(it.0)).collect()
+                right.merged = names.iter().map(|it| name(it.0)).collect()
+            }
+            None if kind.contains(JoinType::NATURAL) => {
+                let is_shared = |name: &Name| {
+                    (scope.sources.iter()).any(|it| it.relation.field(name).is_some())
+                };
+                let names = right.relation.fields.iter().flat_map(|it| it.name.clone());
+                right.merged = names.filter(is_shared).collect();
             }
             None => {}
         }
-        if kind.contains(JoinType::NATURAL) {
-            let is_shared = |name: &Name| {
-                scope
-                    .sources
-                    .iter()
-                    .any(|it| it.relation.field(name).is_some())
-            };
-            let names = source
-                .relation
-                .fields
-                .iter()
-                .filter_map(|it| it.name.clone());
-            source.merged = names.filter(is_shared).collect();
-        }
-        scope.has_merges |= kind.contains(JoinType::NATURAL) || !source.merged.is_empty();
-        for name in &source.merged {
-            let origin = source.relation.field(name).and_then(|it| it.origin);
-            let right = Found {
+        scope.has_merges |= kind.contains(JoinType::NATURAL) || !right.merged.is_empty();
+        let pair = |name: &Name| {
+            let found = Found {
                 depth: scope.depth,
-                source: scope.sources.len(),
-                origin,
+                source: first_source,
+                origin: right.relation.field(name)?.origin,
             };
-            join.pairs
-                .extend(scope.find(None, None, name).map(|left| [left, right]));
-        }
-        scope.sources.push(source);
-        Some(join)
+            Some([scope.find(None, None, name).ok()?, found])
+        };
+        let pairs = right.merged.iter().filter_map(pair).collect();
+        scope.sources.extend(sources);
+        Some(Join {
+            kind,
+            on,
+            pairs,
+            sources: first_source..scope.sources.len(),
+            uses: first_use..self.facts.uses.len(),
+        })
     }
 
-    fn source(&mut self, table: &'a SelectTable<'a>, outer: Option<&Scope<'_>>) -> Option<Source> {
+    /// Only a nested join has more than one.
+    fn sources_of(
+        &mut self,
+        table: &'a SelectTable<'a>,
+        outer: Option<&Scope<'_>>,
+    ) -> Option<Vec<Source>> {
         let (mut source, given) = match table {
-            SelectTable::Table(table, given, _) => (self.named(table, outer)?, given),
+            SelectTable::Table(table, given, _index) => (self.named(table, outer)?, given),
             SelectTable::TableCall(table, arguments, given) => {
                 self.exprs(arguments.unwrap_or_default(), &Scope::blind(outer))?;
                 (self.named(table, outer)?, given)
@@ -161,20 +194,29 @@ impl<'a> Walk<'a> {
                     given,
                 )
             }
-            // Joins in parentheses lend their names outwards by rules of their own.
-            SelectTable::Sub(from, _) => {
-                let blind = Scope::blind(outer);
-                self.deeper(|walk| {
-                    walk.sources(Some(from), &mut Scope::blind(Some(&blind)), Some(&blind))
-                })?;
-                return Some(Source {
-                    relation: Relation::unknown(),
-                    ..Source::default()
-                });
-            }
+            SelectTable::Sub(from, None) => return self.deeper(|walk| walk.nested(from, outer)),
+            SelectTable::Sub(_, Some(_)) => return None,
         };
         source.name = alias(given).or(source.name);
-        Some(source)
+        Some(vec![source])
+    }
+
+    /// A join in parentheses is a subquery whose sources can be named from outside it.
+    fn nested(
+        &mut self,
+        from: &'a FromClause<'a>,
+        outer: Option<&Scope<'_>>,
+    ) -> Option<Vec<Source>> {
+        let mut scope = Scope::inside(outer);
+        let claims = self.sources(from, &mut scope)?;
+        self.settle(claims, &scope);
+        for source in &mut scope.sources {
+            (source.is_nested, source.relation.rowid) = (true, None);
+        }
+        // SQLite drops the alias of a lone table, and splits the other names at their dots.
+        let has_dot = |it: &Source| it.name.iter().any(|it| it.contains('.'));
+        let is_plain = scope.sources.len() > 1 && !scope.sources.iter().any(has_dot);
+        (is_plain && !scope.has_merges).then_some(scope.sources)
     }
 
     pub(super) fn named(

@@ -80,16 +80,14 @@ impl<'a> Walk<'a> {
         });
         scope.aliases = results.clone().filter_map(|it| alias(it.1)).collect();
 
-        let mut claims = self.sources(from.as_ref(), &mut scope, outer)?;
+        let mut claims = match from {
+            Some(from) => self.sources(from, &mut scope)?,
+            None => Vec::new(),
+        };
         if let Some(condition) = where_clause {
             claims.extend(self.claims(condition, &scope)?);
         }
-        claims.retain(|claim| {
-            if claim.depth == scope.depth {
-                self.facts.add(claim.origin, claim.condition.clone());
-            }
-            claim.depth < scope.depth
-        });
+        let mut claims = self.settle(claims, &scope);
 
         let groups = group_by.unwrap_or_default();
         self.exprs(

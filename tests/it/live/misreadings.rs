@@ -1,0 +1,76 @@
+//! Statements and values that are easy to read otherwise than SQLite does.
+
+use rowwatch::rusqlite::{Connection, params_from_iter};
+use rowwatch::{Database, Error};
+
+use crate::support::*;
+
+const UTF_8: &[&str] = &["UTF-8"];
+
+/// The write must change the query's one value, and the live query must follow, whoever writes.
+/// It gives whether every table was followed by key.
+#[track_caller]
+fn check(encodings: &[&str], schema: &str, sql: &str, bound: &[&str], change: &str) -> bool {
+    let mut is_keyed = true;
+    for (encoding, is_outside) in encodings.iter().flat_map(|it| [(it, false), (it, true)]) {
+        let home = Home::encoded(Mode::Wal, encoding);
+        let db = open(&home, Database::builder(), schema);
+        let (text, bound) = (
+            sql.to_owned(),
+            Vec::from_iter(bound.iter().map(|&it| it.to_owned())),
+        );
+        let value = move |conn: &Connection| {
+            let show = |row: &rowwatch::rusqlite::Row<'_>| Ok(format!("{:?}", row.get_ref(0)?));
+            Ok::<_, Error>(conn.query_row(&text, params_from_iter(&bound), show)?)
+        };
+        let theirs = value.clone();
+        let live = db.live(move |tx| theirs(tx)).unwrap();
+        let before = live.recv().unwrap();
+        is_keyed &= (live.dependencies().iter()).all(|it| it.why_whole().is_none());
+        match is_outside {
+            true => home.connect().execute_batch(change).unwrap(),
+            false => write(&db, change),
+        }
+        db.flush().unwrap();
+        let fresh = db.read(|tx| value(tx)).unwrap();
+        assert_ne!(fresh, before, "{encoding}: {change} leaves {sql} as it is");
+        assert_eq!(live.try_recv().unwrap(), Some(fresh), "{encoding}: {sql}");
+    }
+    is_keyed
+}
+
+const JOINED: &str = "
+    CREATE TABLE a(k); CREATE TABLE b(x, state); CREATE TABLE c(y);
+    CREATE VIEW published AS SELECT * FROM b WHERE state = 1;
+    INSERT INTO a VALUES (1); INSERT INTO b VALUES (1, 1)";
+
+#[test]
+fn the_on_of_a_left_join_in_parentheses_does_not_filter_its_left_side() {
+    for from in [
+        "(a LEFT JOIN b ON a.k = 1)",
+        "((a LEFT JOIN b ON a.k = 1) LEFT JOIN c ON a.k = 1)",
+        "(a LEFT JOIN published ON published.x = a.k)",
+        "b AS first JOIN (a LEFT JOIN b ON a.k = 1)",
+        "(a LEFT JOIN b ON a.k = 1) AS j",
+        "a LEFT JOIN (b JOIN c ON b.x = 1) ON a.k = 1",
+        "(b RIGHT JOIN a ON a.k = 1)",
+    ] {
+        let sql = format!("SELECT count(*) FROM {from}");
+        check(UTF_8, JOINED, &sql, &[], "INSERT INTO a VALUES (2)");
+    }
+}
+
+#[test]
+fn joins_in_parentheses_are_followed_by_key() {
+    for from in [
+        "((a JOIN b ON b.x = a.k) LEFT JOIN c ON c.y = b.state)",
+        "(a JOIN (b LEFT JOIN c ON c.y = b.state) ON b.x = a.k)",
+        "a LEFT JOIN (b JOIN c ON c.y = b.state) ON b.x = a.k",
+    ] {
+        let sql = format!("SELECT count(y) FROM {from} WHERE a.k = 1");
+        assert!(
+            check(UTF_8, JOINED, &sql, &[], "INSERT INTO c VALUES (1)"),
+            "{sql}"
+        );
+    }
+}
