@@ -82,15 +82,31 @@ impl Relation {
         let fields = names
             .into_iter()
             .zip(origins.chain(std::iter::repeat(None)));
+        let fields = fields.map(|(name, origin)| Field {
+            name: Some(name),
+            origin,
+        });
         Self {
-            fields: fields
-                .map(|(name, origin)| Field {
-                    name: Some(name),
-                    origin,
-                })
-                .collect(),
+            fields: fields.collect(),
             ..Self::default()
         }
+        .with_sure_names()
+    }
+
+    /// Forgets the names that SQLite may have replaced. It calls a column `true` something like
+    /// `column1`, and the second of two equal names `name:1`.
+    pub fn with_sure_names(mut self) -> Self {
+        for index in 0..self.fields.len() {
+            let (earlier, rest) = self.fields.split_at_mut(index);
+            rest[0].name.take_if(|name| {
+                let may_clash = |it: &Field| match &it.name {
+                    Some(other) => other == name,
+                    None => may_be_made_up(name),
+                };
+                name.is("true") || name.is("false") || earlier.iter().any(may_clash)
+            });
+        }
+        self
     }
 
     pub fn field(&self, name: &Name) -> Option<&Field> {
@@ -107,6 +123,16 @@ impl Relation {
             *origin = origin.and_then(&change);
         }
     }
+}
+
+/// Whether a field whose name we do not know could have this one. SQLite names such a field after
+/// the rowid, its position, an earlier field or the text of its expression.
+fn may_be_made_up(name: &Name) -> bool {
+    let name = name.to_ascii_lowercase();
+    let is_word = name.starts_with(char::is_alphabetic)
+        && name.chars().all(|it| it.is_alphanumeric() || it == '_');
+    let starts = ["column", "current_", "null"];
+    !is_word || ROWID_NAMES.contains(&&*name) || starts.iter().any(|it| name.starts_with(it))
 }
 
 impl<'a> Scope<'a> {
@@ -183,8 +209,7 @@ impl<'a> Scope<'a> {
             candidates.push((index, source.relation.rowid.filter(|_| is_certain)));
         }
         let is_rowid = ROWID_NAMES.iter().any(|it| column.is(it));
-        // SQLite calls the second of two equal names `name:1`.
-        is_unsure |= column.contains(':') || (table.is_none() && self.aliases.contains(column));
+        is_unsure |= table.is_none() && self.aliases.contains(column);
         match candidates[..] {
             _ if is_unsure => Err(NotFound::Unsure),
             [(index, rowid @ Some(_))] if is_rowid => found(index, rowid),

@@ -74,3 +74,29 @@ fn joins_in_parentheses_are_followed_by_key() {
         );
     }
 }
+
+#[test]
+fn a_column_that_sqlite_renames_is_not_taken_for_its_namesake() {
+    let schema = r#"CREATE TABLE o(oid, c, "true"); CREATE TABLE r(oid, c, n);
+                    INSERT INTO o VALUES (5, 1, 5)"#;
+    for (results, name) in [
+        ("o.oid, r.*", "oid"),
+        ("o.oid, r.oid AS oid", "oid"),
+        ("likely(o.oid), 5, r.oid AS [5]", "[5]"),
+        ("o.oid AS [true], r.oid AS column1", "column1"),
+        ("o.*, r.oid AS column3", "column3"),
+        ("1 AS x, o.oid AS x, r.oid AS [x:1]", "[x:1]"),
+        ("2+3, r.oid AS [2+3]", "[2+3]"),
+        ("r.oid AS [true]", "true + 4"),
+    ] {
+        let inner = format!("SELECT {results} FROM o JOIN r ON r.c = o.c");
+        let sql = format!("SELECT count(*) FROM ({inner}) WHERE {name} = 5");
+        check(UTF_8, schema, &sql, &[], "INSERT INTO r VALUES (9, 1, 40)");
+    }
+    for sql in [
+        "SELECT count(*) FROM (SELECT oid AS [true] FROM r) WHERE true = 1",
+        "WITH w(x, x, [x:1]) AS (SELECT 1, 5, oid FROM r) SELECT count(*) FROM w WHERE [x:1] = 5",
+    ] {
+        check(UTF_8, schema, sql, &[], "INSERT INTO r VALUES (9, 1, 40)");
+    }
+}

@@ -151,9 +151,10 @@ fn result(columns: &[ResultColumn<'_>], scope: &Scope<'_>) -> Relation {
             break;
         }
     }
-    relation
+    relation.with_sure_names()
 }
 
+/// The name of a result without an alias. `None` is the text of the expression, or one of the rowid.
 fn implied_name(expr: &Expr<'_>) -> Option<Name> {
     let spelling = match expr {
         Expr::Id(column) => column.0,
@@ -164,8 +165,7 @@ fn implied_name(expr: &Expr<'_>) -> Option<Name> {
         Expr::Parenthesized(inner) => return implied_name(inner.first()?),
         _ => return None,
     };
-    let mut renamed_by_sqlite = ROWID_NAMES.iter().chain(&["true", "false"]);
-    Some(name(spelling)).filter(|name| !renamed_by_sqlite.any(|it| name.is(it)))
+    Some(name(spelling)).filter(|name| !ROWID_NAMES.iter().any(|it| name.is(it)))
 }
 
 fn own_origin(expr: &Expr<'_>, scope: &Scope<'_>) -> Option<Origin> {
