@@ -19,6 +19,8 @@ const LARGEST: f64 = 1e300;
 /// The low bits of a fraction that are left out of its class.
 const IGNORED_BITS: u32 = 16;
 
+const SPACES: [char; 6] = [' ', '\t', '\n', '\x0b', '\x0c', '\r'];
+
 #[derive(Hash)]
 enum Class<'a> {
     Null,
@@ -49,14 +51,22 @@ pub(super) fn combine<T: AsRef<[u64]>>(parts: impl IntoIterator<Item = T>) -> Ve
     })
 }
 
-fn of_text(text: &str) -> Option<Vec<u64>> {
-    let bare = text.trim_matches([' ', '\t', '\n', '\x0b', '\x0c', '\r']);
+/// The number that a numeric column would make of a text.
+pub(super) fn as_number(text: &str) -> Option<ValueRef<'static>> {
+    let bare = text.trim_matches(SPACES);
     // Rust also reads "inf" and "nan".
     let is_numeral = |byte| matches!(byte, b'0'..=b'9' | b'+' | b'-' | b'.' | b'e' | b'E');
-    match (bare.parse(), bare.parse()) {
-        (Ok(whole), _) => classes(ValueRef::Integer(whole)),
-        (_, Ok(real)) if bare.bytes().all(is_numeral) => of_real(real),
-        _ => Some(vec![hash(Class::Text(&bare.to_ascii_lowercase()))]),
+    let whole = bare.parse().map(ValueRef::Integer);
+    let number = whole.or_else(|_| bare.parse().map(ValueRef::Real));
+    number.ok().filter(|_| bare.bytes().all(is_numeral))
+}
+
+fn of_text(text: &str) -> Option<Vec<u64>> {
+    match as_number(text) {
+        Some(number) => classes(number),
+        None => Some(vec![hash(Class::Text(
+            &text.trim_matches(SPACES).to_ascii_lowercase(),
+        ))]),
     }
 }
 

@@ -100,3 +100,55 @@ fn a_column_that_sqlite_renames_is_not_taken_for_its_namesake() {
         check(UTF_8, schema, sql, &[], "INSERT INTO r VALUES (9, 1, 40)");
     }
 }
+
+const NUMBERS: &str = "CREATE TABLE t(k INTEGER)";
+
+#[test]
+fn a_constant_has_the_value_that_sqlite_gives_it() {
+    for key in [
+        "(2 IS NOT DISTINCT FROM NOT 0)",
+        "(2 IS DISTINCT FROM NOT 1)",
+        "(- - 1 - -1)",
+        "CAST('1.5' AS long /* int */ text)",
+        "CAST('1.5' AS VARCHAR(/* int */ 9))",
+        "CASE 1 WHEN 2 THEN 3 ELSE 0x10 END",
+    ] {
+        let sql = format!("SELECT count(*) FROM t WHERE k = {key}");
+        check(
+            UTF_8,
+            NUMBERS,
+            &sql,
+            &[],
+            &format!("INSERT INTO t VALUES ({key})"),
+        );
+    }
+}
+
+#[test]
+fn a_bound_text_may_end_as_a_number_at_its_nul() {
+    for (key, bound) in [
+        ("?", &["7\0"][..]),
+        ("? || '1'", &["7\0"]),
+        ("lower(? || 'x')", &["7\0"]),
+        ("? || ? || 'x'", &["", "7\0"]),
+        ("'7' || ? || '1'", &["\0"]),
+        ("rtrim(?, '7')", &["7\0"]),
+        ("rtrim('7', ? || '7')", &["a\0"]),
+    ] {
+        let sql = format!("SELECT count(*) FROM t WHERE k = {key}");
+        // Only some versions of SQLite read such a text as a number, so both rows are tried.
+        let literal = |it: &&str| format!("('{}')", it.replace('\0', "' || char(0) || '"));
+        let value =
+            (bound.iter().map(literal)).fold(key.to_owned(), |key, it| key.replacen('?', &it, 1));
+        check(
+            UTF_8,
+            NUMBERS,
+            &sql,
+            bound,
+            &format!("INSERT INTO t VALUES ({value})"),
+        );
+    }
+    let sql = "SELECT count(*) FROM t WHERE k = ? || '@example.org'";
+    let insert = "INSERT INTO t VALUES ('ann@example.org')";
+    assert!(check(UTF_8, NUMBERS, sql, &["ann"], insert));
+}
