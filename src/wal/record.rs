@@ -99,13 +99,27 @@ fn value(serial_type: u64, bytes: &[u8], encoding: Encoding) -> Value {
 }
 
 impl Encoding {
+    /// Different texts stay different: what is not valid UTF-16 becomes what is not valid UTF-8.
     fn to_utf8(self, bytes: &[u8]) -> Box<[u8]> {
         let unit = match self {
             Self::Utf8 => return bytes.into(),
             Self::Utf16Le => u16::from_le_bytes,
             Self::Utf16Be => u16::from_be_bytes,
         };
-        let units: Vec<u16> = bytes.as_chunks().0.iter().map(|&it| unit(it)).collect();
-        String::from_utf16_lossy(&units).into_bytes().into()
+        let (pairs, odd_byte) = bytes.as_chunks();
+        let mut text = Vec::with_capacity(bytes.len());
+        for decoded in char::decode_utf16(pairs.iter().map(|&it| unit(it))) {
+            match decoded.map_err(|it| it.unpaired_surrogate()) {
+                Ok(char) => text.extend(char.encode_utf8(&mut [0; 4]).bytes()),
+                // SQLite too gives a last lone surrogate the three bytes of its number.
+                Err(lone) => text.extend([
+                    0xed,
+                    0x80 | (lone >> 6) as u8 & 0x3f,
+                    0x80 | lone as u8 & 0x3f,
+                ]),
+            }
+        }
+        text.extend(odd_byte.iter().flat_map(|&it| [0xff, it]));
+        text.into()
     }
 }

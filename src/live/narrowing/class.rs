@@ -37,10 +37,15 @@ pub(super) fn classes(value: ValueRef<'_>) -> Option<Vec<u64>> {
         ValueRef::Integer(whole) => Some(vec![hash(Class::Whole(whole))]),
         ValueRef::Real(real) => of_real(real),
         ValueRef::Blob(blob) => Some(vec![hash(Class::Blob(blob))]),
-        // SQLite shows a bound text only up to its first NUL.
-        ValueRef::Text(text) if text.contains(&0) => None,
-        ValueRef::Text(text) => of_text(&String::from_utf8_lossy(text)),
+        ValueRef::Text(text) => of_text(plain_text(text)?),
     }
+}
+
+/// `None` for a text that SQLite may show or compare as another. It shows a bound text only up to a
+/// NUL, and acts on a byte order mark in UTF-16. What is not valid changes with the encoding.
+pub(super) fn plain_text(text: &[u8]) -> Option<&str> {
+    let odd = ['\0', '\u{feff}', '\u{fffd}', '\u{fffe}', '\u{ffff}'];
+    str::from_utf8(text).ok().filter(|it| !it.contains(odd))
 }
 
 /// The keys of tuples: one for each way to choose a class from each part.

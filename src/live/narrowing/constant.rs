@@ -4,7 +4,7 @@ use rusqlite::Connection;
 use sqlite3_parser::ast::{Expr, Literal, Operator, Type, UnaryOperator};
 
 use super::catalog::{Catalog, name};
-use super::class::as_number;
+use super::class::{as_number, plain_text};
 use crate::change::Value;
 
 const MAX_DEPTH: usize = 32;
@@ -53,7 +53,14 @@ impl Constant {
             depth: 0,
         };
         let select = format!("SELECT {}", printer.print(expr, Nul::Kept)?);
-        let inputs = printer.inputs;
+        let mut inputs = printer.inputs;
+        // In UTF-16 SQLite also hides a leading byte order mark, which nothing ignores.
+        for input in inputs.iter_mut().filter(|it| it.nul == Nul::Ignored) {
+            let encoding = conn.pragma_query_value(None, "encoding", |it| it.get::<_, String>(0));
+            if encoding.ok()? != "UTF-8" {
+                input.nul = Nul::Matters;
+            }
+        }
         if let (Expr::Variable(_), [input]) = (expr, &inputs[..]) {
             return Some(Self::Parameter(input.parameter));
         }
@@ -83,7 +90,9 @@ impl Constant {
                 let value = match bound.get(parameter)? {
                     // Its last digits are lost.
                     Value::Real(_) => return None,
-                    Value::Text(_) if nul == Nul::Matters => return None,
+                    Value::Text(text) if nul == Nul::Matters || plain_text(text).is_none() => {
+                        return None;
+                    }
                     Value::Text(text) if with_nul == Some(parameter) => {
                         &Value::Text([text, &b"\0"[..]].concat().into())
                     }

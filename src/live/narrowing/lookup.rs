@@ -3,7 +3,7 @@
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, params_from_iter};
 
-use super::class::{classes, combine};
+use super::class::{classes, combine, plain_text};
 use super::shape::{Hop, Shape};
 use crate::change::{Columns, Name, RowChange, RowValues, Value};
 use crate::sqlite::{ROWID_NAMES, quote};
@@ -87,6 +87,9 @@ fn follow(
 ) -> Option<Vec<Vec<Value>>> {
     let mut values: Vec<Value> = Vec::new();
     for value in links.into_iter().flatten().filter(|it| *it != Value::Null) {
+        if let Value::Text(text) = &value {
+            plain_text(text)?;
+        }
         if !values.contains(&value) {
             values.push(value);
         }
@@ -124,9 +127,14 @@ fn follow(
         .chain(number)
         .chain([column.clone()])
         .map(|it| format!("{it} IN ({list})"));
+    // Invalid UTF-16 can be read as a valid text that it does not equal. A NUL stands for it.
+    let given = hop.gives.iter().map(qualified).map(|it| {
+        let is_changed = format!("{it} <> printf('%s', {it}) COLLATE BINARY");
+        format!("iif(typeof({it}) = 'text' AND {is_changed}, char(0), {it})")
+    });
     let sql = format!(
         "SELECT {} FROM {table} AS t WHERE {} LIMIT {most}",
-        Vec::from_iter(hop.gives.iter().map(qualified)).join(", "),
+        Vec::from_iter(given).join(", "),
         Vec::from_iter(tests).join(" OR "),
     );
     let mut statement = conn.prepare(&sql).ok()?;

@@ -6,6 +6,7 @@ use rowwatch::{Database, Error};
 use crate::support::*;
 
 const UTF_8: &[&str] = &["UTF-8"];
+const UTF_16: &[&str] = &["UTF-16le", "UTF-16be"];
 
 /// The write must change the query's one value, and the live query must follow, whoever writes.
 /// It gives whether every table was followed by key.
@@ -151,4 +152,46 @@ fn a_bound_text_may_end_as_a_number_at_its_nul() {
     let sql = "SELECT count(*) FROM t WHERE k = ? || '@example.org'";
     let insert = "INSERT INTO t VALUES ('ann@example.org')";
     assert!(check(UTF_8, NUMBERS, sql, &["ann"], insert));
+}
+
+#[test]
+fn texts_that_are_not_valid_utf_16_stay_apart() {
+    let schema = "CREATE TABLE a(k, v); INSERT INTO a VALUES (1, CAST(x'd8d8' AS TEXT))";
+    let update = "UPDATE a SET v = CAST(x'd9d9' AS TEXT)";
+    assert!(check(
+        UTF_16,
+        schema,
+        "SELECT hex(v) FROM a WHERE k = 1",
+        &[],
+        update
+    ));
+}
+
+#[test]
+fn a_bound_text_may_begin_with_a_byte_order_mark() {
+    for (key, bound, row) in [
+        ("?", "\u{feff}a", "'\u{feff}a'"),
+        ("?", "\u{fffe}a", "'\u{fffe}a'"),
+        ("'x' || ?", "\u{feff}a", "'x\u{feff}a'"),
+        ("length(?)", "\u{feff}a", "2"),
+        ("substr(?, 2)", "\u{feff}a", "'a'"),
+    ] {
+        let sql = format!("SELECT count(*) FROM t WHERE k = {key}");
+        check(
+            UTF_16,
+            NUMBERS,
+            &sql,
+            &[bound],
+            &format!("INSERT INTO t VALUES ({row})"),
+        );
+    }
+}
+
+#[test]
+fn a_lookup_does_not_lose_a_link_that_is_not_valid_utf_16() {
+    let schema = "CREATE TABLE a(k, link); CREATE TABLE b(link, x); CREATE TABLE c(x);
+                  INSERT INTO a VALUES (1, CAST(x'd8d86161' AS TEXT));
+                  INSERT INTO b SELECT link, 2 FROM a";
+    let sql = "SELECT count(*) FROM a JOIN b ON b.link = a.link JOIN c ON c.x = b.x WHERE k = 1";
+    assert!(check(UTF_16, schema, sql, &[], "INSERT INTO c VALUES (2)"));
 }
