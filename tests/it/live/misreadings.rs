@@ -195,3 +195,9 @@ fn a_lookup_does_not_lose_a_link_that_is_not_valid_utf_16() {
     let sql = "SELECT count(*) FROM a JOIN b ON b.link = a.link JOIN c ON c.x = b.x WHERE k = 1";
     assert!(check(UTF_16, schema, sql, &[], "INSERT INTO c VALUES (2)"));
 }
+
+#[test]
+fn a_byte_order_mark_between_words_is_a_space() {
+    let sql = "SELECT count(*) FROM a \u{feff}LEFT JOIN b ON k = 1";
+    check(UTF_8, JOINED, sql, &[], "INSERT INTO a VALUES (2)");
+}

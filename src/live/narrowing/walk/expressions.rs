@@ -1,6 +1,8 @@
 //! Searches expressions for subqueries, aggregates and windows.
 
-use sqlite3_parser::ast::{Expr, FunctionCallOrder, FunctionTail, Over, Window};
+use sqlite3_parser::ast::{
+    Expr, FrameBound, FrameClause, FunctionCallOrder, FunctionTail, Over, SortedColumn, Window,
+};
 
 use super::Walk;
 use crate::live::narrowing::catalog::name;
@@ -18,22 +20,35 @@ impl<'a> Walk<'a> {
     pub(super) fn expr(&mut self, expr: &'a Expr<'a>, scope: &Scope<'_>) -> Option<()> {
         self.deeper(|walk| match expr {
             Expr::Literal(_) | Expr::Variable(_) => Some(()),
-            Expr::Id(_) | Expr::Name(_) | Expr::Qualified(..) | Expr::DoublyQualified(..) => {
+            Expr::Id(_)
+            | Expr::Name(_)
+            | Expr::Qualified(_, _)
+            | Expr::DoublyQualified(_, _, _) => {
                 let depth = scope.resolve(expr)?.map_or(0, |it| it.depth);
                 walk.outermost = walk.outermost.min(depth);
                 Some(())
             }
-            Expr::Cast { expr: inner, .. }
+            Expr::Cast {
+                expr: inner,
+                type_name: _,
+            }
             | Expr::Collate(inner, _)
             | Expr::IsNull(inner)
             | Expr::NotNull(inner)
             | Expr::Unary(_, inner) => walk.expr(inner, scope),
             Expr::Binary(left, _, right) => walk.exprs([*left, *right], scope),
             Expr::Between {
-                lhs, start, end, ..
+                lhs,
+                not: _,
+                start,
+                end,
             } => walk.exprs([*lhs, *start, *end], scope),
             Expr::Like {
-                lhs, rhs, escape, ..
+                lhs,
+                not: _,
+                op: _,
+                rhs,
+                escape,
             } => walk.exprs([*lhs, *rhs].into_iter().chain(*escape), scope),
             Expr::Parenthesized(inner) => walk.exprs(inner, scope),
             Expr::Case {
@@ -44,14 +59,19 @@ impl<'a> Walk<'a> {
                 let pairs = when_then_pairs.iter().flat_map(|(when, then)| [when, then]);
                 walk.exprs(pairs.chain(*base).chain(*else_expr), scope)
             }
-            Expr::InList { lhs, rhs, .. } => {
+            Expr::InList { lhs, not: _, rhs } => {
                 walk.exprs(rhs.unwrap_or_default().iter().chain([*lhs]), scope)
             }
-            Expr::InSelect { lhs, rhs, .. } => {
+            Expr::InSelect { lhs, not: _, rhs } => {
                 walk.select(rhs, Some(scope))?;
                 walk.expr(lhs, scope)
             }
-            Expr::InTable { lhs, rhs, args, .. } => {
+            Expr::InTable {
+                lhs,
+                not: _,
+                rhs,
+                args,
+            } => {
                 walk.named(rhs, Some(scope))?;
                 walk.exprs(args.unwrap_or_default().iter().chain([*lhs]), scope)
             }
@@ -66,7 +86,7 @@ impl<'a> Walk<'a> {
                 args,
                 order_by,
                 filter_over,
-                ..
+                distinctness: _,
             } => walk.call(
                 name.0,
                 args.unwrap_or_default(),
@@ -74,17 +94,39 @@ impl<'a> Walk<'a> {
                 filter_over.as_ref(),
                 scope,
             ),
-            Expr::Raise(..) => None,
+            Expr::Raise(_, _) => None,
         })
     }
 
     pub(super) fn window(&mut self, window: &'a Window<'a>, scope: &Scope<'_>) -> Option<()> {
-        let order = window
-            .order_by
-            .unwrap_or_default()
-            .iter()
-            .map(|it| &it.expr);
-        self.exprs(order.chain(window.partition_by.unwrap_or_default()), scope)
+        let Window {
+            base: _,
+            partition_by,
+            order_by,
+            frame_clause,
+        } = window;
+        if let Some(FrameClause {
+            mode: _,
+            start,
+            end,
+            exclude: _,
+        }) = frame_clause
+        {
+            for bound in end.iter().chain([start]) {
+                match bound {
+                    FrameBound::Following(rows) | FrameBound::Preceding(rows) => {
+                        self.expr(rows, scope)?
+                    }
+                    FrameBound::CurrentRow
+                    | FrameBound::UnboundedFollowing
+                    | FrameBound::UnboundedPreceding => {}
+                }
+            }
+        }
+        self.exprs(
+            sort_keys(*order_by).chain(partition_by.unwrap_or_default()),
+            scope,
+        )
     }
 
     fn call(
@@ -96,25 +138,32 @@ impl<'a> Walk<'a> {
         scope: &Scope<'_>,
     ) -> Option<()> {
         let order = match order {
-            None => &[][..],
-            Some(FunctionCallOrder::SortList(terms)) => terms,
+            None => None,
+            Some(FunctionCallOrder::SortList(terms)) => Some(*terms),
             #[allow(
                 unreachable_patterns,
                 reason = "a feature of the parser adds WITHIN GROUP"
             )]
             Some(_) => return None,
         };
+        let (filter, over) = match tail {
+            Some(FunctionTail {
+                filter_clause,
+                over_clause,
+            }) => (*filter_clause, *over_clause),
+            None => (None, None),
+        };
         let before = std::mem::replace(&mut self.outermost, scope.depth);
-        let others = order
-            .iter()
-            .map(|it| &it.expr)
-            .chain(tail.and_then(|it| it.filter_clause));
-        self.exprs(arguments.iter().chain(others), scope)?;
-        match tail.and_then(|it| it.over_clause) {
+        self.exprs(
+            arguments.iter().chain(sort_keys(order)).chain(filter),
+            scope,
+        )?;
+        match over {
             Some(over) => {
                 scope.has_window.set(true);
-                if let Over::Window(window) = over {
-                    self.window(window, scope)?;
+                match over {
+                    Over::Window(window) => self.window(window, scope)?,
+                    Over::Name(_) => {}
                 }
             }
             None if self.catalog.is_scalar(&name(function), arguments.len()) => {}
@@ -125,4 +174,17 @@ impl<'a> Walk<'a> {
         self.outermost = self.outermost.min(before);
         Some(())
     }
+}
+
+pub(super) fn sort_keys<'a>(
+    terms: Option<&'a [SortedColumn<'a>]>,
+) -> impl Iterator<Item = &'a Expr<'a>> {
+    let terms = terms.unwrap_or_default().iter();
+    terms.map(
+        |SortedColumn {
+             expr,
+             order: _,
+             nulls: _,
+         }| expr,
+    )
 }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use sqlite3_parser::ast::{
-    Expr, FromClause, JoinConstraint, JoinOperator, JoinType, JoinedSelectTable, QualifiedName,
-    SelectTable, Stmt,
+    CommonTableExpr, Expr, FromClause, JoinConstraint, JoinOperator, JoinType, JoinedSelectTable,
+    QualifiedName, SelectTable, Stmt,
 };
 
 use super::conditions::{Claim, Operand};
@@ -17,6 +17,10 @@ use crate::live::narrowing::scope::{Field, Found, Relation, Scope, Source};
 
 /// SQLite joins at most 64 tables, but a statement can have many joins.
 const MAX_USES: usize = 256;
+
+const KNOWN_JOINS: JoinType = (JoinType::INNER.union(JoinType::CROSS))
+    .union(JoinType::LEFT.union(JoinType::RIGHT))
+    .union(JoinType::OUTER.union(JoinType::NATURAL));
 
 /// One item of a FROM clause, as it is written.
 struct Item<'a> {
@@ -108,7 +112,9 @@ impl<'a> Walk<'a> {
         {
             let kind = match *operator {
                 JoinOperator::Comma | JoinOperator::TypedJoin(None) => JoinType::INNER,
-                JoinOperator::TypedJoin(Some(kind)) => kind,
+                JoinOperator::TypedJoin(Some(kind)) => {
+                    KNOWN_JOINS.contains(kind).then_some(kind)?
+                }
             };
             items.push(Item {
                 table,
@@ -224,10 +230,15 @@ impl<'a> Walk<'a> {
         table: &QualifiedName<'_>,
         outer: Option<&Scope<'_>>,
     ) -> Option<Source> {
-        let (database, name) = (
-            table.db_name.as_ref().map(|it| name(it.0)),
-            name(table.name.0),
-        );
+        let QualifiedName {
+            db_name,
+            name: table,
+            alias: None,
+        } = table
+        else {
+            return None;
+        };
+        let (database, name) = (db_name.as_ref().map(|it| name(it.0)), name(table.0));
         let mut source = Source {
             name: Some(name.clone()),
             ..Source::default()
@@ -251,7 +262,14 @@ impl<'a> Walk<'a> {
                 sql,
                 columns,
             } => {
-                let Stmt::CreateView { select, .. } = parse(self.arena, &sql)? else {
+                let Stmt::CreateView {
+                    temporary: _,
+                    if_not_exists: _,
+                    view_name: _,
+                    columns: _,
+                    select,
+                } = parse(self.arena, &sql)?
+                else {
                     return None;
                 };
                 let database = Some(database).filter(|it| !it.is("temp"));
@@ -284,14 +302,20 @@ impl<'a> Walk<'a> {
         if self.context.open.iter().any(|&it| std::ptr::eq(it, table)) {
             return Some(Some(Relation::unknown()));
         }
+        let CommonTableExpr {
+            tbl_name: _,
+            columns,
+            materialized: _,
+            select,
+        } = table;
         let mut context = self.context.clone();
         context.withs.truncate(level + 1);
         context.open.push(table);
         let selected = self.in_context(context, |walk| {
-            walk.select(table.select, Some(&Scope::blind(outer)))
+            walk.select(select, Some(&Scope::blind(outer)))
         });
         Some(selected.map(|selected| {
-            match table.columns {
+            match columns {
                 Some(columns) => selected
                     .relation
                     .renamed(columns.iter().map(|it| name(it.col_name.0)).collect()),

@@ -1,6 +1,8 @@
 //! Reads a statement's syntax tree, through its views and subqueries, and collects its facts.
 //!
-//! It must find every use of a table. A condition that it passes over only costs runs.
+//! It must find every use of a table. A condition that it passes over only costs runs. So it names
+//! each field and each form that it accepts: what a newer parser adds either fails to compile here,
+//! or leaves the statement's tables whole.
 
 mod conditions;
 mod expressions;
@@ -65,6 +67,10 @@ pub(super) fn facts_of(sql: &str, conn: &Connection, catalog: &Catalog) -> Optio
 }
 
 fn parse<'a>(arena: &'a Bump, sql: &str) -> Option<Stmt<'a>> {
+    // SQLite takes a byte order mark for a space, and the parser takes it for part of a name.
+    if sql.contains('\u{feff}') {
+        return None;
+    }
     match Parser::new(arena, arena.alloc_str(sql).as_bytes())
         .next()
         .ok()??

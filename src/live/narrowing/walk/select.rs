@@ -1,9 +1,13 @@
 //! A SELECT as a whole, and what its result columns are.
 
-use sqlite3_parser::ast::{As, Expr, Literal, OneSelect, ResultColumn, Select, SortedColumn};
+use sqlite3_parser::ast::{
+    As, CompoundOperator, CompoundSelect, Distinctness, Expr, Limit, Literal, OneSelect,
+    ResultColumn, Select, SelectBody, SortedColumn, WindowDef, With,
+};
 
 use super::Walk;
 use super::conditions::Claim;
+use super::expressions::sort_keys;
 use crate::change::Name;
 use crate::live::narrowing::catalog::name;
 use crate::live::narrowing::facts::{Origin, Place};
@@ -22,21 +26,29 @@ impl<'a> Walk<'a> {
         select: &'a Select<'a>,
         outer: Option<&Scope<'_>>,
     ) -> Option<Selected> {
+        let Select {
+            with,
+            body,
+            order_by,
+            limit,
+        } = select;
+        let SelectBody { select, compounds } = body;
         let mut context = self.context.clone();
-        context.withs.extend(select.with.as_ref().map(|it| it.ctes));
+        // SQLite lets a common table name itself with or without RECURSIVE.
+        if let Some(With { recursive: _, ctes }) = with {
+            context.withs.push(ctes);
+        }
         self.in_context(context, |walk| {
-            let order = select.order_by.unwrap_or_default();
-            let mut selected = walk.block(&select.body.select, order, outer)?;
-            for compound in select.body.compounds.iter().flatten() {
-                walk.block(&compound.select, &[], outer)?;
+            let mut selected = walk.block(select, *order_by, outer)?;
+            for CompoundSelect { operator, select } in compounds.iter().flatten() {
+                use CompoundOperator::{Except, Intersect, Union, UnionAll};
+                let (Union | UnionAll | Except | Intersect) = operator;
+                walk.block(select, None, outer)?;
                 selected.relation.change_origins(|_| None);
                 selected.claims.clear();
             }
-            if let Some(limit) = select.limit {
-                walk.exprs(
-                    [&limit.expr].into_iter().chain(&limit.offset),
-                    &Scope::blind(outer),
-                )?;
+            if let Some(Limit { expr, offset }) = limit {
+                walk.exprs(offset.iter().chain([expr]), &Scope::blind(outer))?;
                 (selected.relation).change_origins(|it| {
                     Some(Origin {
                         passes_conditions: false,
@@ -51,24 +63,25 @@ impl<'a> Walk<'a> {
     fn block(
         &mut self,
         block: &'a OneSelect<'a>,
-        order: &'a [SortedColumn<'a>],
+        order: Option<&'a [SortedColumn<'a>]>,
         outer: Option<&Scope<'_>>,
     ) -> Option<Selected> {
         let mut scope = Scope::inside(outer);
-        let order = order.iter().map(|it| &it.expr);
+        let order = sort_keys(order);
         let OneSelect::Select {
+            distinctness: None | Some(Distinctness::All | Distinctness::Distinct),
             columns,
             from,
             where_clause,
             group_by,
             having,
             window_clause,
-            ..
         } = block
         else {
-            if let OneSelect::Values(rows) = block {
-                self.exprs(rows.iter().flatten().chain(order), &scope)?;
-            }
+            let OneSelect::Values(rows) = block else {
+                return None;
+            };
+            self.exprs(rows.iter().flatten().chain(order), &scope)?;
             return Some(Selected {
                 relation: Relation::unknown(),
                 claims: Vec::new(),
@@ -76,7 +89,7 @@ impl<'a> Walk<'a> {
         };
         let results = columns.iter().filter_map(|it| match it {
             ResultColumn::Expr(expr, alias) => Some((expr, alias)),
-            _ => None,
+            ResultColumn::Star | ResultColumn::TableStar(_) => None,
         });
         scope.aliases = results.clone().filter_map(|it| alias(it.1)).collect();
 
@@ -98,8 +111,8 @@ impl<'a> Walk<'a> {
                 .chain(order),
             &scope,
         )?;
-        for definition in window_clause.unwrap_or_default() {
-            self.window(&definition.window, &scope)?;
+        for WindowDef { name: _, window } in window_clause.unwrap_or_default() {
+            self.window(window, &scope)?;
         }
         let is_aggregate = scope.is_aggregate.get() || !groups.is_empty() || having.is_some();
         if is_aggregate {
@@ -182,7 +195,7 @@ fn grouped(term: &Expr<'_>, columns: &[ResultColumn<'_>], scope: &Scope<'_>) -> 
     match (
         leading
             .iter()
-            .all(|it| matches!(it, ResultColumn::Expr(..))),
+            .all(|it| matches!(it, ResultColumn::Expr(_, _))),
         leading.last()?,
     ) {
         (true, ResultColumn::Expr(expr, _)) => Some(own_origin(expr, scope)?.place),
