@@ -9,3 +9,4 @@ mod narrowing;
 mod queries;
 mod random_queries;
 mod reads;
+mod trial;
