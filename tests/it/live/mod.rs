@@ -6,6 +6,7 @@ mod misreadings;
 mod model;
 #[cfg(feature = "narrowing")]
 mod narrowing;
+pub mod orms;
 mod queries;
 mod random_queries;
 mod reads;

@@ -1,6 +1,7 @@
 //! Programs that are not ours, against tracked tables and queues. They run with `--ignored`.
 
 mod migration_tools;
+mod orms;
 mod producers;
 
 use std::process::Command;
