@@ -16,6 +16,6 @@ mod reports;
 mod verb;
 
 pub(super) use catalog::Catalog;
-pub(super) use plan::{SchemaPlan, Write, WritePlan};
+pub(super) use plan::{BlindSpots, SchemaPlan, Write, WritePlan};
 pub(super) use planner::{Action, Compiled, Planner};
 pub(super) use reports::{Reports, Request};

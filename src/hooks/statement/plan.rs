@@ -114,7 +114,7 @@ impl WritePlan {
 }
 
 impl Write {
-    fn new(table: TableName) -> Self {
+    pub fn new(table: TableName) -> Self {
         Self {
             table: Arc::new(table),
             inserts: false,

@@ -5,8 +5,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::pending::{Mark, Pending, Slot};
+use super::verdict::{Named, Observed, Probe, Unnamed, Verdict, bit};
 use crate::change::{Columns, TableName};
-use crate::hooks::statement::{Action, Catalog, SchemaPlan, Write, WritePlan, failure};
+use crate::hooks::statement::failure::{self, OnFailure};
+use crate::hooks::statement::{Action, Catalog, SchemaPlan, WritePlan};
 use crate::sqlite::{Db, OwnSql, Statement, StatementId};
 
 /// A savepoint's program is Init, Goto, Savepoint, Halt. One that fails never reaches the Halt.
@@ -26,7 +28,7 @@ pub(crate) struct Execution {
     pub is_nested: bool,
     pub trigger_ran: bool,
     pub rolled_back: bool,
-    /// A bit for each write of the plan that the hook reported. Long plans share the last bit.
+    /// A bit for each write of the plan that the hook reported.
     hooked: u64,
     /// The statement itself wrote a row, so `changes()` is zero only if it failed.
     wrote_directly: bool,
@@ -41,10 +43,6 @@ pub(crate) struct Context<'a> {
     pub pending: &'a mut Pending,
     /// The statement has ended in a commit, so nothing that it wrote was undone.
     pub committed: bool,
-}
-
-fn bit(write: usize) -> u64 {
-    1 << write.min(63)
 }
 
 impl Execution {
@@ -149,61 +147,45 @@ impl Execution {
 
     pub fn finish_write(&self, cx: Context<'_>, statement: Statement<'_>, plan: &WritePlan) {
         let Context { db, pending, .. } = cx;
-        // With RETURNING every row is written before the first is returned, but none is counted
-        // until the statement is reset.
-        let paused = statement.is_paused_on_a_row();
-        let wrote_rows = self.wrote_rows(db);
-        let counted = wrote_rows && !paused && db.changes() > 0;
-        let may_have_failed = !counted && !paused && !cx.committed;
-        if may_have_failed {
-            if self.wrote_directly && failure::on_failure(db, statement).undoes_rows {
-                return pending.blur_except(self.mark, |it| db.can_roll_back(it.database()));
+        let observed = Observed {
+            committed: cx.committed,
+            paused: statement.is_paused_on_a_row(),
+            wrote_rows: self.wrote_rows(db),
+            wrote_directly: self.wrote_directly,
+            has_changes: db.changes() > 0,
+            trigger_ran: self.trigger_ran,
+            hooked: self.hooked,
+        };
+        let target = &plan.writes[0].table;
+        let probe = Ended {
+            db,
+            statement,
+            target,
+            is_nested: self.is_nested,
+        };
+        let Verdict(named, unnamed) = observed.verdict(&plan.writes, &probe);
+        match named {
+            Named::Kept => {}
+            Named::InDoubt => pending.blur(self.mark),
+            Named::Undone => pending.blur_except(self.mark, |it| db.can_roll_back(it.database())),
+        }
+        let effects = match unnamed {
+            Unnamed::Nothing => return,
+            Unnamed::WholeTarget => return pending.invalidate(target, &Columns::Any),
+            Unnamed::AskSchema => plan.effects(db, cx.catalog),
+        };
+        for (index, (write, spots)) in plan.writes.iter().zip(&*effects).enumerate() {
+            let verdict = observed.table_verdict(index, write, spots, &probe);
+            if verdict.invalidates_table {
+                pending.invalidate(&write.table, &spots.columns);
             }
-            pending.blur(self.mark);
-        }
-
-        let acted = wrote_rows || paused || self.trigger_ran;
-        let target = &plan.writes[0];
-        let target_unhooked = self.hooked & bit(0) == 0;
-        if counted && target_unhooked && plan.writes.len() == 1 && !self.needs_schema(db, target) {
-            // The count alone shows a table without rowids or a delete-all, which spares a query
-            // at a time when the locks may be gone.
-            return pending.invalidate(&target.table, &Columns::Any);
-        }
-        let may_hide_failure =
-            may_have_failed && db.changes() == 0 && !failure::journals_all_errors();
-        if !(acted || may_hide_failure) || !(acted && cx.committed || has_lock(db, target, self)) {
-            return;
-        }
-
-        let effects = plan.effects(db, cx.catalog);
-        for (index, (write, effect)) in plan.writes.iter().zip(&*effects).enumerate() {
-            let hooked = self.hooked & bit(index) != 0;
-            let unseen_as_target = || {
-                let kept_after_failure = || failure::on_failure(db, statement).may_keep_rows;
-                counted
-                    || (paused && (effect.blind || write.deletes))
-                    || (effect.blind && may_have_failed && self.trigger_ran)
-                    || (effect.replaces && may_hide_failure)
-                    || (effect.blind && may_hide_failure && kept_after_failure())
-            };
-            let may_have_evicted = effect.evicts && (hooked || self.trigger_ran);
-            let may_have_moved = effect.moves && hooked;
-            let may_be_written_blindly = effect.blind && write.indirect && acted;
-            let unseen = may_have_evicted
-                || may_have_moved
-                || may_be_written_blindly
-                || (index == 0 && !hooked && unseen_as_target());
-            if unseen && !effect.unreported {
-                pending.invalidate(&write.table, &effect.columns);
-            }
-            if write.table.is_internal() && acted {
+            if verdict.invalidates_internals {
                 pending.invalidate(&Arc::new(TableName::unreported()), &Columns::Any);
             }
-            if let Some(owner) = effect.owner.as_ref().filter(|_| hooked || unseen) {
-                if owner.is_certain && self.is_by_module(db) {
-                    pending.forget(self.mark, &write.table);
-                }
+            if verdict.hides_rows {
+                pending.forget(self.mark, &write.table);
+            }
+            if let Some(owner) = spots.owner.as_ref().filter(|_| verdict.invalidates_owner) {
                 pending.invalidate(&owner.table, &Columns::Any);
             }
         }
@@ -245,26 +227,36 @@ impl Execution {
         self.hooked |= bit(write);
         self.wrote_directly |= write == 0 && !(plan.writes[0].indirect && self.trigger_ran);
     }
+}
 
-    /// Whether invalidating the target takes more than its name.
-    fn needs_schema(&self, db: &Db, target: &Write) -> bool {
-        let only_updates = !target.inserts && !target.deletes;
-        only_updates || target.table.is_internal() || self.is_by_module(db)
+/// A write that has just ended, on its connection.
+struct Ended<'a> {
+    db: &'a OwnSql,
+    statement: Statement<'a>,
+    target: &'a TableName,
+    is_nested: bool,
+}
+
+impl Probe for Ended<'_> {
+    fn on_failure(&self) -> OnFailure {
+        failure::on_failure(self.db, self.statement)
+    }
+
+    fn journals_all_errors(&self) -> bool {
+        failure::journals_all_errors()
     }
 
     /// A module also writes while another statement is being reset, which is not nesting to SQLite.
-    fn is_by_module(&self, db: &Db) -> bool {
+    fn is_by_module(&self) -> bool {
         let is_outer =
-            |it: Statement<'_>| it.id() != self.statement && it.is_running() && it.writes();
-        self.is_nested || (db.is_writing(None) && db.statements().any(is_outer))
+            |it: Statement<'_>| it.id() != self.statement.id() && it.is_running() && it.writes();
+        self.is_nested || (self.db.is_writing(None) && self.db.statements().any(is_outer))
     }
-}
 
-/// A statement that never got its write lock wrote nothing, and a query now would take a lock
-/// that the program did not ask for.
-fn has_lock(db: &Db, target: &Write, run: &Execution) -> bool {
-    let database = || CString::new(target.table.database()).ok();
-    run.wrote_rows(db) || db.is_writing(database().as_deref())
+    fn has_lock(&self) -> bool {
+        let database = CString::new(self.target.database()).ok();
+        self.db.is_writing(database.as_deref())
+    }
 }
 
 fn progress(db: &Db, statement: Statement<'_>, action: &Action) -> i64 {

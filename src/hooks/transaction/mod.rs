@@ -1,7 +1,7 @@
 //! What has this transaction changed?
 //!
 //! The `recorder` follows each `execution` of a statement, and keeps its rows in `pending` until
-//! the `commit` publishes them.
+//! the `commit` publishes them. When a write ends, its `verdict` says what the hook left out.
 
 mod commit;
 mod execution;
@@ -10,6 +10,7 @@ mod pending;
 mod recorder;
 mod repeats;
 mod running;
+mod verdict;
 
 pub(crate) use manual::{notify_committed, record};
 pub(super) use recorder::{Next, Recorder};
