@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use super::reports::{Access, Reports};
-use super::verb::Conflict;
+use super::verb::{Conflict, Verb};
 use crate::change::{Columns, Name, TableName};
 use crate::sqlite::{Owner, split_shadow_name};
 
@@ -126,7 +126,7 @@ impl Write {
     }
 }
 
-/// The plan of a CREATE, DROP or ALTER.
+/// The plan of a CREATE, DROP, ALTER or ANALYZE.
 #[derive(Default)]
 pub(crate) struct SchemaPlan {
     /// The tables that come, go or change shape, and the schema tables that say so.
@@ -138,7 +138,7 @@ pub(crate) struct SchemaPlan {
 }
 
 impl SchemaPlan {
-    pub fn new(reports: &Reports, renames_to: Option<&Name>) -> Self {
+    pub fn new(reports: &Reports, verb: &Verb) -> Self {
         let mut plan = Self::default();
         let (mut asked_to_insert, mut edits_schema) = (false, false);
         for report in reports.iter() {
@@ -156,15 +156,23 @@ impl SchemaPlan {
                 Access::Insert | Access::Update | Access::Delete => plan.cascades.push(table),
                 Access::CreateTable | Access::DropTable => plan.defined.push(table),
                 Access::Reshape => {
-                    let renamed = renames_to.map(|name| TableName::new(&report.database, name));
                     plan.defined.push(table);
-                    plan.defined.extend(renamed.map(Arc::new));
+                    if let Verb::Define {
+                        renames_to: Some(name),
+                    } = verb
+                    {
+                        plan.defined
+                            .push(Arc::new(TableName::new(&report.database, name)));
+                    }
                     plan.moves_shadows = true;
                 }
             }
         }
         if !edits_schema {
             plan.defined.clear();
+        }
+        if *verb == Verb::Analyze {
+            plan.defined.push(Arc::new(TableName::unreported()));
         }
         plan
     }

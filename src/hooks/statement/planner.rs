@@ -36,7 +36,7 @@ impl From<Verb> for Action {
     fn from(verb: Verb) -> Self {
         match verb {
             Verb::Write(_) => Self::Unplanned,
-            Verb::Define { .. } => Self::Unknown,
+            Verb::Define { .. } | Verb::Analyze => Self::Unknown,
             Verb::Savepoint(name) => Self::Savepoint(name),
             Verb::Release(name) => Self::Release(name),
             Verb::RollbackTo(name) => Self::RollbackTo(name),
@@ -100,7 +100,9 @@ impl Planner {
 
         let action = match verb(statement.sql().bytes()) {
             Verb::Write(conflict) => self.plan_write(db, statement, conflict, was_recompiled),
-            Verb::Define { renames_to } => self.plan_definition(db, statement, renames_to.as_ref()),
+            verb @ (Verb::Define { .. } | Verb::Analyze) if self.compile_again(db, statement) => {
+                self.plan_definition(&verb)
+            }
             other => other.into(),
         };
         self.forget_reports();
@@ -112,10 +114,7 @@ impl Planner {
     /// begun to act: a definition would not compile again now.
     pub fn action_after_restart(&mut self, statement: Statement<'_>) -> Action {
         let action = match verb(statement.sql().bytes()) {
-            Verb::Define { renames_to } => {
-                let plan = SchemaPlan::new(&self.reports.borrow(), renames_to.as_ref());
-                Action::Define(Rc::new(plan))
-            }
+            verb @ (Verb::Define { .. } | Verb::Analyze) => self.plan_definition(&verb),
             other => other.into(),
         };
         self.forget_reports();
@@ -191,16 +190,9 @@ impl Planner {
             && db.databases().any(has_namesake)
     }
 
-    fn plan_definition(
-        &mut self,
-        db: &OwnSql,
-        statement: Statement<'_>,
-        to: Option<&Name>,
-    ) -> Action {
-        if !self.compile_again(db, statement) {
-            return Action::Unknown;
-        }
-        Action::Define(Rc::new(SchemaPlan::new(&self.reports.borrow(), to)))
+    /// The reports are those of the statement alone.
+    fn plan_definition(&self, verb: &Verb) -> Action {
+        Action::Define(Rc::new(SchemaPlan::new(&self.reports.borrow(), verb)))
     }
 
     /// Compiles the statement's text, so that the reports are its own and no others.

@@ -20,13 +20,15 @@ pub(crate) enum Verb {
     Define {
         renames_to: Option<Name>,
     },
+    /// The first in a database creates the tables of statistics. `PRAGMA optimize` runs it too.
+    Analyze,
     Savepoint(Name),
     Release(Name),
     RollbackTo(Name),
     Vacuum(Name),
     /// ATTACH or DETACH.
     Attach,
-    /// PRAGMA, ANALYZE or REINDEX.
+    /// PRAGMA or REINDEX.
     Maintain,
     Other,
 }
@@ -61,7 +63,9 @@ pub(crate) fn verb(sql: &[u8]) -> Verb {
         Verb::Vacuum(database.unwrap_or_else(|| "main".into()))
     } else if is_any(&["ATTACH", "DETACH"]) {
         Verb::Attach
-    } else if is_any(&["PRAGMA", "ANALYZE", "REINDEX"]) {
+    } else if first.is("ANALYZE") {
+        Verb::Analyze
+    } else if is_any(&["PRAGMA", "REINDEX"]) {
         Verb::Maintain
     } else {
         Verb::Other

@@ -181,6 +181,9 @@ impl Execution {
             }
             if verdict.invalidates_internals {
                 pending.invalidate(&Arc::new(TableName::unreported()), &Columns::Any);
+                if write.table.is_schema() {
+                    pending.invalidate(&write.table, &Columns::Any);
+                }
             }
             if verdict.hides_rows {
                 pending.forget(self.mark, &write.table);

@@ -288,7 +288,9 @@ impl Recorder {
         let may_wait = db.databases().any(|it| db.is_reserved(&it));
         match (!may_wait).then(|| self.catalog.user_tables(db, &database)) {
             Some(Ok(tables)) => {
-                for table in &tables {
+                // The schema's rows hold the root pages, which have moved.
+                let schema = Arc::new(TableName::new(&database, "sqlite_schema"));
+                for table in tables.iter().chain([&schema]) {
                     self.transaction.pending.invalidate(table, &Columns::Any);
                 }
             }

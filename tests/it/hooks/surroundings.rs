@@ -5,8 +5,8 @@ use fastrand::Rng;
 use rowwatch::rusqlite::limits::Limit;
 use rowwatch::rusqlite::{Connection, Result};
 
-use crate::support::Home;
 use crate::support::random_sql::{self, Step, Way, pick};
+use crate::support::{Home, Mode, Rig, subscribe};
 
 const SCHEMA: &str = "
     CREATE TABLE aux.far(id INTEGER PRIMARY KEY, k, v);
@@ -69,4 +69,54 @@ pub fn vary(rng: &mut Rng, step: &mut Step) {
         26..30 => step.sql = format!("UPDATE {table} SET v = v || v WHERE v < 1e9 OR v > 'y'"),
         _ => {}
     }
+}
+
+#[test]
+fn the_schema_table_is_invalidated_by_whatever_changes_it() {
+    const SCHEMA: &str = "
+        CREATE TABLE gap(x); CREATE TABLE t(x UNIQUE); INSERT INTO t VALUES (1); DROP TABLE gap;
+        CREATE TEMP TABLE s(x UNIQUE); INSERT INTO s VALUES (1); ATTACH ':memory:' AS aux;
+        CREATE TABLE aux.u(x UNIQUE); INSERT INTO u VALUES (1); CREATE TABLE aux.v(x UNIQUE)";
+    const EDIT: &str = "PRAGMA writable_schema = ON; UPDATE sqlite_master SET sql = sql || ' '";
+    let changed = |rig: &Rig, sql: &str| {
+        let schemas = subscribe(&rig.watcher, ["sqlite_schema"]);
+        rig.run(sql);
+        let heard = rig.heard_by(&schemas).join(" ");
+        let mut heard = Vec::from_iter(heard.split(' '));
+        heard.sort_unstable();
+        heard.join(" ").replace("sqlite_schema!", "schema")
+    };
+    for (sql, expected) in [
+        ("ANALYZE t", "schema"),
+        ("ANALYZE aux", "aux.schema"),
+        ("ANALYZE temp", "temp.schema"),
+        ("ANALYZE", "aux.schema schema"),
+        ("PRAGMA main.optimize = 0x10002", "schema"),
+        ("PRAGMA optimize = 0x10002", "aux.schema schema"),
+        (
+            "SELECT * FROM pragma_optimize(0x10002)",
+            "aux.schema schema",
+        ),
+    ] {
+        for mode in Mode::ALL {
+            let rig = Rig::new(mode, SCHEMA);
+            assert_eq!(changed(&rig, sql), expected, "{sql}");
+            assert_eq!(changed(&rig, sql), "", "{sql}, again");
+
+            let rig = Rig::new(mode, SCHEMA);
+            assert_eq!(changed(&rig, &format!("BEGIN; {sql}; ROLLBACK")), "");
+            assert_eq!(changed(&rig, &format!("BEGIN; {sql}")), "");
+            assert_eq!(changed(&rig, "COMMIT"), expected, "{sql}, in a transaction");
+        }
+    }
+    let rig = Rig::new(Mode::Wal, SCHEMA);
+    assert_eq!(changed(&rig, "REINDEX; PRAGMA user_version = 1"), "");
+    assert_eq!(changed(&rig, "VACUUM"), "schema");
+    assert_eq!(changed(&rig, EDIT), "schema");
+
+    // SQLite learns only as the statement runs that the tables are gone, and restarts it.
+    rig.run("ANALYZE t");
+    let drop = "DROP TABLE sqlite_stat1; DROP TABLE IF EXISTS sqlite_stat4";
+    rig.home.connect().execute_batch(drop).unwrap();
+    assert_eq!(changed(&rig, "ANALYZE t"), "schema");
 }

@@ -211,3 +211,28 @@ fn a_view_that_is_named_stands_for_its_tables() {
         }
     });
 }
+
+#[test]
+fn a_query_of_the_schema_follows_statements_that_define_nothing() {
+    const QUERY: &str = "SELECT count(*), sum(rootpage) FROM sqlite_schema";
+    const SCHEMA: &str =
+        "CREATE TABLE gap(x); CREATE TABLE t(x UNIQUE); INSERT INTO t VALUES (1); DROP TABLE gap";
+    let optimize = "SELECT * FROM pragma_optimize(0x10002)";
+    let local = ["ANALYZE", "PRAGMA optimize = 0x10002", optimize].map(|it| (it, true));
+    let outside = ["ANALYZE", optimize, "VACUUM"].map(|it| (it, false));
+    for (sql, is_local) in local.into_iter().chain(outside) {
+        for mode in Mode::FILES {
+            let home = Home::new(mode);
+            let db = open(&home, Database::builder(), SCHEMA);
+            let live = db.live(|tx| select(tx, QUERY)).unwrap();
+            let before = live.recv().unwrap();
+            match is_local {
+                true => write(&db, sql),
+                false => home.connect().execute_batch(sql).unwrap(),
+            }
+            db.flush().unwrap();
+            assert_ne!(read(&db, QUERY), before, "{sql}");
+            assert_eq!(live.try_recv().unwrap(), Some(read(&db, QUERY)), "{sql}");
+        }
+    }
+}
