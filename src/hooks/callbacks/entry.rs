@@ -1,6 +1,7 @@
 //! The functions that SQLite calls. Each turns its pointers into safe values and passes them on.
 
-use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use std::ffi::{CString, c_char, c_int, c_uint, c_void};
+use std::sync::LazyLock;
 
 use rusqlite::ffi;
 
@@ -10,14 +11,11 @@ use crate::error::contain;
 use crate::hooks::statement::Request;
 use crate::sqlite::{Stage, Statement, Text};
 
-/// The connection owns its state as client data of this name. The version keeps two copies of
-/// this crate in one program from reading each other's.
-pub(super) const CLIENT_DATA: &CStr = match CStr::from_bytes_with_nul(
-    concat!("rowwatch ", env!("CARGO_PKG_VERSION"), "\0").as_bytes(),
-) {
-    Ok(name) => name,
-    Err(_) => panic!("the version holds no NUL"),
-};
+/// The connection owns its state as client data of this name. Each copy of this crate in a program
+/// may lay that state out differently, so the name holds an address that is unique to the copy.
+pub(super) static CLIENT_DATA: LazyLock<CString> = LazyLock::new(|| {
+    CString::new(format!("rowwatch at {:p}", &CLIENT_DATA)).expect("an address holds no NUL")
+});
 
 impl Watched {
     /// # Safety

@@ -28,6 +28,12 @@ const SLOTS: [(Hook, &CStr); 5] = [
     (Hook::Trace, c"sqlite3_trace_v2"),
 ];
 
+/// Every copy of this crate sets client data of this name while it watches. It points to nothing.
+const MARKER: &CStr = c"rowwatch";
+
+/// The first releases set no marker, and keep their state under this name.
+const STATE_OF_FIRST_RELEASES: &CStr = c"rowwatch 0.1.0";
+
 pub(crate) fn watch(
     handle: RawHandle<'_>,
     inbox: &Arc<Inbox>,
@@ -45,6 +51,7 @@ pub(crate) fn watch(
         let (watched, displaced) = match former {
             Some(it) if Arc::ptr_eq(&it.inbox, inbox) => (it, take_foreign_hook(db, ours)),
             Some(it) if !it.inbox.is_closed() => return Err(Error::AlreadyWatched),
+            None if is_watched_by_any_copy(db) => return Err(Error::AlreadyWatched),
             _ if !db.is_autocommit() || db.is_writing(None) => return Err(Error::InTransaction),
             _ => match take_foreign_hook(db, ours) {
                 Some(hook) => return Err(Error::HookInUse(hook)),
@@ -68,8 +75,10 @@ pub(crate) fn unwatch(conn: &mut Connection, inbox: &Arc<Inbox>) -> bool {
         Sentinel::unregister(&db);
         // SAFETY: the connection is open, and no callback is running, since we have it exclusively.
         unsafe {
-            ffi::sqlite3_set_clientdata(db.raw(), CLIENT_DATA.as_ptr(), ptr::null_mut(), None)
-        };
+            for name in [CLIENT_DATA.as_c_str(), MARKER] {
+                ffi::sqlite3_set_clientdata(db.raw(), name.as_ptr(), ptr::null_mut(), None);
+            }
+        }
     }
     is_ours
 }
@@ -99,6 +108,12 @@ pub(crate) fn take_hooks(conn: &mut Connection) -> ChainedHooks {
 pub(crate) fn hook_set_by_rusqlite(conn: &Connection) -> Option<Hook> {
     // SAFETY: the handle is used only while `conn` is borrowed.
     slot_of_rusqlite(&unsafe { Db::new(conn.handle()) })
+}
+
+fn is_watched_by_any_copy(db: &Db) -> bool {
+    [MARKER, STATE_OF_FIRST_RELEASES]
+        .iter()
+        .any(|it| !client_data(db, it).is_null())
 }
 
 fn slot_of_rusqlite(db: &Db) -> Option<Hook> {
@@ -147,7 +162,11 @@ fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Watched> {
     let code = unsafe {
         ffi::sqlite3_set_clientdata(db.raw(), CLIENT_DATA.as_ptr(), watched.cast(), Some(detach))
     };
-    watched_of(db).ok_or_else(|| rusqlite::Error::SqliteFailure(ffi::Error::new(code), None).into())
+    let failure = || rusqlite::Error::SqliteFailure(ffi::Error::new(code), None);
+    let watched = watched_of(db).ok_or_else(failure)?;
+    // SAFETY: the connection is open, and nobody reads through the marker.
+    unsafe { ffi::sqlite3_set_clientdata(db.raw(), MARKER.as_ptr(), ptr::dangling_mut(), None) };
+    Ok(watched)
 }
 
 unsafe extern "C" fn detach(watched: *mut c_void) {
@@ -166,7 +185,7 @@ fn client_data(db: &Db, name: &CStr) -> *mut c_void {
 fn watched_of(db: &Db) -> Option<&Watched> {
     // SAFETY: only `attach` stores client data of this name, and it lives until `unwatch` or
     // the next `attach`, after which their callers use no earlier reference.
-    unsafe { client_data(db, CLIENT_DATA).cast::<Watched>().as_ref() }
+    unsafe { client_data(db, &CLIENT_DATA).cast::<Watched>().as_ref() }
 }
 
 /// Sets or clears our callbacks, leaving alone any slot that the program has taken over.

@@ -361,3 +361,40 @@ fn the_library_is_the_one_that_was_asked_for() {
         Err(_) => assert!(rusqlite::version_number() >= 3_045_003),
     }
 }
+
+#[test]
+#[allow(unsafe_code)]
+fn a_connection_that_another_copy_of_the_crate_watches_is_refused() {
+    use rowwatch::rusqlite::ffi;
+    use std::ffi::CStr;
+    use std::ptr::{dangling_mut, null_mut};
+
+    // SAFETY: the connection is open, and SQLite only stores the pointer.
+    let set = |conn: &Connection, name: &CStr, data| unsafe {
+        ffi::sqlite3_set_clientdata(conn.handle(), name.as_ptr(), data, None);
+    };
+    // SAFETY: the connection is open.
+    let is_set = |conn: &Connection, name: &CStr| unsafe {
+        !ffi::sqlite3_get_clientdata(conn.handle(), name.as_ptr()).is_null()
+    };
+    let (marker, released) = (c"rowwatch", c"rowwatch 0.1.0");
+    let watcher = Watcher::new().unwrap();
+    for name in [marker, released] {
+        let mut conn = Connection::open_in_memory().unwrap();
+        // Reading through this pointer would crash.
+        set(&conn, name, dangling_mut());
+        assert!(matches!(
+            watcher.watch(&mut conn),
+            Err(Error::AlreadyWatched)
+        ));
+        watcher.unwatch(&mut conn);
+        assert!(is_set(&conn, name));
+
+        set(&conn, name, null_mut());
+        watcher.watch(&mut conn).unwrap();
+        // A released copy would take anything under its name for its own state.
+        assert!(is_set(&conn, marker) && !is_set(&conn, released));
+        watcher.unwatch(&mut conn);
+        assert!(!is_set(&conn, marker));
+    }
+}
