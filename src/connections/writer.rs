@@ -16,7 +16,7 @@ use super::upkeep::SchemaUpkeep;
 use super::user_code::UserCode;
 use crate::error::{Error, Result};
 use crate::follow::{Follower, LocalWriter};
-use crate::hooks::{Fate, in_custody};
+use crate::hooks::{Fate, without_commits};
 use crate::watcher::Watcher;
 
 pub(super) struct Writer {
@@ -78,7 +78,7 @@ impl Writer {
         let kept = upkeep.keep_up(conn, upkeep.kept());
         self.unprotected.forget();
         let work = || self.user_code.run(|| work(&Transaction(conn)));
-        let value = match in_custody(conn, work) {
+        let value = match without_commits(conn, work) {
             (outcome, Fate::Intact) => outcome?,
             // The closure has passed on the cause.
             (Err(error), Fate::RolledBack) => return Err(error),

@@ -15,7 +15,7 @@ use super::target::{Kind, Mode};
 use super::{Batch, Destination, Setup, Streams, cursor_name, webhook};
 use crate::error::Result;
 use crate::journal::{
-    Audience, Consumer, Event, Failure, Handler, HandlerError, OnFailure, Patience, Settings,
+    ClientStats, Consumer, Event, Failure, Handler, HandlerError, OnFailure, Patience, Settings,
 };
 use crate::store::tables::streams::{self, StreamRow};
 use crate::store::{Stop, StoreTransaction, Tx, json};
@@ -116,7 +116,7 @@ impl Handler for Courier {
         _: Option<&mut StoreTransaction<'_>>,
         events: &[Event],
     ) -> Result<(), Failure> {
-        let absence = |it: &Self| it.audience().unwrap_or_default().absence;
+        let absence = |it: &Self| it.client_stats().unwrap_or_default().absence;
         let (began, absence_before) = (Instant::now(), absence(self));
         let outcome = Failure::catch(|| {
             let id = self.id(events);
@@ -157,8 +157,9 @@ impl Handler for Courier {
         self.success.take()
     }
 
-    fn audience(&self) -> Option<Audience> {
-        matches!(self.kind, Kind::WebSocket { .. }).then(|| self.outlets.hub.audience(&self.name))
+    fn client_stats(&self) -> Option<ClientStats> {
+        matches!(self.kind, Kind::WebSocket { .. })
+            .then(|| self.outlets.hub.client_stats(&self.name))
     }
 
     fn retire(&self, tx: &mut Tx<'_>) -> Result<()> {

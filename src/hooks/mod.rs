@@ -14,5 +14,7 @@ mod statement;
 mod transaction;
 
 pub use callbacks::{ChainedHooks, Trace};
-pub(crate) use callbacks::{Fate, hook_set_by_rusqlite, in_custody, take_hooks, unwatch, watch};
+pub(crate) use callbacks::{
+    Fate, hook_set_by_rusqlite, take_hooks, unwatch, watch, without_commits,
+};
 pub(crate) use transaction::{notify_committed, record};

@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::error::Halt;
+use super::lease_expiry::LeaseExpiry;
 use super::memory::Memory;
 use super::record::{Claim, Record};
-use super::tenure::Tenure;
 use super::{Job, JobError, Queue, ledger};
 use crate::error::Result;
 use crate::store::{Backoff, Stop, Tx, json, time};
 
-pub(super) type Listener = Arc<dyn Fn(&Job) + Send + Sync>;
+pub(super) type JobCallback = Arc<dyn Fn(&Job) + Send + Sync>;
 
 /// A handler's view of the job that it is running.
 ///
@@ -26,8 +26,8 @@ pub struct Context {
     pub(super) claim: Claim,
     /// Due once the job is no longer this run's.
     pub(super) cancelled: Stop,
-    pub(super) tenure: Tenure,
-    pub(super) on_progress: Option<Listener>,
+    pub(super) expiry: LeaseExpiry,
+    pub(super) on_progress: Option<JobCallback>,
     pub(super) memory: Memory,
     /// It stands even if the handler swallows the error.
     pub(super) suspension: Option<Halt>,
@@ -49,17 +49,17 @@ impl Context {
     /// so a long handler should ask now and then, and return an error. If the job is still this
     /// worker's, it is then handed back at no cost.
     pub fn is_cancelled(&self) -> bool {
-        self.cancelled.is_due() || self.tenure.is_over()
+        self.cancelled.is_due() || self.expiry.is_over()
     }
 
     /// Blocks until [`is_cancelled`](Self::is_cancelled), and gives `false` after `timeout`.
     pub fn wait_for_cancel(&self, timeout: Duration) -> bool {
-        const TENURE_CHECK: Duration = Duration::from_millis(100);
+        const EXPIRY_CHECK: Duration = Duration::from_millis(100);
         let deadline = time::deadline(timeout);
         while !self.is_cancelled()
             && let Some(left) = deadline.checked_duration_since(Instant::now())
         {
-            self.cancelled.sleep(left.min(TENURE_CHECK));
+            self.cancelled.sleep(left.min(EXPIRY_CHECK));
         }
         self.is_cancelled()
     }
@@ -74,13 +74,13 @@ impl Context {
         })?;
         self.on_progress
             .iter()
-            .for_each(|listener| notify(listener, &job));
+            .for_each(|callback| notify(callback, &job));
         Ok(())
     }
 
     /// Why the worker has told this run to end, if the job turns out to be still ours.
     pub(super) fn interruption(&self) -> Option<&'static str> {
-        match (self.cancelled.is_due(), self.tenure.was_found_over()) {
+        match (self.cancelled.is_due(), self.expiry.was_found_over()) {
             (true, _) => Some("its worker was stopped"),
             (_, true) => Some("its lease could not be renewed in time"),
             _ => None,
@@ -124,9 +124,9 @@ fn lost() -> JobError {
     "the job was cancelled, has timed out or has lost its lease".into()
 }
 
-pub(super) fn notify(listener: &Listener, job: &Job) {
-    if let Err(error) = crate::error::catch(|| listener(job)) {
-        log::error!("a listener for job {} {error}", job.id());
+pub(super) fn notify(callback: &JobCallback, job: &Job) {
+    if let Err(error) = crate::error::catch(|| callback(job)) {
+        log::error!("a callback for job {} {error}", job.id());
     }
 }
 

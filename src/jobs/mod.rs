@@ -6,6 +6,7 @@ mod context;
 mod error;
 mod history;
 mod job;
+mod lease_expiry;
 mod ledger;
 mod lossless;
 mod memory;
@@ -16,7 +17,6 @@ mod record;
 mod schedule;
 mod settings;
 mod steps;
-mod tenure;
 mod ticks;
 mod worker;
 

@@ -44,8 +44,8 @@ impl Cursor {
     pub fn create(tx: &mut Tx<'_>, name: &str, filters: &str, start: Start) -> Result<()> {
         json::check_name("cursor name", name)?;
         if cursors::get(tx, name)?.is_none() {
-            let foothold = start.reachable(tx)?;
-            cursors::create(tx, name, filters, foothold)?;
+            let resume_point = start.reachable(tx)?;
+            cursors::create(tx, name, filters, resume_point)?;
         }
         match cursors::get(tx, name)? {
             Some(cursor) if !is_same_json(&cursor.filters, filters) => {
@@ -56,8 +56,8 @@ impl Cursor {
     }
 
     pub fn reset(tx: &mut Tx<'_>, name: &str, to: Start) -> Result<()> {
-        let foothold = to.reachable(tx)?;
-        let found = cursors::reset(tx, name, foothold)?.then_some(());
+        let resume_point = to.reachable(tx)?;
+        let found = cursors::reset(tx, name, resume_point)?.then_some(());
         found.ok_or_else(|| Error::not_found("cursor", name))
     }
 

@@ -18,7 +18,7 @@ mod tracking;
 use std::ops::RangeInclusive;
 
 #[cfg(feature = "delivery")]
-pub(crate) use consumer::{Advice, Audience, Failure, Handler, Patience, Settings};
+pub(crate) use consumer::{Advice, ClientStats, Failure, Handler, Patience, Settings};
 pub use consumer::{Consumer, ConsumerBuilder, DeadLetter, HandlerError, OnFailure};
 #[cfg(feature = "delivery")]
 pub(crate) use cursor::Cursor;

@@ -8,7 +8,7 @@ use super::mending::Mending;
 use super::query::PAGE_EVENTS;
 use super::{Event, Filter, Journal, Query};
 use crate::error::{Error, Result};
-use crate::store::tables::cursors::Foothold;
+use crate::store::tables::cursors::ResumePoint;
 use crate::store::tables::events::Landmark;
 use crate::store::tables::{JOURNAL, events, pruning};
 use crate::store::{Stop, Store, Tx, Wake, time};
@@ -27,23 +27,23 @@ pub enum Start {
 }
 
 impl Start {
-    fn foothold(self, tx: &mut Tx<'_>) -> Result<Foothold> {
+    fn resume_point(self, tx: &mut Tx<'_>) -> Result<ResumePoint> {
         let events::Bounds { pruned, head } = events::bounds(tx)?;
         Ok(match self {
             Self::Beginning => match pruning::oldest(tx)?.filter(|&it| it <= pruned) {
-                Some(spared) => Foothold {
+                Some(spared) => ResumePoint {
                     position: spared - 1,
                     excused: Some(pruned),
                 },
-                None => Foothold::at(pruned),
+                None => ResumePoint::at(pruned),
             },
-            Self::Head => Foothold::at(head),
-            Self::After(seq) => Foothold::at(seq),
+            Self::Head => ResumePoint::at(head),
+            Self::After(seq) => ResumePoint::at(seq),
         })
     }
 
     /// Refuses a position from which events would be missed.
-    pub(crate) fn reachable(self, tx: &mut Tx<'_>) -> Result<Foothold> {
+    pub(crate) fn reachable(self, tx: &mut Tx<'_>) -> Result<ResumePoint> {
         let events::Bounds { pruned, head } = events::bounds(tx)?;
         match self {
             Self::After(position) if position < pruned => Err(Error::Pruned { position, pruned }),
@@ -51,7 +51,7 @@ impl Start {
                 "position",
                 format!("{position} is past the head, {head}"),
             )),
-            _ => self.foothold(tx),
+            _ => self.resume_point(tx),
         }
     }
 }
@@ -71,7 +71,7 @@ impl Journal {
     pub fn poller(&self, start: Start) -> Result<Poller> {
         let mut poller = Poller::new(&self.store, Filters::default());
         self.store.read_journal(|tx| {
-            poller.begin_at(start.foothold(tx)?);
+            poller.begin_at(start.resume_point(tx)?);
             Landmark::at(tx, poller.last_sequence()).map(|it| poller.landmark = it)
         })?;
         Ok(poller)
@@ -165,10 +165,10 @@ impl Poller {
         self.unread.after.unwrap_or(0)
     }
 
-    pub(super) fn begin_at(&mut self, foothold: Foothold) {
-        self.seek(foothold.position);
+    pub(super) fn begin_at(&mut self, resume_point: ResumePoint) {
+        self.seek(resume_point.position);
         self.landmark = None;
-        self.unread.excused = foothold.excused.unwrap_or(0);
+        self.unread.excused = resume_point.excused.unwrap_or(0);
     }
 
     pub(super) fn seek(&mut self, position: u64) {

@@ -7,7 +7,7 @@ use super::cursor::{Cursor, has_gone_back};
 use super::filter::Filters;
 use super::{Event, Filter, Journal, Poller, Start};
 use crate::error::{Error, Result};
-use crate::store::tables::cursors::{CursorRow, Foothold};
+use crate::store::tables::cursors::{CursorRow, ResumePoint};
 use crate::store::{Stop, Store, Tx, time};
 
 impl Journal {
@@ -17,7 +17,7 @@ impl Journal {
         Ok(EventStream::new(
             &self.store,
             Filters(filters.into_iter().collect()),
-            Foothold::at(head),
+            ResumePoint::at(head),
             None,
         ))
     }
@@ -49,11 +49,11 @@ impl Journal {
         self.store
             .change(|tx| Cursor::create(tx, name, &text, Start::Beginning))?;
         let mut cursor = Cursor::new(&self.store, name);
-        let foothold = cursor.hold()?.map(|it| it.foothold).unwrap_or_default();
+        let resume_point = cursor.hold()?.map(|it| it.resume_point).unwrap_or_default();
         Ok(EventStream::new(
             &self.store,
             filters,
-            foothold,
+            resume_point,
             Some(cursor),
         ))
     }
@@ -73,7 +73,7 @@ pub struct EventStream {
 }
 
 impl EventStream {
-    fn new(store: &Store, filters: Filters, at: Foothold, cursor: Option<Cursor>) -> Self {
+    fn new(store: &Store, filters: Filters, at: ResumePoint, cursor: Option<Cursor>) -> Self {
         let mut poller = Poller::new(store, filters);
         poller.begin_at(at);
         Self {
@@ -93,15 +93,15 @@ impl EventStream {
     pub fn try_recv(&mut self) -> Result<Option<Vec<Event>>> {
         self.save()?;
         loop {
-            if let Some(CursorRow { foothold, .. }) = self
+            if let Some(CursorRow { resume_point, .. }) = self
                 .cursor
                 .as_mut()
                 .map(Cursor::hold)
                 .transpose()?
                 .flatten()
             {
-                self.poller.begin_at(foothold);
-                self.saved = foothold.position;
+                self.poller.begin_at(resume_point);
+                self.saved = resume_point.position;
             }
             if let Some(batch) = self.take_batch(false) {
                 return Ok(Some(batch));

@@ -5,7 +5,7 @@ use std::{iter, ptr};
 
 use rusqlite::ffi;
 
-use super::file::File;
+use super::file::VfsFile;
 use super::{Statement, StatementId, Text};
 
 /// A connection, seen from inside its callbacks. It has no way to run SQL, which SQLite forbids in
@@ -81,13 +81,13 @@ impl Db {
     }
 
     /// The file object that this control lends, if it is open.
-    pub(super) fn file(&self, database: &CStr, control: c_int) -> Option<File<'_>> {
+    pub(super) fn file(&self, database: &CStr, control: c_int) -> Option<VfsFile<'_>> {
         let mut file: *mut ffi::sqlite3_file = ptr::null_mut();
         // SAFETY: the connection is open, and both controls that are used here write a pointer to
         // a file object, which stays until SQL runs.
         unsafe {
             ffi::sqlite3_file_control(self.raw, database.as_ptr(), control, (&raw mut file).cast());
-            File::new(file)
+            VfsFile::new(file)
         }
     }
 

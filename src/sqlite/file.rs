@@ -12,12 +12,12 @@ const REGION_BYTES: c_int = 32_768;
 
 /// An open file of a connection. Its holder runs no SQL, which could close it.
 #[derive(Clone, Copy)]
-pub(crate) struct File<'a> {
+pub(crate) struct VfsFile<'a> {
     raw: *mut ffi::sqlite3_file,
     methods: &'a ffi::sqlite3_io_methods,
 }
 
-impl File<'_> {
+impl VfsFile<'_> {
     /// # Safety
     /// `raw` is null or a file object that outlives the result, on this thread's connection.
     pub(super) unsafe fn new(raw: *mut ffi::sqlite3_file) -> Option<Self> {

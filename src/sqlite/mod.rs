@@ -35,7 +35,7 @@ pub(crate) use paths::DatabaseFiles;
 pub(crate) use paths::{COMPANIONS, is_at, with_suffix};
 pub(crate) use program::{Instruction, explain};
 pub use raw_handle::RawHandle;
-pub(crate) use sentinel::{Listener, Sentinel, Stage};
+pub(crate) use sentinel::{Sentinel, Stage, StageCallback};
 #[cfg(feature = "narrowing")]
 pub(crate) use shape::pragma;
 pub(crate) use shape::{Index, TableShape};

@@ -18,18 +18,18 @@ const NAME: &CStr = c"rowwatch_sentinel";
 const ENLIST: &str = "DELETE FROM main.rowwatch_sentinel WHERE 0";
 
 /// Hears what becomes of the sentinel. It is given the connection, which is open.
-pub(crate) type Listener = unsafe fn(*mut ffi::sqlite3, Stage);
+pub(crate) type StageCallback = unsafe fn(*mut ffi::sqlite3, Stage);
 
 pub(crate) struct Sentinel {
-    listener: &'static Listener,
+    callback: &'static StageCallback,
     registered: Cell<bool>,
     enlisted: Cell<bool>,
 }
 
 impl Sentinel {
-    pub fn new(listener: &'static Listener) -> Self {
+    pub fn new(callback: &'static StageCallback) -> Self {
         Self {
-            listener,
+            callback,
             registered: Cell::new(false),
             enlisted: Cell::new(false),
         }
@@ -58,7 +58,7 @@ impl Sentinel {
             error.is_some_and(|it| it.sqlite_error_code() == Some(ErrorCode::Unknown))
         };
         if !self.registered.replace(true) || is_missing() {
-            register(db, &raw const MODULE, self.listener);
+            register(db, &raw const MODULE, self.callback);
             let _ = db.write_if_current(ENLIST);
         }
         self.is_enlisted()
@@ -69,8 +69,8 @@ impl Sentinel {
     }
 }
 
-fn register(db: &Db, module: *const ffi::sqlite3_module, listener: *const Listener) {
-    let data = listener.cast_mut().cast();
+fn register(db: &Db, module: *const ffi::sqlite3_module, callback: *const StageCallback) {
+    let data = callback.cast_mut().cast();
     // SAFETY: the connection is open, and both pointers are static, or null to remove the module.
     unsafe { ffi::sqlite3_create_module_v2(db.raw(), NAME.as_ptr(), module, data, None) };
 }
@@ -97,24 +97,24 @@ static MODULE: ffi::sqlite3_module = ffi::sqlite3_module {
 struct Table {
     base: ffi::sqlite3_vtab,
     db: *mut ffi::sqlite3,
-    listener: Listener,
+    callback: StageCallback,
 }
 
 unsafe extern "C" fn connect(
     db: *mut ffi::sqlite3,
-    listener: *mut c_void,
+    callback: *mut c_void,
     _: c_int,
     _: *const *const c_char,
     table: *mut *mut ffi::sqlite3_vtab,
     _: *mut *mut c_char,
 ) -> c_int {
-    // SAFETY: SQLite passes an open connection, the listener from `register`, and a place for the
+    // SAFETY: SQLite passes an open connection, the callback from `register`, and a place for the
     // table, whose base it expects zeroed. `disconnect` frees the box.
     unsafe {
         let code = ffi::sqlite3_declare_vtab(db, c"CREATE TABLE x(unused)".as_ptr());
         if code == ffi::SQLITE_OK {
-            let (base, listener) = (mem::zeroed(), *listener.cast::<Listener>());
-            *table = Box::into_raw(Box::new(Table { base, db, listener })).cast();
+            let (base, callback) = (mem::zeroed(), *callback.cast::<StageCallback>());
+            *table = Box::into_raw(Box::new(Table { base, db, callback })).cast();
         }
         code
     }
@@ -205,7 +205,7 @@ unsafe fn announce(table: *mut ffi::sqlite3_vtab, stage: Stage) -> c_int {
     // SAFETY: the table is live, and so is the connection that is calling it.
     unsafe {
         let table = &*table.cast::<Table>();
-        (table.listener)(table.db, stage);
+        (table.callback)(table.db, stage);
     }
     ffi::SQLITE_OK
 }

@@ -15,7 +15,7 @@ use crate::sqlite::{Affinity, Definition, Listing, TableShape};
 
 const BAD_DEFINITION: Trouble = Trouble::Unreadable("a table's definition");
 
-pub(super) struct Layout {
+pub(super) struct RecordLayout {
     names: Arc<[Name]>,
     columns: Vec<Column>,
     fields: usize,
@@ -31,7 +31,7 @@ struct Column {
     default: OnceCell<Option<Value>>,
 }
 
-impl Layout {
+impl RecordLayout {
     pub fn of(table: &Definition) -> Result<Self> {
         Self::load(table).ok().flatten().ok_or(BAD_DEFINITION)
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::diff::Difference;
 use super::files::{Result, Trouble};
-use super::layout::Layout;
+use super::layout::RecordLayout;
 use super::page::Payload;
 use super::record;
 use super::view::View;
@@ -59,7 +59,7 @@ impl Report {
     pub(super) fn add_values(
         &mut self,
         table: &Arc<TableName>,
-        layout: &Layout,
+        layout: &RecordLayout,
         rows: &[Difference<'_>],
         views: [&View<'_>; 2],
     ) -> Result<()> {

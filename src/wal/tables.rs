@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::diff::{Diff, Difference};
 use super::files::{Files, Result, Trouble};
-use super::layout::Layout;
+use super::layout::RecordLayout;
 use super::log::{Commit, Log};
 use super::map::{Map, Role};
 use super::page::{FileHeader, Node};
@@ -40,7 +40,7 @@ struct Stored {
     definition: Definition,
     name: Arc<TableName>,
     owner: Option<Owner>,
-    layout: OnceCell<Result<Layout>>,
+    layout: OnceCell<Result<RecordLayout>>,
 }
 
 impl Tables {
@@ -193,8 +193,10 @@ impl Stored {
             .for_each(|it| report.invalidate(&it, is_merged));
     }
 
-    fn layout(&self) -> Result<&Layout> {
-        let layout = self.layout.get_or_init(|| Layout::of(&self.definition));
+    fn layout(&self) -> Result<&RecordLayout> {
+        let layout = self
+            .layout
+            .get_or_init(|| RecordLayout::of(&self.definition));
         layout.as_ref().map_err(|it| *it)
     }
 

@@ -7,8 +7,8 @@ use std::thread;
 use std::time::Duration;
 
 use super::Server;
+use super::acceptor::Acceptor;
 use super::guard::Guard;
-use super::listener::Listener;
 use super::routes::Site;
 use super::seats::Seats;
 use crate::delivery::courier::Outlets;
@@ -138,13 +138,13 @@ impl ServerBuilder {
             idle_timeout: self.idle_timeout,
             stop: stop.clone(),
         };
-        let listener = Listener::start(socket, site, max_connections)?;
+        let acceptor = Acceptor::start(socket, site, max_connections)?;
         let thread = thread::Builder::new().name("rowwatch-streams".into());
         let supervisor = Some(thread.spawn(move || supervisor.run(&wake, &stop))?);
         Ok(Server {
             stop: Some(sender),
             supervisor,
-            listener,
+            acceptor,
         })
     }
 

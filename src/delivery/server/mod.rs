@@ -1,11 +1,11 @@
 //! The server: it runs the streams, and answers HTTP and WebSocket on one port.
 
+mod acceptor;
 mod api;
 mod builder;
 mod events;
 mod guard;
 mod http;
-mod listener;
 mod metrics;
 mod page;
 mod routes;
@@ -19,7 +19,7 @@ use crossbeam_channel::Sender;
 pub use builder::ServerBuilder;
 
 use crate::error::{Error, Result};
-use listener::Listener;
+use acceptor::Acceptor;
 
 /// A running server, from [`Streams::server`](super::Streams::server). Dropping it does what
 /// [`stop`](Self::stop) does.
@@ -30,13 +30,13 @@ use listener::Listener;
 pub struct Server {
     stop: Option<Sender<()>>,
     supervisor: Option<JoinHandle<Result<()>>>,
-    listener: Listener,
+    acceptor: Acceptor,
 }
 
 impl Server {
     /// Where it listens, with the port that the system has chosen in place of 0.
     pub fn address(&self) -> SocketAddr {
-        self.listener.address
+        self.acceptor.address
     }
 
     /// Whether an error has ended its streams, which [`stop`](Self::stop) then gives.

@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
 use super::outbox::Outbox;
-use crate::journal::Audience;
+use crate::journal::ClientStats;
 
 /// An ack, or why there is none.
 pub(super) type Verdict = Result<(), String>;
@@ -30,17 +30,17 @@ struct Room {
     /// Dropped to tell a stream that a client has come.
     arrival: Option<Sender<()>>,
     /// Up to `empty_since`.
-    audience: Audience,
+    client_stats: ClientStats,
     empty_since: Option<Instant>,
 }
 
 impl Room {
-    fn audience(&self) -> Audience {
+    fn client_stats(&self) -> ClientStats {
         let absence =
-            self.audience.absence + self.empty_since.map(|at| at.elapsed()).unwrap_or_default();
-        Audience {
+            self.client_stats.absence + self.empty_since.map(|at| at.elapsed()).unwrap_or_default();
+        ClientStats {
             absence,
-            ..self.audience
+            ..self.client_stats
         }
     }
 }
@@ -77,11 +77,11 @@ impl Hub {
         clients.map(|client| client.backlog()).min().unwrap_or(0)
     }
 
-    pub fn audience(&self, stream: &str) -> Audience {
+    pub fn client_stats(&self, stream: &str) -> ClientStats {
         self.0
             .lock()
             .get(stream)
-            .map(Room::audience)
+            .map(Room::client_stats)
             .unwrap_or_default()
     }
 
@@ -103,9 +103,9 @@ impl Hub {
             .len()
             .saturating_sub(room.last_number.min(1) as usize);
         room.clients.insert(place, Arc::clone(client));
-        room.audience = Audience {
-            arrivals: room.audience.arrivals + 1,
-            ..room.audience()
+        room.client_stats = ClientStats {
+            arrivals: room.client_stats.arrivals + 1,
+            ..room.client_stats()
         };
         (room.arrival, room.empty_since) = (None, None);
     }

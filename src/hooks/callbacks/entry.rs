@@ -54,7 +54,7 @@ pub(super) unsafe extern "C" fn on_row(
 pub(super) unsafe extern "C" fn on_commit(data: *mut c_void) -> c_int {
     // SAFETY: SQLite passes our data.
     let watched = unsafe { Watched::from_callback(data) };
-    if watched.custody.refuses_commit() {
+    if watched.commit_guard.refuses_commit() {
         return 1;
     }
     watched.record(|recorder, db| recorder.on_commit(db));
@@ -64,7 +64,7 @@ pub(super) unsafe extern "C" fn on_commit(data: *mut c_void) -> c_int {
 pub(super) unsafe extern "C" fn on_rollback(data: *mut c_void) {
     // SAFETY: SQLite passes our data.
     let watched = unsafe { Watched::from_callback(data) };
-    watched.custody.note_rollback();
+    watched.commit_guard.note_rollback();
     watched.missed_rollback.set(watched.is_running_own_sql());
     watched.record(|recorder, _| recorder.on_rollback());
 }

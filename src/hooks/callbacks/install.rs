@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rusqlite::{Connection, ffi};
 
 use super::chained::{Chain, ChainedHooks};
-use super::custody::{Custody, Fate};
+use super::commit_guard::{CommitGuard, Fate};
 use super::entry::{
     CLIENT_DATA, on_authorize, on_commit, on_rollback, on_row, on_sentinel, on_trace,
 };
@@ -17,7 +17,7 @@ use super::watched::Watched;
 use crate::dispatch::Inbox;
 use crate::error::{Error, Hook, Result, contain};
 use crate::hooks::transaction::Recorder;
-use crate::sqlite::{Db, Listener, OwnSql, RawHandle, Sentinel};
+use crate::sqlite::{Db, OwnSql, RawHandle, Sentinel, StageCallback};
 
 /// The client data under which rusqlite, from 0.41 on, keeps the program's callback for each slot.
 const SLOTS: [(Hook, &CStr); 5] = [
@@ -84,11 +84,11 @@ pub(crate) fn unwatch(conn: &mut Connection, inbox: &Arc<Inbox>) -> bool {
 }
 
 /// Runs `work` inside the open transaction of a watched connection, and lets it commit nothing.
-pub(crate) fn in_custody<T>(conn: &Connection, work: impl FnOnce() -> T) -> (T, Fate) {
+pub(crate) fn without_commits<T>(conn: &Connection, work: impl FnOnce() -> T) -> (T, Fate) {
     // SAFETY: the handle is used only while `conn` is borrowed, which also rules out `unwatch`.
     let db = unsafe { Db::new(conn.handle()) };
     match watched_of(&db) {
-        Some(watched) => watched.custody.during(work),
+        Some(watched) => watched.commit_guard.during(work),
         None => (work(), Fate::Intact),
     }
 }
@@ -143,7 +143,7 @@ fn take_foreign_hook(db: &Db, ours: *const c_void) -> Option<Hook> {
 fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Watched> {
     let (reports, sentinel) = (
         Rc::default(),
-        Rc::new(Sentinel::new(&(on_sentinel as Listener))),
+        Rc::new(Sentinel::new(&(on_sentinel as StageCallback))),
     );
     let recorder = Recorder::new(Arc::clone(inbox), Rc::clone(&reports), Rc::clone(&sentinel));
     let watched = Box::into_raw(Box::new(Watched {
@@ -155,7 +155,7 @@ fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Watched> {
         sentinel,
         missed_rollback: Cell::new(false),
         is_resetting: Cell::new(false),
-        custody: Custody::default(),
+        commit_guard: CommitGuard::default(),
         chain: Chain::default(),
     }));
     // SAFETY: the connection is open. It takes the box, and calls `detach` even if it fails.

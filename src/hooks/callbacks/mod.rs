@@ -1,7 +1,7 @@
 //! Which callbacks arrive? This folder sets them, receives them, and lets no panic cross into C.
 
 mod chained;
-mod custody;
+mod commit_guard;
 #[allow(unsafe_code)]
 mod entry;
 #[allow(unsafe_code)]
@@ -9,5 +9,5 @@ mod install;
 mod watched;
 
 pub use chained::{ChainedHooks, Trace};
-pub(crate) use custody::Fate;
-pub(crate) use install::{hook_set_by_rusqlite, in_custody, take_hooks, unwatch, watch};
+pub(crate) use commit_guard::Fate;
+pub(crate) use install::{hook_set_by_rusqlite, take_hooks, unwatch, watch, without_commits};

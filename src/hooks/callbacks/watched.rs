@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::chained::Chain;
-use super::custody::Custody;
+use super::commit_guard::CommitGuard;
 use crate::change::Op;
 use crate::dispatch::Inbox;
 use crate::error::contain;
@@ -28,7 +28,7 @@ pub(super) struct Watched {
     /// The recorder's own SQL failed badly enough to end the transaction.
     pub missed_rollback: Cell<bool>,
     pub is_resetting: Cell<bool>,
-    pub custody: Custody,
+    pub commit_guard: CommitGuard,
     pub chain: Chain,
 }
 

@@ -1,12 +1,12 @@
-//! Joins a plan with the catalog: for each write, what the update hook will not tell.
+//! Joins a plan with the schema cache: for each write, what the update hook will not tell.
 
 use std::cell::Ref;
 
 use rusqlite::Result;
 
-use super::catalog::Catalog;
 use super::facts::TableFacts;
 use super::plan::{BlindSpots, Findings, Write, WritePlan};
+use super::schema_cache::SchemaCache;
 use super::verb::Conflict;
 use crate::change::{Columns, Name};
 use crate::sqlite::{Kind, OwnSql};
@@ -14,26 +14,26 @@ use crate::sqlite::{Kind, OwnSql};
 impl WritePlan {
     /// May read the schema, so the caller is sure that the statement has run.
     #[inline]
-    pub fn effects(&self, db: &OwnSql, catalog: &mut Catalog) -> Ref<'_, [BlindSpots]> {
-        if self.effects.borrow().epoch != Some(catalog.epoch()) {
-            self.derive_effects(db, catalog);
+    pub fn effects(&self, db: &OwnSql, schemas: &mut SchemaCache) -> Ref<'_, [BlindSpots]> {
+        if self.effects.borrow().epoch != Some(schemas.epoch()) {
+            self.derive_effects(db, schemas);
         }
         Ref::map(self.effects.borrow(), |effects| &*effects.by_write)
     }
 
     /// Whether [`effects`](Self::effects) would have nothing to read. It takes no lock.
     #[inline]
-    pub fn has_effects(&self, db: &OwnSql, catalog: &Catalog) -> bool {
+    pub fn has_effects(&self, db: &OwnSql, schemas: &SchemaCache) -> bool {
         let Findings {
             epoch, generation, ..
         } = *self.effects.borrow();
-        epoch == Some(catalog.epoch())
-            || (epoch.is_some() && generation == catalog.generation() && self.is_in(db, catalog))
+        epoch == Some(schemas.epoch())
+            || (epoch.is_some() && generation == schemas.generation() && self.is_in(db, schemas))
     }
 
-    /// Whether the catalog has the present schema of each table that is written.
-    pub(super) fn is_in(&self, db: &OwnSql, catalog: &Catalog) -> bool {
-        (self.writes.iter()).all(|it| catalog.is_current(db, it.table.database()))
+    /// Whether the schema cache has the present schema of each table that is written.
+    pub(super) fn is_in(&self, db: &OwnSql, schemas: &SchemaCache) -> bool {
+        (self.writes.iter()).all(|it| schemas.is_current(db, it.table.database()))
     }
 
     /// Whether the hook names every row that the statement writes, and all are of one table.
@@ -47,16 +47,16 @@ impl WritePlan {
             && matches!(&effects.by_write[..], [it] if is_plain(it))
     }
 
-    fn derive_effects(&self, db: &OwnSql, catalog: &mut Catalog) {
-        let is_confirmed = (self.writes.iter()).all(|it| catalog.confirm(db, it.table.database()));
+    fn derive_effects(&self, db: &OwnSql, schemas: &mut SchemaCache) {
+        let is_confirmed = (self.writes.iter()).all(|it| schemas.confirm(db, it.table.database()));
         let mut effects = self.effects.borrow_mut();
-        let were_known = effects.epoch.replace(catalog.epoch()).is_some();
-        if were_known && is_confirmed && effects.generation == catalog.generation() {
+        let were_known = effects.epoch.replace(schemas.epoch()).is_some();
+        if were_known && is_confirmed && effects.generation == schemas.generation() {
             return;
         }
         effects.by_write.clear();
         for write in &self.writes {
-            let effect = self.effect(write, db, catalog).unwrap_or_else(|error| {
+            let effect = self.effect(write, db, schemas).unwrap_or_else(|error| {
                 log::debug!(
                     "cannot read the schema of {:?}: {error}",
                     write.table.table()
@@ -66,17 +66,17 @@ impl WritePlan {
             });
             effects.by_write.push(effect);
         }
-        effects.generation = catalog.generation();
+        effects.generation = schemas.generation();
     }
 
-    fn effect(&self, write: &Write, db: &OwnSql, catalog: &mut Catalog) -> Result<BlindSpots> {
+    fn effect(&self, write: &Write, db: &OwnSql, schemas: &mut SchemaCache) -> Result<BlindSpots> {
         if write.table.is_internal() {
             return Ok(BlindSpots {
                 unreported: true,
                 ..BlindSpots::assuming_the_worst()
             });
         }
-        let facts = catalog.table(db, &write.table)?;
+        let facts = schemas.table(db, &write.table)?;
         let sets = |column: &Name| write.updates.contains(column);
         let sets_key = facts.unique_keys.iter().any(|key| match key {
             Some(columns) => columns.iter().any(sets),
@@ -87,7 +87,7 @@ impl WritePlan {
         let moves = facts.rowid_alias.as_ref().is_some_and(sets)
             || write.updates.iter().any(|column| &**column == "ROWID");
         let replaces = (may_clash || moves || write.inserts)
-            && self.may_replace(write, &facts, db, catalog)?;
+            && self.may_replace(write, &facts, db, schemas)?;
         let evicts = may_clash && replaces;
         let keeps_rows = match facts.kind {
             Kind::Rowid => !evicts && !moves,
@@ -115,7 +115,7 @@ impl WritePlan {
         write: &Write,
         facts: &TableFacts,
         db: &OwnSql,
-        catalog: &mut Catalog,
+        schemas: &mut SchemaCache,
     ) -> Result<bool> {
         match self.conflict {
             Conflict::Replace => return Ok(true),
@@ -124,11 +124,11 @@ impl WritePlan {
             _ => {}
         }
         for table in self.writes.iter().map(|it| &it.table) {
-            if !table.is_internal() && catalog.table(db, table)?.declares_replace {
+            if !table.is_internal() && schemas.table(db, table)?.declares_replace {
                 return Ok(true);
             }
             for trigger in &self.triggers {
-                if catalog.trigger_replaces(db, table.database(), trigger)? {
+                if schemas.trigger_replaces(db, table.database(), trigger)? {
                     return Ok(true);
                 }
             }

@@ -16,7 +16,7 @@ pub(crate) struct WritePlan {
     pub conflict: Conflict,
     /// What the writes mean under the schema that was last looked at.
     pub effects: RefCell<Findings>,
-    /// Whether it may ask for `changes()`, and the catalog's generation for which that holds.
+    /// Whether it may ask for `changes()`, and the schema cache's generation for which that holds.
     pub reads_changes: Cell<Option<(bool, u64)>>,
 }
 
@@ -34,9 +34,9 @@ pub(crate) struct Write {
 
 #[derive(Default)]
 pub(crate) struct Findings {
-    /// The catalog's epoch when these were last known to hold, or `None` if they are guesses.
+    /// The schema cache's epoch when these were last known to hold, or `None` if they are guesses.
     pub epoch: Option<u64>,
-    /// The catalog's generation when they were derived.
+    /// The schema cache's generation when they were derived.
     pub generation: u64,
     /// In the order of the plan's writes.
     pub by_write: Vec<BlindSpots>,

@@ -55,7 +55,7 @@ pub(crate) enum Compiled {
     JustNow,
 }
 
-struct Known {
+struct Planned {
     action: Action,
     recompiles: c_int,
 }
@@ -63,7 +63,7 @@ struct Known {
 pub(crate) struct Planner {
     reports: Rc<RefCell<Reports>>,
     /// Cached statements are not authorized again, so their plans are kept.
-    known: HashMap<StatementId, Known, BuildHasherDefault<AddressHasher>>,
+    known: HashMap<StatementId, Planned, BuildHasherDefault<AddressHasher>>,
     prune_at: usize,
     shared: PlanCache,
     /// Writes that were compiled before the last definition, and had not run by then.
@@ -230,7 +230,7 @@ impl Planner {
         }
         let (action, recompiles) = (action.clone(), statement.recompiles());
         self.known
-            .insert(statement.id(), Known { action, recompiles });
+            .insert(statement.id(), Planned { action, recompiles });
     }
 }
 

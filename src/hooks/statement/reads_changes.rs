@@ -4,9 +4,9 @@
 
 use rusqlite::Result;
 
-use super::catalog::Catalog;
 use super::plan::WritePlan;
 use super::planner::Planner;
+use super::schema_cache::SchemaCache;
 use crate::change::Name;
 use crate::sqlite::{OwnSql, Statement, Token, Tokens, quote};
 
@@ -21,9 +21,9 @@ impl WritePlan {
         db: &OwnSql,
         statement: Statement<'_>,
         planner: &mut Planner,
-        catalog: &Catalog,
+        schemas: &SchemaCache,
     ) -> bool {
-        let generation = self.is_in(db, catalog).then(|| catalog.generation());
+        let generation = self.is_in(db, schemas).then(|| schemas.generation());
         if let Some((verdict, as_of)) = self.reads_changes.get()
             && Some(as_of) == generation
         {

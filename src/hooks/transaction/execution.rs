@@ -8,7 +8,7 @@ use super::pending::{Mark, Pending, Slot};
 use super::verdict::{Named, Observed, Probe, Unnamed, Verdict, bit};
 use crate::change::{Columns, TableName};
 use crate::hooks::statement::failure::{self, OnFailure};
-use crate::hooks::statement::{Action, Catalog, SchemaPlan, WritePlan};
+use crate::hooks::statement::{Action, SchemaCache, SchemaPlan, WritePlan};
 use crate::sqlite::{Db, OwnSql, Statement, StatementId};
 
 /// A savepoint's program is Init, Goto, Savepoint, Halt. One that fails never reaches the Halt.
@@ -39,7 +39,7 @@ pub(crate) struct Execution {
 /// What a run needs from the recorder.
 pub(crate) struct Context<'a> {
     pub db: &'a OwnSql,
-    pub catalog: &'a mut Catalog,
+    pub schemas: &'a mut SchemaCache,
     pub pending: &'a mut Pending,
     /// The statement has ended in a commit, so nothing that it wrote was undone.
     pub committed: bool,
@@ -172,7 +172,7 @@ impl Execution {
         let effects = match unnamed {
             Unnamed::Nothing => return,
             Unnamed::WholeTarget => return pending.invalidate(target, &Columns::Any),
-            Unnamed::AskSchema => plan.effects(db, cx.catalog),
+            Unnamed::AskSchema => plan.effects(db, cx.schemas),
         };
         for (index, (write, spots)) in plan.writes.iter().zip(&*effects).enumerate() {
             let verdict = observed.table_verdict(index, write, spots, &probe);

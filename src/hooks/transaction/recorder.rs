@@ -11,7 +11,7 @@ use super::repeats::Repeats;
 use super::running::Running;
 use crate::change::{Columns, Name, Op, TableName};
 use crate::dispatch::Inbox;
-use crate::hooks::statement::{Action, Catalog, Compiled, Planner, Reports};
+use crate::hooks::statement::{Action, Compiled, Planner, Reports, SchemaCache};
 use crate::sqlite::{Db, OwnSql, Sentinel, Statement, Text, has_word};
 
 /// Holds no state of its own. Each part owns one, and the recorder tells them what has happened.
@@ -20,7 +20,7 @@ pub(crate) struct Recorder {
     running: Running,
     repeats: Repeats,
     planner: Planner,
-    catalog: Catalog,
+    schemas: SchemaCache,
     sentinel: Rc<Sentinel>,
 }
 
@@ -40,7 +40,7 @@ impl Recorder {
             running: Running::default(),
             repeats: Repeats::default(),
             planner: Planner::new(reports),
-            catalog: Catalog::new(inbox),
+            schemas: SchemaCache::new(inbox),
             sentinel,
         }
     }
@@ -49,7 +49,7 @@ impl Recorder {
     /// event goes the long way, which begins with [`leave_shortcut`](Self::leave_shortcut).
     #[inline]
     pub fn try_start(&mut self, statement: Statement<'_>) -> bool {
-        let (pending, epoch) = (&self.transaction.pending, self.catalog.epoch());
+        let (pending, epoch) = (&self.transaction.pending, self.schemas.epoch());
         self.running.is_at_rest() && self.repeats.start(statement, pending, epoch)
     }
 
@@ -100,7 +100,7 @@ impl Recorder {
             Action::Write(_) | Action::Define(_) | Action::Unknown
         ) {
             if compiled == Compiled::JustNow {
-                self.catalog.doubt();
+                self.schemas.doubt();
             }
             if self.running.is_empty() && !is_nested && db.is_autocommit() && statement.writes() {
                 self.enlist_if_needed(db, statement, &action);
@@ -152,10 +152,10 @@ impl Recorder {
         }
         if let (Some(slot), Action::Write(plan)) = (last_slot, &run.action)
             && !(run.is_nested || run.trigger_ran || db.is_autocommit() || statement.has_columns())
-            && plan.is_plain(self.catalog.epoch())
+            && plan.is_plain(self.schemas.epoch())
         {
             self.repeats
-                .learn(statement, slot, Rc::clone(plan), self.catalog.epoch());
+                .learn(statement, slot, Rc::clone(plan), self.schemas.epoch());
         }
         if !run.wrote_rows(db) {
             let mark = self.transaction.pending.mark();
@@ -174,7 +174,7 @@ impl Recorder {
             || self.sentinel.is_enlisted()
             || self.running.restarted(db).is_some();
         self.transaction.begin_commit(end_will_be_announced);
-        self.catalog.expect_commit(db);
+        self.schemas.expect_commit(db);
     }
 
     #[inline]
@@ -197,8 +197,8 @@ impl Recorder {
         self.repeats.clear();
         self.running.roll_back(!was_committing);
         match was_committing {
-            true => self.catalog.clear(),
-            false => self.catalog.note_rollback(),
+            true => self.schemas.clear(),
+            false => self.schemas.note_rollback(),
         }
         self.publish_if_committed();
     }
@@ -206,7 +206,7 @@ impl Recorder {
     /// After a bug in a callback: loses precision, but neither a commit nor the ticket.
     pub fn recover(&mut self, db: &Db) {
         self.running = Running::default();
-        self.catalog.clear();
+        self.schemas.clear();
         self.transaction.pending.blur(Mark::default());
         self.invalidate_everything(None);
         if !db.is_writing(None) {
@@ -232,7 +232,7 @@ impl Recorder {
     fn finish(&mut self, db: &OwnSql, statement: Statement<'_>, run: &Execution) {
         let cx = Context {
             db,
-            catalog: &mut self.catalog,
+            schemas: &mut self.schemas,
             committed: self.transaction.is_committing(),
             pending: &mut self.transaction.pending,
         };
@@ -241,13 +241,13 @@ impl Recorder {
             Action::Define(plan) => {
                 run.finish_definition(cx, plan);
                 self.planner.note_definition(db);
-                self.catalog.note_definition();
+                self.schemas.note_definition();
             }
             Action::Unknown => {
                 if cx.committed || db.is_writing(None) {
                     self.invalidate_everything(None);
                 }
-                self.catalog.note_definition();
+                self.schemas.note_definition();
             }
             Action::Savepoint(name) if run.completed_savepoint(statement) => {
                 self.transaction.open_savepoint(name.clone());
@@ -261,13 +261,13 @@ impl Recorder {
             Action::Vacuum(database) if run.completed_vacuum(db, statement) => {
                 self.finish_vacuum(db, database);
             }
-            Action::Attach => self.catalog.clear(),
+            Action::Attach => self.schemas.clear(),
             Action::Maintain => {
                 if statement.writes() && (cx.committed || db.is_writing(None)) {
                     cx.pending
                         .invalidate(&Arc::new(TableName::unreported()), &Columns::Any);
                 }
-                self.catalog.note_pragma();
+                self.schemas.note_pragma();
             }
             _ => {}
         }
@@ -276,17 +276,17 @@ impl Recorder {
     fn roll_back_to(&mut self, db: &Db, savepoint: &Name) {
         self.transaction.roll_back_to(db, savepoint);
         self.running.roll_back_to(self.transaction.pending.mark());
-        self.catalog.note_rollback();
+        self.schemas.note_rollback();
     }
 
     fn finish_vacuum(&mut self, db: &OwnSql, database: &Name) {
-        self.catalog.clear();
-        // The catalog spells the name as the program did just now, and updates as ATTACH did.
+        self.schemas.clear();
+        // The schema cache spells the name as the program did just now, and updates as ATTACH did.
         let attached = db.databases().find(|name| database.is(name));
         let database = attached.unwrap_or_default();
         // VACUUM has dropped every loaded schema, so any SQL would now read every database.
         let may_wait = db.databases().any(|it| db.is_reserved(&it));
-        match (!may_wait).then(|| self.catalog.user_tables(db, &database)) {
+        match (!may_wait).then(|| self.schemas.user_tables(db, &database)) {
             Some(Ok(tables)) => {
                 // The schema's rows hold the root pages, which have moved.
                 let schema = Arc::new(TableName::new(&database, "sqlite_schema"));
@@ -321,14 +321,14 @@ impl Recorder {
             }
             return self.planner.forget_reports();
         };
-        let needs_schema = !plan.has_effects(db, &self.catalog) && plan.writes_only_main();
+        let needs_schema = !plan.has_effects(db, &self.schemas) && plan.writes_only_main();
         if !(needs_schema || is_held_open || (statement.has_columns() && plan.writes_main())) {
             return;
         }
         let is_harmless = db.changes() == 0
-            || !plan.may_read_changes(db, statement, &mut self.planner, &self.catalog);
+            || !plan.may_read_changes(db, statement, &mut self.planner, &self.schemas);
         if is_harmless && self.sentinel.enlist(db) && needs_schema {
-            plan.effects(db, &mut self.catalog);
+            plan.effects(db, &mut self.schemas);
         }
         self.planner.forget_reports();
     }
@@ -355,7 +355,7 @@ impl Recorder {
         };
         run.action = self.planner.action_after_restart(statement);
         run.mark = self.transaction.pending.mark();
-        self.catalog.doubt();
+        self.schemas.doubt();
         self.running.push(run);
     }
 
@@ -367,7 +367,7 @@ impl Recorder {
         if db.is_writing(None) {
             if self.transaction.is_committing() {
                 self.transaction.abandon_commit();
-                self.catalog.clear();
+                self.schemas.clear();
             }
         } else if self.transaction.is_committing() || db.is_autocommit() {
             self.end_transaction();
@@ -377,6 +377,6 @@ impl Recorder {
     fn end_transaction(&mut self) {
         self.transaction.end();
         self.repeats.clear();
-        self.catalog.note_end_of_transaction();
+        self.schemas.note_end_of_transaction();
     }
 }

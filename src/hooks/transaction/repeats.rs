@@ -17,13 +17,13 @@ const MAX_KNOWN: usize = 8;
 
 #[derive(Default)]
 pub(crate) struct Repeats {
-    known: Vec<Known>,
-    /// The catalog's epoch, for which `known` holds.
+    known: Vec<PlainWrite>,
+    /// The schema cache's epoch, for which `known` holds.
     epoch: u64,
     taken: Option<Taken>,
 }
 
-struct Known {
+struct PlainWrite {
     statement: StatementId,
     recompiles: c_int,
     slot: Slot,
@@ -44,7 +44,7 @@ impl Repeats {
             self.known.clear();
         }
         if self.known.len() < MAX_KNOWN {
-            self.known.push(Known {
+            self.known.push(PlainWrite {
                 statement: statement.id(),
                 recompiles: statement.recompiles(),
                 slot,

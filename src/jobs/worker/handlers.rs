@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use crate::error::catch;
-use crate::jobs::context::Listener;
+use crate::jobs::context::JobCallback;
 use crate::jobs::error::Halt;
 use crate::jobs::record::Claim;
 use crate::jobs::{Context, Job, JobError, JobStatus};
@@ -16,9 +16,9 @@ pub(super) type Handler = Box<dyn Fn(&mut Context) -> Result<String, JobError> +
 pub(super) struct Handlers {
     pub by_name: BTreeMap<String, Handler>,
     pub others: Option<Handler>,
-    pub on_completed: Option<Listener>,
-    pub on_failed: Option<Listener>,
-    pub on_progress: Option<Listener>,
+    pub on_completed: Option<JobCallback>,
+    pub on_failed: Option<JobCallback>,
+    pub on_progress: Option<JobCallback>,
 }
 
 pub(super) struct Ended {
@@ -60,7 +60,7 @@ impl Handlers {
     }
 
     /// For a job that has completed, or has failed an attempt.
-    pub fn listener_for(&self, job: &Job) -> Option<&Listener> {
+    pub fn callback_for(&self, job: &Job) -> Option<&JobCallback> {
         match job.status() {
             JobStatus::Completed => self.on_completed.as_ref(),
             _ => self.on_failed.as_ref(),

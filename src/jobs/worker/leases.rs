@@ -11,9 +11,9 @@ use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
 use crate::error::Result;
+use crate::jobs::lease_expiry::LeaseExpiry;
 use crate::jobs::ledger;
 use crate::jobs::record::{Claim, Record};
-use crate::jobs::tenure::Tenure;
 use crate::store::tables::jobs;
 use crate::store::{Stop, Store, Tx, time};
 
@@ -34,7 +34,7 @@ struct State {
 struct Held {
     /// Dropping it tells the handler that it is cancelled.
     cancel: Option<Sender<()>>,
-    tenure: Tenure,
+    expiry: LeaseExpiry,
 }
 
 #[derive(PartialEq)]
@@ -47,10 +47,10 @@ enum Renewal {
 
 impl Leases {
     /// Gives what tells the handler that it is cancelled.
-    pub fn add(&self, claim: Claim, tenure: Tenure) -> Stop {
+    pub fn add(&self, claim: Claim, expiry: LeaseExpiry) -> Stop {
         let ((cancel, cancelled), mut state) = (Stop::new(), self.0.lock());
         let cancel = Some(cancel).filter(|_| !state.is_dismissed);
-        state.held.insert(claim, Held { cancel, tenure });
+        state.held.insert(claim, Held { cancel, expiry });
         cancelled
     }
 
@@ -108,7 +108,7 @@ impl Leases {
         for (claim, renewal) in claims.iter().zip(&renewals) {
             match (state.held.get(claim), renewal) {
                 (_, Renewal::Lost) => drop(state.held.remove(claim)),
-                (Some(held), _) => held.tenure.extend(began + lease),
+                (Some(held), _) => held.expiry.extend(began + lease),
                 (None, _) => {}
             }
         }

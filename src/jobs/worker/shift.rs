@@ -9,16 +9,16 @@ use super::handlers::{Ended, Handlers};
 use super::leases::Leases;
 use super::turn::{Finished, Turn, Visit};
 use crate::error::Result;
-use crate::jobs::tenure::Tenure;
+use crate::jobs::lease_expiry::LeaseExpiry;
 use crate::jobs::{Context, Job, Queue};
 use crate::store::time;
 
-/// The pause when what is due cannot be had: others have locked it, or the listeners are behind.
+/// The pause when what is due cannot be had: others have locked it, or the callbacks are behind.
 pub(super) const SHORT_PAUSE: Duration = Duration::from_millis(10);
 /// So that a step of the wall clock, or a suspended machine, delays a timer by no more.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 const COUNT_INTERVAL: Duration = Duration::from_secs(1);
-/// Past this, no job is claimed until the listeners have caught up.
+/// Past this, no job is claimed until the callbacks have caught up.
 const MAX_UNHEARD: usize = 1024;
 
 pub(super) struct Plan {
@@ -165,15 +165,15 @@ impl Shift {
         let until =
             Some(turn.began + self.plan.lease).filter(|_| self.plan.queue.store.is_remote());
         for (claim, job) in turn.started {
-            let tenure = Tenure::new(until);
-            let cancelled = self.plan.leases.add(claim, tenure.clone());
+            let expiry = LeaseExpiry::new(until);
+            let cancelled = self.plan.leases.add(claim, expiry.clone());
             self.busy_threads += 1;
             let _ = self.channels.runs.send(Context {
                 job,
                 queue: self.plan.queue.clone(),
                 claim,
                 cancelled,
-                tenure,
+                expiry,
                 on_progress: self.plan.handlers.on_progress.clone(),
                 memory: Default::default(),
                 suspension: None,
@@ -182,7 +182,7 @@ impl Shift {
         for job in turn
             .news
             .into_iter()
-            .filter(|it| self.plan.handlers.listener_for(it).is_some())
+            .filter(|it| self.plan.handlers.callback_for(it).is_some())
         {
             let _ = self.channels.news.send(job);
         }

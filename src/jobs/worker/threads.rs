@@ -55,7 +55,7 @@ pub(super) fn start(plan: Plan) -> Result<Worker> {
     let tell = move || {
         to_tell.iter().for_each(|job| {
             listeners
-                .listener_for(&job)
+                .callback_for(&job)
                 .into_iter()
                 .for_each(|it| notify(it, &job))
         })

@@ -21,7 +21,7 @@ impl Runner {
     pub fn deliver(&mut self, batch: Vec<Event>, through: u64) -> Step {
         let mut first_failure = None;
         for attempts in 1.. {
-            let arrivals = self.handler.audience().map(|it| it.arrivals);
+            let arrivals = self.handler.client_stats().map(|it| it.arrivals);
             let failure = match self.attempt(&batch, through) {
                 Err(Halt::Handler(_)) if self.stop.is_due() => return Err(Halt::Interrupted),
                 Err(Halt::Handler(failure)) => failure,
@@ -71,7 +71,7 @@ impl Runner {
             Patience::Attempts(most) => attempts >= most,
             #[cfg(feature = "delivery")]
             Patience::Time(most) => {
-                let absence = self.handler.audience().unwrap_or_default().absence;
+                let absence = self.handler.client_stats().unwrap_or_default().absence;
                 let (at, absence_then) = *first_failure.get_or_insert((Instant::now(), absence));
                 at.elapsed()
                     .saturating_sub(absence.saturating_sub(absence_then))
@@ -204,7 +204,7 @@ impl Runner {
             _ => pause,
         });
         let has_new_client = |it: &Self| {
-            arrivals.is_some() && it.handler.audience().map(|it| it.arrivals) != arrivals
+            arrivals.is_some() && it.handler.client_stats().map(|it| it.arrivals) != arrivals
         };
         while Instant::now() < deadline && !self.stop.is_due() && !has_new_client(self) {
             let until = arrivals.map_or(deadline, |_| deadline.min(time::deadline(ARRIVAL_CHECK)));

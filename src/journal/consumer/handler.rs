@@ -36,7 +36,7 @@ pub(crate) enum Advice {
 
 /// The clients that a stream's batches go to.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Audience {
+pub(crate) struct ClientStats {
     /// How many have come so far.
     pub arrivals: u64,
     /// For how long in all there has been none.
@@ -96,7 +96,7 @@ pub(crate) trait Handler: Send + 'static {
         None
     }
 
-    fn audience(&self) -> Option<Audience> {
+    fn client_stats(&self) -> Option<ClientStats> {
         None
     }
 

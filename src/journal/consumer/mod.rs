@@ -19,7 +19,7 @@ pub use dead_letter::DeadLetter;
 pub(crate) use handler::Handler;
 pub use handler::HandlerError;
 #[cfg(feature = "delivery")]
-pub(crate) use handler::{Advice, Audience, Failure};
+pub(crate) use handler::{Advice, ClientStats, Failure};
 pub use settings::OnFailure;
 pub(crate) use settings::{Patience, Settings};
 

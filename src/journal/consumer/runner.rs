@@ -153,8 +153,8 @@ impl Runner {
                 self.stop.sleep(STANDBY_PAUSE);
                 return Ok(());
             }
-            self.poller.begin_at(stored.foothold);
-            self.mark_saved(stored.foothold.position);
+            self.poller.begin_at(stored.resume_point);
+            self.mark_saved(stored.resume_point.position);
             (self.pending, self.may_be_mended) = (stored.pending, stored.has_failed);
         }
         if self.save_at.is_some_and(|at| at <= Instant::now()) {

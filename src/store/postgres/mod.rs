@@ -4,7 +4,7 @@ mod builder;
 mod connection;
 mod conninfo;
 mod link;
-mod listener;
+mod notify_thread;
 mod pg_dump;
 mod placement;
 mod runtime;
@@ -34,7 +34,7 @@ use crate::dispatch::Entered;
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 use connection::Connection;
-use listener::Listener;
+use notify_thread::NotifyThread;
 use runtime::off_runtime;
 use server::Server;
 use tracking::Occasion;
@@ -54,7 +54,7 @@ pub struct Postgres(Arc<Shared>);
 
 struct Shared {
     /// Started by the first reader that waits.
-    listener: Mutex<Option<Listener>>,
+    notify_thread: Mutex<Option<NotifyThread>>,
     pool: Pool<Connection>,
     replaced: AtomicU64,
     /// When the tracked tables were last found to need no mending.
@@ -165,9 +165,9 @@ impl Driver for Shared {
     }
 
     fn listen(&self) -> Result<()> {
-        let mut listener = self.listener.lock();
-        if listener.is_none() {
-            *listener = Some(Listener::start(
+        let mut notify_thread = self.notify_thread.lock();
+        if notify_thread.is_none() {
+            *notify_thread = Some(NotifyThread::start(
                 Arc::clone(&self.server),
                 self.watcher.clone(),
                 self.settings.poll_interval,
@@ -213,7 +213,7 @@ impl Driver for Shared {
 impl Shared {
     fn new(server: Arc<Server>, settings: PostgresBuilder, watcher: Watcher) -> Self {
         Self {
-            listener: None.into(),
+            notify_thread: None.into(),
             pool: Pool::new(settings.max_connections, "a connection"),
             replaced: 0.into(),
             surveyed_at: None.into(),

@@ -2,13 +2,13 @@
 //!
 //! In each, `row` is `new`, `old`, or an alias of the table.
 
-use super::shape::Shape;
+use super::shape::TrackedShape;
 use crate::sqlite::quote;
 use crate::store::tracker::Recording;
 
 #[derive(Clone, Copy)]
 pub(super) struct Imager<'a> {
-    pub shape: &'a Shape,
+    pub shape: &'a TrackedShape,
     pub recording: &'a Recording,
 }
 

@@ -6,7 +6,7 @@
 use rusqlite::Connection;
 
 use super::records::{self, Record};
-use super::shape::Shape;
+use super::shape::TrackedShape;
 use super::survey::{self, Fault};
 use super::tracking;
 use crate::error::Result;
@@ -36,7 +36,7 @@ pub(super) fn lift(conn: &Connection) -> Result<Lift> {
                 quote(&table)
             ))?;
         }
-        if let Some(shape) = Shape::read(conn, &table)?.filter(|_| is_sound) {
+        if let Some(shape) = TrackedShape::read(conn, &table)?.filter(|_| is_sound) {
             tables.push(LiftedTable {
                 definition: definition(conn, &table)?,
                 columns: shape.columns.into_iter().map(|it| it.name).collect(),
@@ -86,7 +86,7 @@ pub(super) fn put_back(conn: &Connection, lift: &Lift) -> Result<()> {
 
 /// Dropping the last columns and adding them again leaves the definition as it was, and gives the
 /// very last the same value in every row.
-fn is_unaltered(conn: &Connection, shape: &Shape, before: &LiftedTable) -> Result<bool> {
+fn is_unaltered(conn: &Connection, shape: &TrackedShape, before: &LiftedTable) -> Result<bool> {
     let has_tripwires =
         survey::table_of_triggers(conn, &before.name)?.as_ref() == Some(&before.name);
     let last = shape.columns.last().filter(|it| !it.is_generated);

@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::sqlite::{Index, Kind, Listing, TableShape, quote};
 use crate::store::tracker::not_ordinary;
 
-pub(super) struct Shape {
+pub(super) struct TrackedShape {
     /// As its CREATE TABLE spells it.
     pub name: String,
     pub columns: Vec<Column>,
@@ -44,7 +44,7 @@ pub(super) struct Term {
     pub collation: String,
 }
 
-impl Shape {
+impl TrackedShape {
     /// Gives `None` if there is no such table.
     pub fn read(conn: &Connection, table: &str) -> Result<Option<Self>> {
         if TableName::unqualified(table).is_schema() {

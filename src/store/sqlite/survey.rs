@@ -6,7 +6,7 @@ use super::clashes::without_hints;
 use super::format_1_triggers;
 use super::image::Imager;
 use super::records::{self, Record};
-use super::shape::{Shape, rows};
+use super::shape::{TrackedShape, rows};
 use super::triggers::{self, Object};
 use crate::error::{Error, Result};
 use crate::store::tracker::Recording;
@@ -24,9 +24,15 @@ pub(super) struct Finding {
 
 pub(super) enum Fault {
     /// Its triggers are missing or do not fit, and can be written anew.
-    Stale { shape: Shape, recording: Recording },
+    Stale {
+        shape: TrackedShape,
+        recording: Recording,
+    },
     /// Its triggers miss nothing, but new ones would be faster.
-    Outdated { shape: Shape, recording: Recording },
+    Outdated {
+        shape: TrackedShape,
+        recording: Recording,
+    },
     /// A migration has put triggers in their place that record nothing.
     Lifted,
     /// There is no such table. It is tracked again if it comes back.
@@ -141,8 +147,8 @@ fn orphans(conn: &Connection) -> Result<Vec<Finding>> {
     Ok(orphans)
 }
 
-fn ordinary_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
-    match Shape::read(conn, name) {
+fn ordinary_shape(conn: &Connection, name: &str) -> Result<Option<TrackedShape>> {
+    match TrackedShape::read(conn, name) {
         Err(Error::InvalidArgument { .. }) => Ok(None),
         other => other,
     }
@@ -150,7 +156,7 @@ fn ordinary_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
 
 /// An untracked table that now has the name comes first, as in a migration that keeps the old one
 /// for a while.
-pub(super) fn current_shape(conn: &Connection, name: &str) -> Result<Option<Shape>> {
+pub(super) fn current_shape(conn: &Connection, name: &str) -> Result<Option<TrackedShape>> {
     let names = rows(conn, TRACKED_AS, name, |row| row.get::<_, String>(0))?;
     let is_anothers = names.iter().any(|it| it != name);
     match (

@@ -4,7 +4,7 @@ use rusqlite::Connection;
 
 use super::image::Imager;
 use super::in_savepoint;
-use super::shape::{Shape, is_reserved, rows};
+use super::shape::{TrackedShape, is_reserved, rows};
 use super::survey::{self, Fault, Finding, TRACKED_AS};
 use super::{records, triggers};
 use crate::connections::Upkeep;
@@ -22,7 +22,7 @@ pub(super) const UPKEEP: Upkeep = Upkeep {
 };
 
 pub(super) fn track(conn: &Connection, table: &str, amendment: Amendment<'_>) -> Result<()> {
-    let shape = Shape::read(conn, table)?.ok_or_else(|| Error::not_found("table", table))?;
+    let shape = TrackedShape::read(conn, table)?.ok_or_else(|| Error::not_found("table", table))?;
     let mut record = None;
     for name in rows(conn, TRACKED_AS, table, |row| row.get::<_, String>(0))? {
         record = records::get(conn, &name)?.or(record);
@@ -191,7 +191,11 @@ pub(super) fn drop_triggers(conn: &Connection, name: &str) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn install(conn: &Connection, shape: &Shape, recording: &Recording) -> Result<()> {
+pub(super) fn install(
+    conn: &Connection,
+    shape: &TrackedShape,
+    recording: &Recording,
+) -> Result<()> {
     remove_all(conn, &shape.name)?;
     for object in triggers::objects(Imager { shape, recording }) {
         conn.execute_batch(&object.sql)?;

@@ -34,13 +34,13 @@ pub struct CursorInfo {
 
 /// Where a reader stands.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Foothold {
+pub(crate) struct ResumePoint {
     pub position: u64,
     /// If it began among spared events: how far pruning had gone, which is no loss to it.
     pub excused: Option<u64>,
 }
 
-impl Foothold {
+impl ResumePoint {
     pub fn at(position: u64) -> Self {
         Self {
             position,
@@ -51,7 +51,7 @@ impl Foothold {
 
 pub(crate) struct CursorRow {
     pub filters: String,
-    pub foothold: Foothold,
+    pub resume_point: ResumePoint,
     pub token: i64,
     /// The end of a batch that must be sent again as it was.
     pub pending: Option<u64>,
@@ -75,7 +75,7 @@ pub(crate) fn get(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
     tx.one(&sql, params![name], |fields| {
         Ok(CursorRow {
             filters: fields.get()?,
-            foothold: Foothold {
+            resume_point: ResumePoint {
                 position: fields.get()?,
                 excused: fields.get()?,
             },
@@ -112,7 +112,7 @@ pub(crate) fn slowest(tx: &mut Tx<'_>) -> Result<Option<u64>> {
 }
 
 /// Leaves one that exists as it is.
-pub(crate) fn create(tx: &mut Tx<'_>, name: &str, filters: &str, at: Foothold) -> Result<()> {
+pub(crate) fn create(tx: &mut Tx<'_>, name: &str, filters: &str, at: ResumePoint) -> Result<()> {
     let sql = "INSERT INTO rowwatch_cursors (name, filters, position, excused) VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
     tx.execute(sql, params![name, filters, at.position, at.excused])
         .map(drop)
@@ -173,7 +173,7 @@ pub(crate) fn note_failure(
         .map(drop)
 }
 
-pub(crate) fn reset(tx: &mut Tx<'_>, name: &str, to: Foothold) -> Result<bool> {
+pub(crate) fn reset(tx: &mut Tx<'_>, name: &str, to: ResumePoint) -> Result<bool> {
     nudge(tx)?;
     let sql = "UPDATE rowwatch_cursors SET position = ?2, excused = ?4, pending = NULL, token = ?3, attempts = 0, blocked = 0 WHERE name = ?1";
     Ok(tx.execute(

@@ -31,7 +31,7 @@ pub(super) struct Table {
     pub is_ordinary: bool,
     pub is_partitioned: bool,
     #[serde(flatten)]
-    pub shape: Shape,
+    pub shape: RecordedShape,
     /// The names of the tables that inherit from it, and are not its partitions.
     pub heirs: Vec<String>,
     /// Its partitions' too.
@@ -40,7 +40,7 @@ pub(super) struct Table {
 
 /// When this changes, rows may have changed without an event.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Shape {
+pub(super) struct RecordedShape {
     /// Each with its type.
     pub columns: Vec<(String, String)>,
     pub key: Vec<String>,
@@ -63,7 +63,7 @@ pub(super) struct Trigger {
     pub was_switched: bool,
 }
 
-impl Shape {
+impl RecordedShape {
     pub fn has_column(&self, name: &str) -> bool {
         self.columns.iter().any(|it| it.0 == name)
     }

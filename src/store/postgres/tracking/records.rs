@@ -4,7 +4,7 @@ use postgres::GenericClient;
 use postgres::types::Type;
 use serde::{Deserialize, Serialize};
 
-use super::catalog::Shape;
+use super::catalog::RecordedShape;
 use crate::error::Result;
 use crate::store::json;
 use crate::store::tracker::Recording;
@@ -18,7 +18,7 @@ pub(super) struct Record {
     /// What the types of its events begin with.
     pub name: String,
     pub recording: Recording,
-    pub shape: Shape,
+    pub shape: RecordedShape,
     /// Its readers have been told that no events follow.
     pub has_ended: bool,
 }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 /// Handlers ask it directly, since a worker that is cut off from its server may be stuck in a call.
 #[derive(Clone, Debug)]
-pub(super) struct Tenure(Arc<Mutex<Term>>);
+pub(super) struct LeaseExpiry(Arc<Mutex<Term>>);
 
 #[derive(Debug)]
 struct Term {
@@ -16,7 +16,7 @@ struct Term {
     was_found_over: bool,
 }
 
-impl Tenure {
+impl LeaseExpiry {
     pub fn new(until: Option<Instant>) -> Self {
         Self(Arc::new(Mutex::new(Term {
             until,

@@ -5,7 +5,7 @@
 
 use std::cell::Cell;
 
-/// What became of a transaction while it was in custody.
+/// What became of a transaction while it was guarded.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Fate {
     Intact,
@@ -14,14 +14,14 @@ pub(crate) enum Fate {
     CommitRefused,
 }
 
-/// `None` while no transaction is in custody.
+/// `None` while no transaction is guarded.
 #[derive(Default)]
-pub(super) struct Custody(Cell<Option<Fate>>);
+pub(super) struct CommitGuard(Cell<Option<Fate>>);
 
-impl Custody {
+impl CommitGuard {
     /// Refuses every commit while `work` runs.
     pub fn during<T>(&self, work: impl FnOnce() -> T) -> (T, Fate) {
-        struct Release<'a>(&'a Custody);
+        struct Release<'a>(&'a CommitGuard);
         impl Drop for Release<'_> {
             fn drop(&mut self) {
                 self.0.0.set(None);

@@ -16,10 +16,10 @@ use crate::change::{Name, TableName};
 use crate::dispatch::Inbox;
 use crate::sqlite::{Db, Listing, OwnSql, quote};
 
-/// Stands for anything that the catalog cannot tell.
+/// Stands for anything that the schema cache cannot tell.
 const UNKNOWN: Error = Error::QueryReturnedNoRows;
 
-pub(crate) struct Catalog {
+pub(crate) struct SchemaCache {
     schemas: Vec<Schema>,
     epoch: u64,
     generation: u64,
@@ -48,7 +48,7 @@ struct Stamp {
     loads: String,
 }
 
-impl Catalog {
+impl SchemaCache {
     pub fn new(inbox: Arc<Inbox>) -> Self {
         Self {
             schemas: Vec::new(),
@@ -59,7 +59,7 @@ impl Catalog {
         }
     }
 
-    /// What was derived from the catalog holds for as long as this stays the same.
+    /// What was derived from the schema cache holds for as long as this stays the same.
     pub fn epoch(&self) -> u64 {
         self.epoch
     }
@@ -69,7 +69,7 @@ impl Catalog {
         self.generation
     }
 
-    /// Whether the catalog has the schema that the connection has loaded. It takes no lock.
+    /// Whether the schema cache has the schema that the connection has loaded. It takes no lock.
     pub fn is_current(&self, db: &OwnSql, database: &str) -> bool {
         let schema = self
             .schemas

@@ -15,13 +15,13 @@ use super::routes::Site;
 
 /// Dropping it closes every connection and joins the threads.
 #[derive(Debug)]
-pub(super) struct Listener {
+pub(super) struct Acceptor {
     pub address: SocketAddr,
     is_closed: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Listener {
+impl Acceptor {
     pub fn start(socket: TcpListener, site: Site, max_connections: usize) -> io::Result<Self> {
         let (address, is_closed) = (socket.local_addr()?, Arc::<AtomicBool>::default());
         let closed = Arc::clone(&is_closed);
@@ -35,7 +35,7 @@ impl Listener {
     }
 }
 
-impl Drop for Listener {
+impl Drop for Acceptor {
     fn drop(&mut self) {
         self.is_closed.store(true, Ordering::SeqCst);
         // Only a connection ends an `accept`.
@@ -53,10 +53,10 @@ impl Drop for Listener {
     }
 }
 
-fn accept(listener: &TcpListener, site: &Site, max_connections: usize, is_closed: &AtomicBool) {
+fn accept(acceptor: &TcpListener, site: &Site, max_connections: usize, is_closed: &AtomicBool) {
     let open = &Mutex::new(Slab::<Arc<TcpStream>>::new());
     thread::scope(|scope| {
-        for socket in listener
+        for socket in acceptor
             .incoming()
             .take_while(|_| !is_closed.load(Ordering::SeqCst))
         {

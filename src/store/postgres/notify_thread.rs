@@ -20,12 +20,12 @@ use crate::watcher::Watcher;
 const TICK: Duration = Duration::from_millis(100);
 
 /// Dropping it joins the thread.
-pub(super) struct Listener {
+pub(super) struct NotifyThread {
     stop: Option<Sender<()>>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Listener {
+impl NotifyThread {
     pub fn start(server: Arc<Server>, watcher: Watcher, poll_interval: Duration) -> Result<Self> {
         let (sender, stop) = Stop::new();
         let run = move || {
@@ -58,7 +58,7 @@ impl Listener {
     }
 }
 
-impl Drop for Listener {
+impl Drop for NotifyThread {
     fn drop(&mut self) {
         self.stop = None;
         let _ = self.thread.take().map(JoinHandle::join);
