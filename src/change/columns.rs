@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Name;
 
-/// Lets a live query sleep through updates of columns that it does not read.
+/// Knowing the columns spares a live query the updates of those that it does not read.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Columns {
     /// Rows may have come or gone, or the columns are not known.

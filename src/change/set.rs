@@ -8,13 +8,13 @@ use super::{Columns, Few, Op, TableName};
 /// The changes of one commit, or the part of them that a subscriber asked for.
 #[derive(Debug, Default)]
 pub(crate) struct ChangeSet {
-    /// Each has at least one entry.
+    /// Each table has at least one entry.
     pub tables: Few<ChangedTable>,
-    /// In the order in which they happened.
+    /// The entries are in the order in which they happened.
     pub entries: Few<Entry>,
-    /// Made by a connection that is not watched.
+    /// A connection that is not watched made the commit.
     pub external: bool,
-    /// The program has said so by hand, whether or not anything was committed.
+    /// The program announced these changes by hand, whether or not anything was committed.
     #[cfg_attr(not(feature = "narrowing"), allow(dead_code))]
     pub is_announced: bool,
     /// Counts a watcher's commits as they become readable. `None` for several that were merged.
@@ -29,10 +29,10 @@ pub(crate) struct ChangedTable {
     pub merged: bool,
 }
 
-/// Sixteen bytes per row.
+/// One changed row or invalidated table, in sixteen bytes.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Entry {
-    /// Meaningful only when `op` names a row.
+    /// It has a meaning only when `op` names a row.
     pub rowid: i64,
     /// An index into the set's tables.
     pub table: u32,
@@ -73,7 +73,7 @@ impl ChangeSet {
         self.entries.push(Entry::whole_table(op, index));
     }
 
-    /// Gives the index for its entries, which must follow.
+    /// Adds a table and gives its index. The caller must then add at least one entry for it.
     pub fn push_table(&mut self, name: Arc<TableName>, merged: bool) -> u32 {
         self.tables.push(ChangedTable {
             name,

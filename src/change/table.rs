@@ -24,7 +24,7 @@ use super::TableName;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Table {
     pub(crate) name: TableName,
-    /// Sorted, without repeats.
+    /// The rowids are sorted and have no repeats.
     pub(crate) rows: Option<Vec<i64>>,
 }
 
@@ -43,7 +43,8 @@ impl Table {
         Self { name, rows: None }
     }
 
-    /// Whether this stands for that table, or for one that it stands for.
+    /// Whether this name or pattern matches the table. The pattern of all tables omits those of
+    /// SQLite.
     pub(crate) fn covers(&self, table: &TableName) -> bool {
         self.name.intersect(table).is_some() && (self.name.table.is_some() || !table.is_internal())
     }

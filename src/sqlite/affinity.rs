@@ -9,7 +9,8 @@ pub(crate) enum Affinity {
 }
 
 impl Affinity {
-    /// By SQLite's rules for a declared type. Integer affinity differs from numeric only in a CAST.
+    /// Applies SQLite's rules to a declared type. Integer affinity counts as numeric, since the two
+    /// differ only in a CAST.
     pub fn of(declared_type: Option<&str>, is_strict: bool) -> Self {
         let declared = declared_type.unwrap_or("BLOB").to_ascii_uppercase();
         let has_any = |parts: &[&str]| parts.iter().any(|it| declared.contains(it));

@@ -63,7 +63,7 @@ impl Db {
         unsafe { ffi::sqlite3_txn_state(self.raw, database) == ffi::SQLITE_TXN_WRITE }
     }
 
-    /// False under `journal_mode=OFF`, for a database that the open transaction has written.
+    /// Gives `false` for a database that the open transaction has written under `journal_mode=OFF`.
     pub fn can_roll_back(&self, database: &str) -> bool {
         let Ok(database) = CString::new(database) else {
             return true;
@@ -100,13 +100,14 @@ impl Db {
         })
     }
 
-    /// False for `temp` until something has used it.
+    /// Gives `false` for `temp` until something has used it.
     pub fn is_open(&self, database: &CStr) -> bool {
         // SAFETY: the connection is open, and the name is a C string.
         !unsafe { ffi::sqlite3_db_filename(self.raw, database.as_ptr()) }.is_null()
     }
 
-    /// Moves with each commit of this connection, and when it first sees another's. Takes no lock.
+    /// The version moves with each commit of this connection, and when it first sees another's
+    /// commit. Asking takes no lock.
     pub fn data_version(&self, database: &CStr) -> Option<u32> {
         let mut version: u32 = 0;
         let (control, out) = (ffi::SQLITE_FCNTL_DATA_VERSION, (&raw mut version).cast());

@@ -42,7 +42,7 @@ impl VfsFile<'_> {
     /// These 32-bit words of the wal-index, each read after the one before.
     pub(super) fn shared_words<const N: usize>(self, words: [u8; N]) -> Option<[u32; N]> {
         let map = match self.methods.iVersion {
-            // The first version of the methods ends before this one.
+            // Version 1 of the file methods has no shared memory.
             ..2 => return None,
             _ => self.methods.xShmMap?,
         };

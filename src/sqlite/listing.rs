@@ -15,7 +15,7 @@ pub(crate) struct Definition {
     pub name: Name,
     /// The table of an index or a trigger, and otherwise its own name.
     pub table: Name,
-    /// Zero for what has no b-tree.
+    /// It is zero for an object that has no b-tree.
     pub root_page: u32,
     pub sql: String,
 }
@@ -34,7 +34,8 @@ pub(crate) enum Kind {
 #[derive(Clone)]
 pub(crate) struct Owner {
     pub table: Arc<TableName>,
-    /// False for a module that is not SQLite's own: then only the name suggests it.
+    /// It is false if the module is not SQLite's own, because then only the name suggests the
+    /// owner.
     pub is_certain: bool,
 }
 
@@ -147,13 +148,14 @@ impl Listing {
         views.map(|it| it.name.clone())
     }
 
-    /// Whether users see it: it is no view, no shadow table and none of SQLite's own.
+    /// Whether users see this object: it is a table, but neither a shadow table nor one of SQLite's
+    /// own.
     pub fn is_reported(&self, definition: &Definition) -> bool {
         let is_shadow = self.certain_owner(&definition.name).is_some();
         definition.is_table() && !is_shadow && !self.name_of(&definition.name).is_internal()
     }
 
-    /// In the order of their names.
+    /// The tables that users see, in the order of their names.
     pub fn reported_tables(&self) -> Vec<Arc<TableName>> {
         let reported = self.iter().filter(|it| self.is_reported(it));
         let mut tables: Vec<_> = reported.map(|it| self.name_of(&it.name)).collect();

@@ -12,7 +12,7 @@ use super::{Db, Definition, Instruction, Listing, TableShape, Text, explain};
 /// A connection that may run SQL. Only the trace callback is given one.
 pub(crate) struct OwnSql {
     db: Db,
-    /// Borrows the same handle.
+    /// This borrows the same handle as `db`.
     conn: Connection,
     /// Our SQL has met a cancellation that was meant for the program's.
     owes_interrupt: Cell<bool>,
@@ -72,8 +72,8 @@ impl OwnSql {
         self.attempt(compile).is_ok()
     }
 
-    /// Runs a write, unless the schema proves stale: then SQLite will restart the program's
-    /// statement too, which must find `changes()` as it was.
+    /// Runs a write, unless the schema proves stale. SQLite then restarts the program's statement
+    /// too, which must find `changes()` as it was.
     pub fn write_if_current(&self, sql: &str) -> Result<()> {
         self.attempt(|| {
             let mut statement = self.conn.prepare(sql)?;
@@ -89,8 +89,9 @@ impl OwnSql {
         !self.forbids_compiling.get()
     }
 
-    /// For reads after a commit, when another connection may have taken the lock. A busy handler
-    /// of the program's own stays in place, since SQLite does not tell what it is.
+    /// Reads with no busy timeout, because another connection may have taken the lock since the
+    /// commit. A busy handler of the program's own stays in place, since SQLite could not give it
+    /// back.
     pub fn without_waiting<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<T> {
         let timeouts = self.rows("PRAGMA busy_timeout", |row| row.get::<_, u32>(0))?;
         let Some(&timeout @ 1..) = timeouts.first() else {
@@ -111,8 +112,9 @@ impl OwnSql {
         }
     }
 
-    /// A progress handler that cancels the second attempt too has not changed its mind, and will
-    /// cancel the program's statement by itself. One that asked only once is owed that.
+    /// Runs our SQL, and tries once more if a progress handler cancels it. A handler that cancels
+    /// both attempts will cancel the program's statement too. If it cancels only the first, that
+    /// request is passed on as an interrupt.
     fn attempt<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
         let is_cancelled = |outcome: &Result<T>| {
             let code = outcome.as_ref().err().and_then(Error::sqlite_error_code);

@@ -10,12 +10,12 @@ pub(crate) struct Instruction {
     pub p4: String,
 }
 
-/// The programs of its triggers follow the statement's own. Explaining a write sets `changes()` to
-/// zero.
+/// Lists a statement's program, followed by those of its triggers. Explaining a write sets
+/// `changes()` to zero.
 pub(crate) fn explain(conn: &Connection, sql: &str) -> Result<Vec<Instruction>> {
     let sql = sql.trim_start_matches(|c: char| c == ';' || c.is_ascii_whitespace());
     let mut statement = conn.prepare(&format!("EXPLAIN {sql}"))?;
-    // Its parameters stay unbound.
+    // The statement's parameters stay unbound.
     let instructions = statement.raw_query().mapped(|row| {
         let p4 = row.get_ref(5)?.as_bytes().unwrap_or_default();
         Ok(Instruction {

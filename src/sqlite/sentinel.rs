@@ -14,7 +14,7 @@ use super::{Db, OwnSql};
 
 const NAME: &CStr = c"rowwatch_sentinel";
 
-/// Deletes nothing, even if the program has a real table of this name.
+/// This statement deletes nothing, even if the program has a real table of this name.
 const ENLIST: &str = "DELETE FROM main.rowwatch_sentinel WHERE 0";
 
 /// Hears what becomes of the sentinel. It is given the connection, which is open.
@@ -52,7 +52,7 @@ impl Sentinel {
         if self.is_enlisted() {
             return true;
         }
-        // The program may have dropped its modules since.
+        // The program may have dropped the module since it was registered.
         let is_missing = || {
             let error = db.write_if_current(ENLIST).err();
             error.is_some_and(|it| it.sqlite_error_code() == Some(ErrorCode::Unknown))

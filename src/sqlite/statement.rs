@@ -48,7 +48,8 @@ impl<'a> Statement<'a> {
         unsafe { ffi::sqlite3_stmt_readonly(self.0) == 0 }
     }
 
-    /// Reads rows and does nothing else. `BEGIN` and its kin are read-only too, but give no rows.
+    /// Whether it reads rows and does nothing else. `BEGIN` and its kin are read-only too, but give
+    /// no rows.
     pub fn is_query(self) -> bool {
         !self.writes() && self.has_columns()
     }
@@ -63,7 +64,7 @@ impl<'a> Statement<'a> {
         unsafe { ffi::sqlite3_stmt_busy(self.0) != 0 }
     }
 
-    /// Has returned a row and has not been stepped to its end.
+    /// Whether it has returned a row and has not been stepped to its end.
     pub fn is_paused_on_a_row(self) -> bool {
         // SAFETY: the statement is live.
         self.is_running() && unsafe { ffi::sqlite3_data_count(self.0) } > 0

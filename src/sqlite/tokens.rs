@@ -2,16 +2,16 @@
 
 use crate::change::Name;
 
-/// Each means the rowid, unless a column has taken the name.
+/// Each of these names means the rowid, unless a column has taken it.
 #[cfg(any(feature = "narrowing", feature = "store"))]
 pub(crate) const ROWID_NAMES: [&str; 3] = ["rowid", "_rowid_", "oid"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Token<'a> {
     Word(&'a [u8]),
-    /// With its quotes.
+    /// A string or a quoted name, with its quotes.
     Quoted(&'a [u8]),
-    /// Also a named parameter, by its first byte.
+    /// Any other byte. A named parameter is represented by its first byte.
     Symbol(u8),
 }
 

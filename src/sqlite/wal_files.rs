@@ -14,8 +14,8 @@ pub(crate) struct WalFiles<'a> {
 }
 
 impl<'a> WalFiles<'a> {
-    /// The connection has read the database in WAL mode. Otherwise looking for the wal-index would
-    /// create one.
+    /// The connection must have read the database in WAL mode, because looking for the wal-index
+    /// would otherwise create one.
     pub fn new(conn: &'a Connection, database: &'a CStr) -> Self {
         // SAFETY: the result borrows the connection, and cannot leave its thread.
         let db = unsafe { Db::new(conn.handle()) };
@@ -52,7 +52,8 @@ impl<'a> WalFiles<'a> {
     }
 }
 
-/// Zero turns automatic checkpoints off. Either way, a WAL hook is replaced.
+/// Sets the WAL size at which SQLite checkpoints, or turns that off with zero. It replaces any WAL
+/// hook.
 pub(crate) fn set_autocheckpoint(conn: &Connection, frames: u32) {
     // SAFETY: the connection is open.
     unsafe { ffi::sqlite3_wal_autocheckpoint(conn.handle(), frames as c_int) };

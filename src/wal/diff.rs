@@ -8,13 +8,13 @@ use super::page::{Node, Payload};
 use super::trace::Touched;
 use super::view::View;
 
-/// The old and the new pages of one table that may be held at once.
+/// The most bytes of one table's old and new pages that are held at once.
 const MAX_BYTES: usize = 64 << 20;
 
-/// A row that was inserted, updated or deleted. Without rowids, an update is one of each of the
-/// other two.
+/// A row that was inserted, updated or deleted. Without rowids, an update is a delete and an
+/// insert.
 pub(super) struct Difference<'a> {
-    /// Zero in a table without rowids.
+    /// It is zero in a table without rowids.
     pub rowid: i64,
     pub old: Option<Payload<'a>>,
     pub new: Option<Payload<'a>>,
@@ -57,7 +57,7 @@ impl<'a> Diff<'a> {
         })
     }
 
-    /// In the order of rowids, where there are any.
+    /// The rows that differ, in the order of their rowids if they have any.
     pub fn differences(&self) -> Result<Vec<Difference<'_>>> {
         let [old, new] = [self.rows(0)?, self.rows(1)?];
         let is_untouched = |(_, payload): &Row<'_>| {
@@ -124,7 +124,7 @@ impl<'a> Diff<'a> {
             .ok_or(Trouble::Unreadable("a rowid"))
     }
 
-    /// Of the part of a record that is not in its cell, which can be far too large to hold.
+    /// Hashes the overflow part of a record, which can be far too large to hold in memory.
     fn digest(&self, side: usize, (_, payload): Row<'_>) -> Result<u64> {
         let mut digest = self.hasher.build_hasher();
         self.views[side].follow(payload, |_, content| {

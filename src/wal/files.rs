@@ -26,8 +26,9 @@ pub(crate) trait Files {
     fn read_index(&self) -> Option<[u32; 26]>;
 }
 
-/// The progress of checkpoints, and then both copies of the header. A restart changes the header
-/// first, so in this order the progress is never that of a later log than the header's.
+/// The words to read: the progress of checkpoints, and then both copies of the header. A restart
+/// changes the header first, so in this order the progress never belongs to a later log than the
+/// header.
 pub(super) const INDEX_WORDS: [u8; 26] = {
     let mut words = [0; 26];
     (words[0], words[1]) = (32, 24);

@@ -10,7 +10,7 @@ const ATTEMPTS: usize = 100;
 /// A moment between two commits.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Position {
-    /// New each time that the log starts again.
+    /// The salt changes each time that the log starts again.
     pub(super) salt: [u32; 2],
     /// The frames in the log so far.
     pub frames: u32,
@@ -23,7 +23,7 @@ pub(crate) struct Head {
     pub position: Position,
     /// The frames that a checkpoint has copied into the database file.
     pub copied: u32,
-    /// The frames that one may have copied.
+    /// The frames that a checkpoint may have copied, counting one that is still running.
     pub(super) perhaps_copied: u32,
 }
 
@@ -53,7 +53,7 @@ impl Position {
 }
 
 impl Head {
-    /// `None` without a wal-index, and while one is half written.
+    /// Gives `None` if there is no wal-index, or while its header is half written.
     pub fn read(files: &dyn Files) -> Option<Self> {
         for _ in 0..ATTEMPTS {
             let [perhaps_copied, copied, ref copies @ ..] = files.read_index()?;

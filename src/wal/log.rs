@@ -12,7 +12,7 @@ const FRAME_HEADER_BYTES: usize = 24;
 /// With the lowest bit set, checksums read the bytes as big-endian numbers.
 const MAGIC: u32 = 0x377f_0682;
 
-/// A commit's new pages are the next one's old pages.
+/// Pages are cached because one commit's new pages are the next commit's old pages.
 const CACHE_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
@@ -21,9 +21,10 @@ pub(super) struct Log {
     header: Header,
     /// Frame 1 comes first.
     frames: Vec<Frame>,
-    /// Each page with each of its frames.
+    /// Holds a pair of a page and a frame for each frame.
     by_page: BTreeSet<(u32, u32)>,
-    /// The frames that ended a commit after which the database was smaller, with its pages then.
+    /// The last frame of each commit that shrank the database, with the number of pages that it
+    /// left.
     shrinkings: Vec<(u32, u32)>,
     last_size: Option<u32>,
     cache: HashMap<u32, Arc<[u8]>>,
@@ -38,7 +39,7 @@ struct Header {
 
 struct Frame {
     page: u32,
-    /// The database's pages if this frame ends a commit, and otherwise zero.
+    /// The number of pages in the database if this frame ends a commit, and otherwise zero.
     size: u32,
     checksum: [u32; 2],
 }
@@ -119,7 +120,8 @@ impl Log {
             .ok_or(Trouble::Unreadable("a page number"))?;
         let is_read = files.read_database(u64::from(index) * size as u64, &mut bytes);
 
-        // A checkpoint announces its reach before it writes, so asking afterwards is enough.
+        // A checkpoint records how far it will go before it writes, so a check after the read is
+        // enough.
         let head = self.head(files)?;
         let reach = head.perhaps_copied.min(head.position.frames);
         if reach > frames {
@@ -139,7 +141,7 @@ impl Log {
             .ok_or(Trouble::Unreadable("the database file"))
     }
 
-    /// It never changes in WAL mode.
+    /// The page size never changes in WAL mode.
     pub fn page_size(&self, files: &dyn Files) -> Result<usize> {
         let mut bytes = [0; 2];
         files.read_database(16, &mut bytes);

@@ -8,10 +8,10 @@ use std::collections::HashSet;
 use super::files::{Result, Trouble};
 use super::view::View;
 
-/// At five bytes each. With the default page size, that is a file of 128 GiB.
+/// The map takes five bytes a page. With the default page size, this limit is a file of 128 GiB.
 const MAX_PAGES: u32 = 1 << 25;
 
-/// SQLite's own limit is 20.
+/// SQLite's own limit on the depth of a b-tree is 20.
 const MAX_DEPTH: usize = 32;
 
 /// What one search for overflow pages may read.
@@ -32,7 +32,7 @@ pub(super) enum Role {
     Free,
 }
 
-/// Both lists go by page number.
+/// Both lists are indexed by page number.
 pub(super) struct Map {
     roles: Vec<Role>,
     parents: Vec<u32>,
@@ -90,7 +90,8 @@ impl Map {
         }
         let length = pages as usize + 1;
         if length > self.roles.capacity() {
-            // Doubling would waste as much again on a file that grows by a page.
+            // The lists grow by a sixteenth, because doubling them for one new page would waste
+            // much memory.
             let more = length + length / 16 - self.roles.len();
             self.roles.reserve_exact(more);
             self.parents.reserve_exact(more);
@@ -171,7 +172,7 @@ impl Map {
         Ok(())
     }
 
-    /// A page has one parent, which also rules out any circle.
+    /// Refuses a second parent for a page, which also rules out any cycle.
     fn claim(&mut self, page: u32, role: Role, parent: u32) -> Result<()> {
         match self.get(page).0 {
             Role::Unmapped => self.set(page, role, parent),

@@ -15,7 +15,7 @@ const LOCK_BYTE: usize = 1 << 30;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct FileHeader {
     pub page_size: usize,
-    /// Without the bytes that an extension reserves at the end of each page.
+    /// The size of a page without the bytes that an extension reserves at its end.
     pub usable: usize,
     pub pages: u32,
     pub first_trunk: u32,
@@ -74,7 +74,7 @@ pub(super) struct Node {
 pub(super) struct Cell<'a> {
     /// In an interior node, the page that holds the smaller keys.
     pub child: Option<u32>,
-    /// Zero in an index.
+    /// It is zero in an index.
     pub rowid: i64,
     /// `None` in the interior of a table, which holds only keys.
     pub payload: Option<Payload<'a>>,
@@ -174,7 +174,8 @@ impl Node {
         let local = if length <= most {
             length
         } else {
-            // As much stays in the cell as makes the last overflow page full, if that fits.
+            // The cell keeps just enough to leave the last overflow page full, if that much fits in
+            // it.
             let least = (self.usable - 12) * 32 / 255 - 23;
             let filling = least + (length - least) % (self.usable - 4);
             if filling <= most { filling } else { least }

@@ -15,12 +15,13 @@ pub(crate) struct Reader {
     database: Name,
     position: Position,
     log: RefCell<Log>,
-    /// As of the position. `None` until they are needed, and after commits were lost.
+    /// The tables as of the position. They are `None` until they are needed, and after commits were
+    /// lost.
     tables: Option<Tables>,
 }
 
 pub(crate) enum Found<'a> {
-    /// With the tables that it leaves, and their schema's version.
+    /// One commit, with the tables that exist after it and their schema's version.
     Commit(Report, &'a Listing, u32),
     /// One or more commits, which may have changed any table.
     Unknown,
@@ -40,7 +41,8 @@ impl Reader {
         self.position
     }
 
-    /// Reads the schema and makes the map now. Later, a checkpoint may be in the way.
+    /// Reads the schema and makes the map now, because a checkpoint may later overwrite their
+    /// pages.
     pub fn prepare(&mut self, files: &dyn Files) {
         if self.tables.is_none() {
             let extended = self.log.get_mut().extend(files, self.position);

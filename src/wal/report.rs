@@ -17,7 +17,8 @@ const MAX_VALUE_BYTES: usize = 64 << 20;
 #[derive(Default)]
 pub(crate) struct Report {
     pub changes: ChangeSet,
-    /// Only of the tables whose values are wanted, but with every Invalidate.
+    /// The rows of the tables whose values are wanted, and an Invalidate for any table that has
+    /// one.
     pub values: Vec<RowChange>,
     value_bytes: usize,
 }
@@ -34,7 +35,7 @@ impl Report {
         report
     }
 
-    /// `is_merged` if a limit is the reason.
+    /// Set `is_merged` if a limit is the reason.
     pub(super) fn invalidate(&mut self, table: &Arc<TableName>, is_merged: bool) {
         if !self.changes.names().any(|it| it == table) {
             self.changes

@@ -29,7 +29,7 @@ pub(crate) struct Wanted<'a> {
 
 pub(super) struct Tables {
     pub listing: Listing,
-    /// By root page. Indexes and SQLite's own tables are left out.
+    /// The key is the root page. Indexes and SQLite's own tables are left out.
     stored: HashMap<u32, Stored>,
     map: Map,
     pub header: FileHeader,
@@ -109,7 +109,8 @@ impl Tables {
         Ok(trace.strays.is_empty().then_some(report))
     }
 
-    /// The cookie alone would miss an edit under `PRAGMA writable_schema`.
+    /// Compares the schema's rows too, because the cookie misses an edit under `PRAGMA
+    /// writable_schema`.
     fn changes_schema(&mut self, written: &HashSet<u32>, after: &View<'_>) -> Result<bool> {
         if after.header.schema_cookie != self.header.schema_cookie {
             return Ok(true);

@@ -20,7 +20,7 @@ pub(super) struct Touched {
 
 #[derive(Default)]
 pub(super) struct Trace {
-    /// By root page.
+    /// The key is the b-tree's root page.
     pub trees: BTreeMap<u32, Touched>,
     /// Written pages that nothing was found to point to. They may hold a part of any row.
     pub strays: Vec<u32>,
@@ -165,7 +165,8 @@ impl Walk<'_> {
             Place::Overflow { root, node, first } => {
                 let touched = self.trace.trees.entry(root).or_default();
                 touched.chains.insert(first);
-                // An update of the same length need not write the node that holds the cell.
+                // An update that keeps a record's length may write only its overflow pages, and not
+                // its node.
                 if !self.written.contains(&node) {
                     touched.before.insert(node);
                     touched.after.insert(node);

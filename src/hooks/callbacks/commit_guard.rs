@@ -10,7 +10,7 @@ use std::cell::Cell;
 pub(crate) enum Fate {
     Intact,
     RolledBack,
-    /// Also rolled back, and a statement has failed for that reason alone.
+    /// It was rolled back, and a later statement failed only because its commit was refused.
     CommitRefused,
 }
 

@@ -131,8 +131,8 @@ pub(super) unsafe extern "C" fn on_authorize(
         }
     });
     match answer {
-        // IGNORE makes a trigger's delete-all go row by row, through the update hook. A DROP
-        // asks the same question and would be skipped, but a trigger cannot hold one.
+        // IGNORE makes a trigger's delete-all go row by row, through the update hook. It would make
+        // SQLite skip a DROP, but a trigger cannot hold one.
         Some(ffi::SQLITE_OK) if code == ffi::SQLITE_DELETE && !trigger.is_null() => {
             ffi::SQLITE_IGNORE
         }

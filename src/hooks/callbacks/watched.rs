@@ -20,8 +20,8 @@ use crate::sqlite::{Db, OwnSql, Sentinel, Statement, Text};
 pub(super) struct Watched {
     pub db: OwnSql,
     pub inbox: Arc<Inbox>,
-    /// Borrowed while a callback runs. SQL that the recorder runs itself causes further
-    /// callbacks, which know it by that and stay out.
+    /// It is borrowed while a callback runs. The recorder's own SQL causes further callbacks, which
+    /// find it borrowed and do nothing.
     pub recorder: RefCell<Recorder>,
     pub reports: Rc<RefCell<Reports>>,
     pub sentinel: Rc<Sentinel>,
@@ -64,14 +64,15 @@ impl Watched {
     pub fn on_statement_start(&self, statement: Statement<'_>, text: Text<'_>) {
         // Inside another statement, SQLite passes a commented copy of the text.
         let is_nested = text.address() != statement.sql().address();
-        // Two steps, so that a rollback caused by the first is not laid at the new run's door.
+        // The run opens in a second step, so that a rollback caused by the first step does not
+        // count against it.
         let action = self.record(|it, db| it.on_statement_start(db, statement, is_nested));
         if let Some(action) = action.flatten() {
             self.record(|recorder, db| recorder.open_run(db, statement, action, is_nested));
         }
     }
 
-    /// Tells whether the statement is over, rather than stepped on.
+    /// Gives `false` if the statement was stepped on, in which case its end is announced again.
     #[inline(never)]
     pub fn on_statement_end(&self, statement: Statement<'_>) -> bool {
         if statement.is_query() {

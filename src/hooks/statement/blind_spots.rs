@@ -12,7 +12,7 @@ use crate::change::{Columns, Name};
 use crate::sqlite::{Kind, OwnSql};
 
 impl WritePlan {
-    /// May read the schema, so the caller is sure that the statement has run.
+    /// This may read the schema, so the statement must have checked it against the file already.
     #[inline]
     pub fn effects(&self, db: &OwnSql, schemas: &mut SchemaCache) -> Ref<'_, [BlindSpots]> {
         if self.effects.borrow().epoch != Some(schemas.epoch()) {
@@ -108,8 +108,9 @@ impl WritePlan {
         })
     }
 
-    /// A statement's clause overrides the table's. A trigger step's clause reaches into the
-    /// triggers that it fires, and a table's into the triggers of the rows that it evicts.
+    /// Whether a conflict may be resolved by REPLACE. A statement's clause overrides the table's.
+    /// The clause of a trigger's step also governs the triggers that the step fires, and a table's
+    /// clause governs the triggers of the rows that it evicts.
     fn may_replace(
         &self,
         write: &Write,

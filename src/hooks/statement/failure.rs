@@ -14,7 +14,8 @@ const JOURNALS_ALL_ERRORS: i32 = 3_055_000;
 /// `OE_Abort`, the second operand of a halt that undoes the statement.
 const ABORT: i64 = 2;
 
-/// These write what is ready or move on. Any other may fail, or lead back to one that may.
+/// These instructions only store prepared data or move a cursor. Any other may fail, or jump back
+/// to one that may.
 const CANNOT_FAIL: [&str; 7] = [
     "Close",
     "Delete",
@@ -38,7 +39,7 @@ pub(crate) fn journals_all_errors() -> bool {
     rusqlite::version_number() >= JOURNALS_ALL_ERRORS
 }
 
-/// Asked only while `changes()` is zero, since listing a write sets it to that.
+/// Call this only while `changes()` is zero, because explaining a write sets it to zero.
 pub(crate) fn on_failure(db: &OwnSql, statement: Statement<'_>) -> OnFailure {
     let Ok(program) = db.explain(&statement.sql().lossy()) else {
         return OnFailure {

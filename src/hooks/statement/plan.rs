@@ -45,12 +45,12 @@ pub(crate) struct Findings {
 pub(crate) struct BlindSpots {
     /// The hook is silent for this table: it is WITHOUT ROWID or virtual.
     pub blind: bool,
-    /// Holds no rows of its own, or is one of SQLite's tables.
+    /// The table is a view or one of SQLite's own.
     pub unreported: bool,
     pub owner: Option<Owner>,
-    /// REPLACE may delete a row to make room, if only the one with the same rowid.
+    /// REPLACE may delete a row, even if only the one with the same rowid.
     pub replaces: bool,
-    /// REPLACE may delete other rows, unseen.
+    /// REPLACE may delete rows with other rowids, which the hook does not report.
     pub evicts: bool,
     /// A row may get a new rowid, and the hook gives only the new one.
     pub moves: bool,
@@ -144,7 +144,8 @@ impl SchemaPlan {
         for report in reports.iter() {
             let table = Arc::new(TableName::new(&report.database, &report.table));
             if table.is_schema() {
-                // An IF NOT EXISTS that has nothing to do asks leave to insert once, and no more.
+                // An IF NOT EXISTS that has nothing to do still reports one insert, and nothing
+                // else.
                 edits_schema |= asked_to_insert || report.access != Access::Insert;
                 asked_to_insert = true;
                 plan.defined.push(table);

@@ -47,7 +47,7 @@ impl PlanCache {
         Some(plan)
     }
 
-    /// The reports are exactly those of one statement.
+    /// The reports must be those of exactly one statement.
     pub fn find_or_add(&mut self, reports: &Reports, conflict: Conflict) -> Option<Rc<WritePlan>> {
         if let Some(plan) = self.find(reports, conflict) {
             return Some(plan);

@@ -32,7 +32,7 @@ pub(crate) enum Action {
 }
 
 impl From<Verb> for Action {
-    /// As much as the text alone tells.
+    /// Gives as much of the action as the text alone tells.
     fn from(verb: Verb) -> Self {
         match verb {
             Verb::Write(_) => Self::Unplanned,
@@ -190,7 +190,7 @@ impl Planner {
             && db.databases().any(has_namesake)
     }
 
-    /// The reports are those of the statement alone.
+    /// The reports must be those of this statement alone.
     fn plan_definition(&self, verb: &Verb) -> Action {
         Action::Define(Rc::new(SchemaPlan::new(&self.reports.borrow(), verb)))
     }

@@ -1,6 +1,6 @@
 //! Whether a write may ask for `changes()`, which any write of ours before it would set to zero.
 //!
-//! Its own program would tell, but listing that sets `changes()` to zero too.
+//! The write's own program would tell, but explaining it sets `changes()` to zero too.
 
 use rusqlite::Result;
 
@@ -11,11 +11,11 @@ use crate::change::Name;
 use crate::sqlite::{OwnSql, Statement, Token, Tokens, quote};
 
 /// The authorizer is not told of the calls in a column's default or in a CHECK constraint. The
-/// programs of these pragmas hold the text of the one and the instructions of the other.
+/// program of the first pragma holds the defaults' text, and that of the second runs the checks.
 const PRAGMAS: [&str; 2] = ["table_xinfo", "quick_check"];
 
 impl WritePlan {
-    /// Takes no lock, so it can be asked at a statement's start.
+    /// This takes no lock, so it can be asked at a statement's start.
     pub fn may_read_changes(
         &self,
         db: &OwnSql,

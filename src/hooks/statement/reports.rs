@@ -11,7 +11,7 @@ use rusqlite::ffi;
 
 use crate::sqlite::{Db, StatementId, Text};
 
-/// Reached only by programs that compile statement after statement and run none.
+/// Only a program that compiles many statements and runs none reaches this limit.
 const MAX_IDLE_BYTES: usize = 1 << 20;
 
 /// One call of the authorizer.
@@ -32,7 +32,8 @@ pub(crate) enum Access {
     Delete,
     CreateTable,
     DropTable,
-    /// ALTER TABLE, or the creation or removal of a virtual table. Shadow tables follow suit.
+    /// ALTER TABLE, or the creation or removal of a virtual table, which also affects its shadow
+    /// tables.
     Reshape,
 }
 
@@ -48,8 +49,8 @@ pub(crate) struct Report<'a> {
 
 #[derive(Default)]
 pub(crate) struct Reports {
-    /// Per report: its access, whether a trigger made it, and four NUL-terminated names.
-    /// Flat, so that compiling allocates nothing and the bytes can key a cache of plans.
+    /// Each report has its access, whether a trigger made it, and four NUL-terminated names. They
+    /// are stored flat, so that compiling allocates nothing and the bytes can key a cache of plans.
     bytes: Vec<u8>,
     /// Where the first report's database and table end in `bytes`.
     target_end: usize,
@@ -59,7 +60,7 @@ pub(crate) struct Reports {
     mixed: bool,
     /// A digest of the names of the functions that are called.
     calls: u64,
-    /// Those names, kept only while the reports are exact.
+    /// The names of the functions that are called. They are kept only while the reports are exact.
     pub functions: Vec<String>,
     /// The authorizer has been called at all.
     pub was_called: bool,
@@ -108,7 +109,7 @@ impl Reports {
             (self.target_end, self.predecessor) = (target_end, predecessor);
         }
         let same_target = self.bytes[2..self.target_end] == self.bytes[start + 2..target_end];
-        // The error is still there while the next statement compiles.
+        // A statement that failed to compile leaves reports behind, and its error is still set now.
         self.mixed |= start > 0 && db.last_call_failed();
         self.mixed |= predecessor != self.predecessor || !(by_trigger || same_target);
     }
@@ -123,7 +124,7 @@ impl Reports {
         self.predecessor == predecessor
     }
 
-    /// Equal for statements that can share a plan.
+    /// The key is equal for statements that can share a plan.
     pub fn key(&self) -> (&[u8], u64) {
         (&self.bytes, self.calls)
     }
@@ -149,7 +150,7 @@ impl Reports {
         (self.mixed, self.calls) = (false, 0);
     }
 
-    /// A query has ended, whose calls are not to be laid at the next write's door.
+    /// Forgets the functions that a query called, so that they do not count for the next write.
     #[inline]
     pub fn forget_query(&mut self) {
         if self.bytes.is_empty() {

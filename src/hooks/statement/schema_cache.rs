@@ -16,7 +16,7 @@ use crate::change::{Name, TableName};
 use crate::dispatch::Inbox;
 use crate::sqlite::{Db, Listing, OwnSql, quote};
 
-/// Stands for anything that the schema cache cannot tell.
+/// The error for anything that the cache cannot tell.
 const UNKNOWN: Error = Error::QueryReturnedNoRows;
 
 pub(crate) struct SchemaCache {
@@ -25,14 +25,14 @@ pub(crate) struct SchemaCache {
     generation: u64,
     /// The open transaction has changed a schema, so a rollback changes it back.
     has_uncommitted_definition: bool,
-    /// Is told of the views in each schema that is read.
+    /// The inbox is told of the views in each schema that is read.
     inbox: Arc<Inbox>,
 }
 
 struct Schema {
     listing: Listing,
     c_name: CString,
-    /// Read as they are needed.
+    /// Each table is read when it is first needed.
     facts: HashMap<Name, Rc<TableFacts>>,
     replacing_triggers: HashSet<Name>,
     stamp: Stamp,
@@ -152,7 +152,7 @@ impl SchemaCache {
         Ok(self.schema(db, database)?.listing.reported_tables())
     }
 
-    /// Asked only after a statement that has found the loaded schema to be the file's.
+    /// Call this only after a statement has checked the loaded schema against the file.
     fn schema(&mut self, db: &OwnSql, database: &str) -> Result<&mut Schema> {
         let position = self
             .schemas
@@ -225,7 +225,7 @@ impl Schema {
 }
 
 impl Stamp {
-    /// A program begins by checking both numbers against the file, so its listing shows them.
+    /// Every program begins by checking both numbers against the file, so EXPLAIN shows them.
     fn of(db: &OwnSql, database: &str) -> Result<Self> {
         let program = db.explain(&format!("SELECT 1 FROM {}.sqlite_master", quote(database)))?;
         let check = program.into_iter().find(|it| it.opcode == "Transaction");
@@ -233,7 +233,8 @@ impl Stamp {
         Ok(Self { cookie, loads })
     }
 
-    /// After a commit the lock is gone, and another connection may have changed the schema.
+    /// Fails if the schema changed during the read, which can happen once a commit has freed the
+    /// lock.
     fn read_under<T>(
         &self,
         db: &OwnSql,

@@ -34,7 +34,7 @@ pub(crate) enum Verb {
 }
 
 pub(crate) fn verb(sql: &[u8]) -> Verb {
-    // The commonest spellings, since an uncached statement comes here each time it runs.
+    // The commonest spellings are tried first, since an uncached statement comes here at each run.
     if sql.starts_with(b"INSERT INTO ") || sql.starts_with(b"DELETE FROM ") {
         return Verb::Write(Conflict::Unstated);
     }

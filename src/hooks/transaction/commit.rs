@@ -55,8 +55,8 @@ impl Transaction {
             .blur_except(self.savepoints[position].1, is_undone);
     }
 
-    /// Called under the write lock, which is what makes the ticket's order the commit order.
-    /// A ticket holds up every later commit, so it is taken only if the end will be announced.
+    /// This runs under the write lock, so tickets are taken in commit order. A ticket holds up
+    /// every later commit, so it is taken only if the end will be announced.
     pub fn begin_commit(&mut self, end_will_be_announced: bool) {
         let reserve = |inbox: &Inbox| end_will_be_announced.then(|| inbox.reserve())?;
         self.phase = Phase::Committing(self.reopen().or_else(|| reserve(&self.inbox)));
@@ -85,7 +85,7 @@ impl Transaction {
     /// The transaction is over: publishes whatever a rollback has not discarded.
     pub fn end(&mut self) {
         if !self.is_committing() && !self.pending.is_empty() {
-            // Neither hook has told how it ended.
+            // Neither the commit hook nor the rollback hook has run, so the rows are in doubt.
             self.pending.blur(Mark::default());
         }
         self.savepoints.clear();

@@ -24,7 +24,7 @@ pub(crate) struct Execution {
     pub total_changes_at_start: i64,
     /// The instruction count for a savepoint, or the data version for a VACUUM, at the start.
     baseline: i64,
-    /// Started by a SQL function or a virtual table, inside another statement.
+    /// A SQL function or a virtual table started it, inside another statement.
     pub is_nested: bool,
     pub trigger_ran: bool,
     pub rolled_back: bool,
@@ -123,7 +123,7 @@ impl Execution {
             }
         };
         let Some(index) = plan.position(database, table) else {
-            // A name that is not UTF-8, whose schema cannot be looked up.
+            // The table's name is not UTF-8, so its schema cannot be looked up.
             pending.invalidate(&lossy_name(database, table), &Columns::Any);
             return None;
         };
@@ -198,7 +198,8 @@ impl Execution {
         if !cx.committed && !cx.db.is_writing(None) {
             return;
         }
-        // Nothing tells whether a definition failed, nor what became of nested statements then.
+        // SQLite does not tell whether a definition failed, so the rows of its nested statements
+        // are in doubt.
         if plan.moves_shadows || !cx.committed {
             cx.pending
                 .blur_except(self.mark, |table| plan.has_shadow(table));
@@ -249,7 +250,8 @@ impl Probe for Ended<'_> {
         failure::journals_all_errors()
     }
 
-    /// A module also writes while another statement is being reset, which is not nesting to SQLite.
+    /// A module also writes while another statement is being reset, and SQLite does not count that
+    /// as nested.
     fn is_by_module(&self) -> bool {
         let is_outer =
             |it: Statement<'_>| it.id() != self.statement.id() && it.is_running() && it.writes();

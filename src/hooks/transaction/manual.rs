@@ -9,7 +9,7 @@ use crate::dispatch::Inbox;
 use crate::error::{Error, Result};
 
 struct Buffer {
-    /// Keeps the address from being reused by another watcher.
+    /// The weak reference keeps another watcher from reusing the address.
     inbox: Weak<Inbox>,
     pending: Pending,
     last_table: Arc<TableName>,

@@ -126,7 +126,8 @@ impl Pending {
         }
     }
 
-    /// For rows that may or may not have been undone: invalidates their tables instead.
+    /// Replaces the rows since `mark` with invalidations of their tables, because they may have
+    /// been undone.
     pub fn blur(&mut self, mark: Mark) {
         self.blur_except(mark, |_| false);
     }

@@ -14,7 +14,7 @@ use crate::dispatch::Inbox;
 use crate::hooks::statement::{Action, Compiled, Planner, Reports, SchemaCache};
 use crate::sqlite::{Db, OwnSql, Sentinel, Statement, Text, has_word};
 
-/// Holds no state of its own. Each part owns one, and the recorder tells them what has happened.
+/// The recorder holds no state of its own. It tells each of its parts what has happened.
 pub(crate) struct Recorder {
     transaction: Transaction,
     running: Running,
@@ -29,7 +29,7 @@ pub(crate) enum Next {
     Continue,
     /// Nothing will announce this statement's commit, unless it is stepped to its end.
     StepToEnd,
-    /// The same, where a step would fail.
+    /// Nothing will announce the commit, and a step would fail, so the statement must be reset.
     Reset,
 }
 
@@ -45,8 +45,9 @@ impl Recorder {
         }
     }
 
-    /// These three try the shortcut. They run no SQL. If one gives `false`, the
-    /// event goes the long way, which begins with [`leave_shortcut`](Self::leave_shortcut).
+    /// The three `try_` methods take the shortcut for repeated writes, and run no SQL. If one gives
+    /// `false`, the event is handled in full, beginning with
+    /// [`leave_shortcut`](Self::leave_shortcut).
     #[inline]
     pub fn try_start(&mut self, statement: Statement<'_>) -> bool {
         let (pending, epoch) = (&self.transaction.pending, self.schemas.epoch());
@@ -183,8 +184,8 @@ impl Recorder {
         self.publish_if_committed();
     }
 
-    /// For any callback that comes after a commit and outside a statement: the sentinel's, or
-    /// failing that the next statement's.
+    /// Publishes a commit that has finished. It is called outside any statement: by the sentinel,
+    /// or else when the next statement starts.
     pub fn publish_if_committed(&mut self) {
         if self.running.is_empty() && self.transaction.is_committing() {
             self.end_transaction();
@@ -203,7 +204,7 @@ impl Recorder {
         self.publish_if_committed();
     }
 
-    /// After a bug in a callback: loses precision, but neither a commit nor the ticket.
+    /// Recovers from a panic in a callback by invalidating everything, so that no commit is lost.
     pub fn recover(&mut self, db: &Db) {
         self.running = Running::default();
         self.schemas.clear();
@@ -281,7 +282,7 @@ impl Recorder {
 
     fn finish_vacuum(&mut self, db: &OwnSql, database: &Name) {
         self.schemas.clear();
-        // The schema cache spells the name as the program did just now, and updates as ATTACH did.
+        // VACUUM may spell the name in another case, but updates must spell it as ATTACH did.
         let attached = db.databases().find(|name| database.is(name));
         let database = attached.unwrap_or_default();
         // VACUUM has dropped every loaded schema, so any SQL would now read every database.
@@ -308,10 +309,10 @@ impl Recorder {
             .invalidate(&Arc::new(everything), &Columns::Any);
     }
 
-    /// The start is the one safe time to enlist the sentinel, since an interrupt then fails the
-    /// statement too. There are two reasons to. The statement may commit without a trace event, by
-    /// a reset before its last row or by the closing of a blob handle. Or the schema is still to be
-    /// read, which is best done under the write lock that enlisting takes.
+    /// Enlists the sentinel if the statement may commit without a trace event, as it does when it
+    /// is reset before its last row or when a blob handle closes. It also does so if the schema is
+    /// still to be read, because enlisting takes the write lock. The start is the only safe time,
+    /// since an interrupt then fails the statement too.
     fn enlist_if_needed(&mut self, db: &OwnSql, statement: Statement<'_>, action: &Action) {
         let is_held_open = db.is_writing(Some(c"main"));
         let Action::Write(plan) = action else {
@@ -348,7 +349,8 @@ impl Recorder {
             && db.is_writing(None)
     }
 
-    /// Opens the execution that the trace callback did not announce, at its first sign of life.
+    /// Opens the execution of a restarted statement at its first callback, since its start has no
+    /// event.
     fn resume_restarted(&mut self, db: &Db) {
         let Some((statement, mut run)) = self.running.take_restart(db) else {
             return;

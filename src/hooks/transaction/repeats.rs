@@ -12,7 +12,7 @@ use super::pending::{Mark, Pending, Slot};
 use crate::hooks::statement::{Action, WritePlan};
 use crate::sqlite::{Db, Statement, StatementId};
 
-/// Enough for a loop that writes to several tables.
+/// This is enough for a loop that writes to several tables.
 const MAX_KNOWN: usize = 8;
 
 #[derive(Default)]
@@ -53,7 +53,7 @@ impl Repeats {
         }
     }
 
-    /// Another statement may have taken over the address.
+    /// Forgets a statement, because a new one may have taken over its address.
     pub fn forget(&mut self, statement: StatementId) {
         self.known.retain(|it| it.statement != statement);
     }

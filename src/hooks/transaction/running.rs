@@ -8,7 +8,7 @@ use crate::sqlite::{Db, Statement, StatementId, Text};
 
 #[derive(Default)]
 pub(super) struct Running {
-    /// Outermost first. Queries are left out.
+    /// The outermost statement comes first. Queries are left out.
     stack: Vec<Execution>,
     last_table: Option<LastTable>,
     may_restart: Option<MayRestart>,
@@ -87,7 +87,8 @@ impl Running {
         });
     }
 
-    /// An announced start rules out a restart, unless it is of a statement inside the restarted one.
+    /// Once another statement starts, the last one cannot restart, unless the new one is nested in
+    /// it.
     pub fn note_start(&mut self, statement: StatementId, is_nested: bool) {
         self.may_restart
             .take_if(|it| !is_nested || it.second_attempt.statement == statement);
