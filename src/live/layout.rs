@@ -89,7 +89,7 @@ impl Layout {
         let shape = self.shape(conn, definition)?;
         let fields = if tree.kind == Kind::Index {
             let index = shape.indexes.iter().find(|it| it.name == tree.name);
-            let keys = index.and_then(|it| keys_of(it, &shape));
+            let keys = index.and_then(|it| shape.inputs(it, usize::MAX));
             keys.map_or(Fields::Unknown, Fields::Keys)
         } else {
             let fields = shape.record_fields().into_iter();
@@ -106,7 +106,7 @@ impl Layout {
         let shape = self.shape(conn, table)?;
         let is_the_table = |it: &Index| it.is_primary_key && shape.kind == Kind::WithoutRowid;
         let indexes = shape.indexes.iter().filter(|it| !is_the_table(it));
-        Ok(indexes.map(|it| keys_of(it, &shape)).collect())
+        Ok(indexes.map(|it| shape.inputs(it, usize::MAX)).collect())
     }
 
     fn tree_and_table(&self, root_page: i64) -> Option<(&Definition, &Definition)> {
@@ -134,10 +134,4 @@ pub(super) fn virtual_tables_in<'a>(
         }
     }
     found
-}
-
-/// The columns on which the entries of an index depend, if they are known.
-fn keys_of(index: &Index, shape: &TableShape) -> Option<Vec<Name>> {
-    let keys: Option<Vec<Name>> = index.fields().map(|it| shape.plain_name(it)).collect();
-    keys.filter(|it| !index.is_partial && !it.is_empty())
 }

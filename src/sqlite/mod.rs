@@ -36,9 +36,11 @@ pub(crate) use paths::{COMPANIONS, is_at, with_suffix};
 pub(crate) use program::{Instruction, explain};
 pub use raw_handle::RawHandle;
 pub(crate) use sentinel::{Sentinel, Stage, StageCallback};
+#[cfg(feature = "store")]
+pub(crate) use shape::Term;
 #[cfg(feature = "narrowing")]
 pub(crate) use shape::pragma;
-pub(crate) use shape::{Index, TableShape};
+pub(crate) use shape::{Column, Index, TableShape};
 pub(crate) use statement::{Statement, StatementId};
 pub(crate) use text::Text;
 #[cfg(any(feature = "narrowing", feature = "store"))]

@@ -51,12 +51,14 @@ pub(crate) struct Index {
 }
 
 #[cfg_attr(not(feature = "store"), allow(dead_code))]
+#[derive(Clone)]
 pub(crate) struct Term {
     /// `None` for an expression.
     pub column: Option<usize>,
     /// The column's quoted name, or the expression.
     pub sql: String,
-    pub collation: Name,
+    /// As it would follow COLLATE.
+    pub collation: String,
 }
 
 impl TableShape {
@@ -111,6 +113,12 @@ impl TableShape {
         (!column.is_generated).then(|| column.name.clone())
     }
 
+    /// The columns on which the first `fields` of an index's entries depend, if they are known.
+    pub fn inputs(&self, index: &Index, fields: usize) -> Option<Vec<Name>> {
+        let names = index.fields().take(fields).map(|it| self.plain_name(it));
+        Option::from_iter(names).filter(|_| !index.is_partial && !index.terms.is_empty())
+    }
+
     /// The first name of the rowid that no column has taken.
     #[cfg(any(feature = "narrowing", feature = "store"))]
     pub fn rowid_name(&self) -> Option<&'static str> {
@@ -145,7 +153,7 @@ impl Column {
 
 impl Index {
     /// The column in each field of its entries, or `None` for an expression.
-    pub fn fields(&self) -> impl Iterator<Item = Option<usize>> {
+    fn fields(&self) -> impl Iterator<Item = Option<usize>> {
         let terms = self.terms.iter().map(|it| it.column);
         terms.chain(self.other_columns.iter().copied().map(Some))
     }
@@ -164,7 +172,7 @@ impl Index {
                 Some(_) => quote(&name_in(field, "name")?),
                 None => expressions.get(terms.len()).cloned().unwrap_or_default(),
             };
-            let collation = name_in(field, "coll")?;
+            let collation = quote(&name_in(field, "coll")?);
             terms.push(Term {
                 column,
                 sql,

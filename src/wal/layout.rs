@@ -11,29 +11,32 @@ use rusqlite::Connection;
 
 use super::files::{Result, Trouble};
 use crate::change::{Name, RowValues, Value};
-use crate::sqlite::{Affinity, Definition, Listing, TableShape};
+use crate::sqlite::{Affinity, Column, Definition, Listing, TableShape};
 
 const BAD_DEFINITION: Trouble = Trouble::Unreadable("a table's definition");
 
 pub(super) struct RecordLayout {
     names: Arc<[Name]>,
-    columns: Vec<Column>,
+    columns: Vec<Stored>,
     fields: usize,
     /// In a table without rowids, how many fields at the start of a record are its key.
     pub key_fields: usize,
 }
 
-struct Column {
+/// A column that is not computed when it is read.
+struct Stored {
+    declared: Column,
     /// Its place in a record, or `None` for the rowid's alias.
     field: Option<usize>,
-    affinity: Affinity,
-    default_sql: Option<String>,
     default: OnceCell<Option<Value>>,
 }
 
 impl RecordLayout {
     pub fn of(table: &Definition) -> Result<Self> {
-        Self::load(table).ok().flatten().ok_or(BAD_DEFINITION)
+        let layout = Self::load(table).ok();
+        layout
+            .filter(|it| !it.columns.is_empty())
+            .ok_or(BAD_DEFINITION)
     }
 
     pub fn row(&self, mut fields: Vec<Value>, rowid: i64) -> Result<RowValues> {
@@ -48,7 +51,7 @@ impl RecordLayout {
             };
             // A whole number is stored as an integer to save room.
             Ok(match value {
-                Value::Integer(whole) if column.affinity == Affinity::Real => {
+                Value::Integer(whole) if column.declared.affinity == Affinity::Real => {
                     Value::Real(whole as f64)
                 }
                 value => value,
@@ -60,7 +63,7 @@ impl RecordLayout {
         ))
     }
 
-    fn load(table: &Definition) -> rusqlite::Result<Option<Self>> {
+    fn load(table: &Definition) -> rusqlite::Result<Self> {
         let scratch = Connection::open_in_memory()?;
         scratch.execute_batch("CREATE TABLE t(a); PRAGMA writable_schema = ON")?;
         let replace = "UPDATE sqlite_master SET name = ?1, tbl_name = ?1, sql = ?2";
@@ -70,40 +73,34 @@ impl RecordLayout {
         let listing = Listing::new("main".into(), Vec::new());
         let shape = TableShape::read(&scratch, &listing, table)?;
         let fields = shape.record_fields();
-        let stored = || {
-            shape
-                .columns
-                .iter()
-                .enumerate()
-                .filter(|(_, it)| it.is_stored)
-        };
-        let columns = stored().map(|(place, column)| {
+        let key_fields = shape.clustered_index().map_or(0, |it| it.terms.len());
+        let declared = shape.columns.into_iter().enumerate();
+        let columns = declared.filter_map(|(place, declared)| {
             let field = fields.iter().position(|&it| it == place)?;
-            Some(Column {
+            Some(Stored {
+                declared,
                 field: (shape.rowid_alias != Some(place)).then_some(field),
-                affinity: column.affinity,
-                default_sql: column.default.clone(),
                 default: OnceCell::new(),
             })
         });
-        let columns: Option<Vec<Column>> = columns.collect();
-        Ok(columns.filter(|it| !it.is_empty()).map(|columns| Self {
-            names: stored().map(|(_, it)| it.name.clone()).collect(),
+        let columns = Vec::from_iter(columns);
+        Ok(Self {
+            names: columns.iter().map(|it| it.declared.name.clone()).collect(),
             columns,
             fields: fields.len(),
-            key_fields: shape.clustered_index().map_or(0, |it| it.terms.len()),
-        }))
+            key_fields,
+        })
     }
 }
 
-impl Column {
+impl Stored {
     fn default(&self) -> Option<Value> {
-        let Some(sql) = &self.default_sql else {
+        let Some(sql) = &self.declared.default else {
             return Some(Value::Null);
         };
         let evaluate = |sql: &str| {
             let scratch = Connection::open_in_memory()?;
-            let affinity = self.affinity.as_type();
+            let affinity = self.declared.affinity.as_type();
             // Adding a column to a table with a row takes only a constant, and runs nothing.
             scratch.execute_batch("CREATE TABLE t(a); INSERT INTO t VALUES (0)")?;
             scratch.execute(&format!("ALTER TABLE t ADD b {affinity} DEFAULT {sql}"), [])?;

@@ -4,9 +4,8 @@ use std::cell::Ref;
 
 use rusqlite::Result;
 
-use super::facts::TableFacts;
 use super::plan::{BlindSpots, Findings, Write, WritePlan};
-use super::schema_cache::SchemaCache;
+use super::schema_cache::{SchemaCache, TableFacts};
 use super::verb::Conflict;
 use crate::change::{Columns, Name};
 use crate::sqlite::{Kind, OwnSql};

@@ -5,7 +5,6 @@
 
 mod blind_spots;
 mod definition;
-mod facts;
 pub(super) mod failure;
 mod plan;
 mod plan_cache;

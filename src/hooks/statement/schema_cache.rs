@@ -11,10 +11,9 @@ use std::sync::Arc;
 use rusqlite::{Error, Result};
 
 use super::definition;
-use super::facts::TableFacts;
 use crate::change::{Name, TableName};
 use crate::dispatch::Inbox;
-use crate::sqlite::{Db, Listing, OwnSql, quote};
+use crate::sqlite::{Db, Kind, Listing, OwnSql, Owner, quote};
 
 /// The error for anything that the cache cannot tell.
 const UNKNOWN: Error = Error::QueryReturnedNoRows;
@@ -39,6 +38,16 @@ struct Schema {
     /// The file's data version when it was last known to hold this schema.
     data_version: Option<u32>,
     checked_at: u64,
+}
+
+/// What decides where the update hook is blind to a table.
+pub(crate) struct TableFacts {
+    pub kind: Kind,
+    pub owner: Option<Owner>,
+    pub declares_replace: bool,
+    pub rowid_alias: Option<Name>,
+    /// The columns of each unique index, or `None` where it may depend on any.
+    pub unique_keys: Vec<Option<Vec<Name>>>,
 }
 
 /// Tells apart the schemas that a connection loads, one after another, for one database.
@@ -217,7 +226,10 @@ impl Schema {
         };
         if listed.is_ordinary_table() {
             let read = || db.shape(&self.listing, listed);
-            facts.add_keys(&self.stamp.read_under(db, database, read)?);
+            let shape = self.stamp.read_under(db, database, read)?;
+            let unique = shape.indexes.iter().filter(|it| it.is_unique);
+            facts.unique_keys = unique.map(|it| shape.inputs(it, it.terms.len())).collect();
+            facts.rowid_alias = shape.plain_name(shape.rowid_alias);
         }
         let facts = self.facts.entry(table.clone()).or_insert(Rc::new(facts));
         Ok(Rc::clone(facts))

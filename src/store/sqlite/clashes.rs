@@ -6,8 +6,8 @@
 //! would set up anew for each row.
 
 use super::image::{Imager, literal};
-use super::shape::{Column, Term, UniqueKey};
-use crate::sqlite::{ROWID_NAMES, quote};
+use super::shape::UniqueKey;
+use crate::sqlite::{Column, ROWID_NAMES, Term, quote};
 
 /// Entries outlive an ignored write. Each write keeps the newest of its own statement, since it may
 /// be a cascade or a trigger of a REPLACE that has yet to use them.
@@ -190,7 +190,7 @@ impl Clashes<'_> {
 
     /// What a term of a unique key will be in the row that is being written.
     fn new_value(&self, term: &Term, partial: Option<&String>) -> String {
-        let value = |column: &Column| match (quote(&column.name), &column.fallback) {
+        let value = |column: &Column| match (quote(&column.name), fallback(column)) {
             (name, Some(fallback)) => format!("ifnull(new.{name}, {fallback})"),
             (name, None) => format!("new.{name}"),
         };
@@ -231,6 +231,14 @@ impl Clashes<'_> {
             .map(|it| format!("{entry}.{it}"))
             .collect()
     }
+}
+
+/// The literal that REPLACE puts in place of a NULL.
+fn fallback(column: &Column) -> Option<&str> {
+    let is_literal =
+        |sql: &&str| sql.starts_with(|c: char| c.is_ascii_digit() || "'-+".contains(c));
+    let default = column.default.as_deref().filter(is_literal);
+    default.filter(|_| column.is_not_null)
 }
 
 /// The parts of a trigger around its hints, which VACUUM makes wrong at no cost but speed.

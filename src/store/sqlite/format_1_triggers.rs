@@ -17,7 +17,7 @@ pub(super) fn fit(installed: &[Object], rows: Imager<'_>) -> bool {
         &installed[4].sql,
         &rows.shape.unique_keys,
     );
-    let has_column = |(index, name): (usize, &String)| {
+    let has_column = |(index, name): (usize, &str)| {
         insert.contains(&format!(
             "|| {} ||",
             label(if index > 0 { "," } else { "" }, name)

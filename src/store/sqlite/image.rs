@@ -50,8 +50,8 @@ impl Imager<'_> {
     }
 
     /// The columns that events have, in order.
-    pub fn columns(&self) -> impl Iterator<Item = &String> {
-        let names = self.shape.columns.iter().map(|it| &it.name);
+    pub fn columns(&self) -> impl Iterator<Item = &str> {
+        let names = self.shape.columns.iter().map(|it| &*it.name);
         names.filter(|name| {
             !self
                 .recording
@@ -67,26 +67,23 @@ impl Imager<'_> {
             let before = if index > 0 { "," } else { "{" };
             format!("{} || {}", label(before, name), self.value(row, name))
         };
-        let mut parts = Vec::from_iter(self.columns().map(String::as_str).enumerate().map(member));
+        let mut parts = Vec::from_iter(self.columns().enumerate().map(member));
         parts.push(literal(if parts.is_empty() { "{}" } else { "}" }));
         balanced(&parts, " || ")
     }
 
     /// Whether an update has changed anything that events have.
     pub fn has_changed(&self) -> String {
-        let tests = self
-            .columns()
-            .map(|it| differs(it))
-            .chain([self.has_moved()]);
+        let tests = self.columns().map(differs).chain([self.has_moved()]);
         balanced(&Vec::from_iter(tests), " OR ")
     }
 
     /// The key and the columns that an update has changed. A row that has moved is given whole,
     /// since a snapshot that is under way may never meet it.
     pub fn changes(&self, row: &str) -> String {
-        let member = |name: &String| {
+        let member = |name: &str| {
             let member = format!("{} || {}", label(",", name), self.value(row, name));
-            match self.shape.primary_key.contains(name) {
+            match self.shape.primary_key.iter().any(|it| it == name) {
                 true => member,
                 false => format!("CASE WHEN {} THEN {member} ELSE '' END", differs(name)),
             }

@@ -39,7 +39,7 @@ pub(super) fn lift(conn: &Connection) -> Result<Lift> {
         if let Some(shape) = TrackedShape::read(conn, &table)?.filter(|_| is_sound) {
             tables.push(LiftedTable {
                 definition: definition(conn, &table)?,
-                columns: shape.columns.into_iter().map(|it| it.name).collect(),
+                columns: shape.columns.iter().map(|it| it.name.to_string()).collect(),
                 name,
                 recording,
             });
@@ -70,7 +70,7 @@ pub(super) fn put_back(conn: &Connection, lift: &Lift) -> Result<()> {
             if shape
                 .columns
                 .iter()
-                .all(|it| before.columns.contains(&it.name))
+                .all(|it| before.columns.contains(&it.name.to_string()))
             {
                 record.recording.dropped = shape.missing(&record.recording.excluded);
             }

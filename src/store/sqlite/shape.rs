@@ -4,7 +4,7 @@ use rusqlite::{Connection, Row};
 
 use crate::change::TableName;
 use crate::error::{Error, Result};
-use crate::sqlite::{Index, Kind, Listing, TableShape, quote};
+use crate::sqlite::{Column, Kind, Listing, TableShape, Term};
 use crate::store::tracker::not_ordinary;
 
 pub(super) struct TrackedShape {
@@ -21,27 +21,12 @@ pub(super) struct TrackedShape {
     pub unique_keys: Vec<UniqueKey>,
 }
 
-pub(super) struct Column {
-    pub name: String,
-    pub is_generated: bool,
-    /// The literal that REPLACE puts in place of a NULL.
-    pub fallback: Option<String>,
-}
-
 pub(super) struct UniqueKey {
     pub terms: Vec<Term>,
     /// The WHERE of a partial index.
     pub condition: Option<String>,
     /// The name of an index that can be dropped, and its rowid in the schema.
     pub droppable: Option<(String, i64)>,
-}
-
-pub(super) struct Term {
-    /// A quoted name or an expression.
-    pub sql: String,
-    /// Its position, if it is a column.
-    pub column: Option<usize>,
-    pub collation: String,
 }
 
 impl TrackedShape {
@@ -66,24 +51,14 @@ impl TrackedShape {
         if shape.has_garbled_name {
             return Err(Error::invalid("table", "the name of a column is not UTF-8"));
         }
-        let is_literal =
-            |it: &String| it.starts_with(|c: char| c.is_ascii_digit() || "'-+".contains(c));
-        let columns = shape.columns.iter().map(|it| Column {
-            name: it.name.to_string(),
-            is_generated: it.is_generated,
-            fallback: it
-                .default
-                .clone()
-                .filter(|sql| it.is_not_null && is_literal(sql)),
-        });
         let primary_key = shape.primary_key.iter().map(|&it| &shape.columns[it].name);
         Ok(Some(Self {
             name: name.to_owned(),
-            columns: columns.collect(),
             primary_key: primary_key.map(|it| it.to_string()).collect(),
             has_rowid_alias: shape.rowid_alias.is_some(),
             identity: identity(&shape)?,
             unique_keys: unique_keys(conn, name, &shape)?,
+            columns: shape.columns,
         }))
     }
 
@@ -97,15 +72,13 @@ impl TrackedShape {
     }
 
     pub fn has_column(&self, name: &str) -> bool {
-        self.columns
-            .iter()
-            .any(|it| it.name.eq_ignore_ascii_case(name))
+        self.columns.iter().any(|it| it.name.is(name))
     }
 }
 
 fn identity(shape: &TableShape) -> Result<Vec<Term>> {
     if let Some(index) = shape.clustered_index() {
-        return Ok(terms(index));
+        return Ok(index.terms.clone());
     }
     let problem = "its columns take all three names of the rowid";
     Ok(vec![Term {
@@ -129,21 +102,12 @@ fn unique_keys(conn: &Connection, table: &str, shape: &TableShape) -> Result<Vec
             .iter()
             .find(|it| it.is_unique && it.name.is(&name))?;
         Some(UniqueKey {
-            terms: terms(index),
+            terms: index.terms.clone(),
             condition: index.condition.clone(),
             droppable: place.map(|it| (name, it)),
         })
     });
     Ok(keys.collect())
-}
-
-fn terms(index: &Index) -> Vec<Term> {
-    let terms = index.terms.iter().map(|it| Term {
-        sql: it.sql.clone(),
-        column: it.column,
-        collation: quote(&it.collation),
-    });
-    terms.collect()
 }
 
 pub(super) fn is_reserved(table: &str) -> bool {

@@ -124,14 +124,9 @@ fn orphans(conn: &Connection) -> Result<Vec<Finding>> {
             continue;
         };
         let is_excluded =
-            |it: &&String| !triggers::records(&trigger, it) && !shape.primary_key.contains(it);
-        let excluded = shape
-            .columns
-            .iter()
-            .map(|it| &it.name)
-            .filter(is_excluded)
-            .cloned()
-            .collect();
+            |it: &String| !triggers::records(&trigger, it) && !shape.primary_key.contains(it);
+        let names = shape.columns.iter().map(|it| it.name.to_string());
+        let excluded = names.filter(is_excluded).collect();
         orphans.push(Finding {
             name,
             fault: Fault::Stale {
