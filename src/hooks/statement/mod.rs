@@ -18,3 +18,4 @@ pub(super) use plan::{BlindSpots, SchemaPlan, Write, WritePlan};
 pub(super) use planner::{Action, Compiled, Planner};
 pub(super) use reports::{Reports, Request};
 pub(super) use schema_cache::SchemaCache;
+pub(super) use verb::Verb;

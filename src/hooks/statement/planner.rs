@@ -10,7 +10,6 @@ use super::plan::{SchemaPlan, WritePlan};
 use super::plan_cache::PlanCache;
 use super::reports::Reports;
 use super::verb::{Conflict, Verb, verb};
-use crate::change::Name;
 use crate::sqlite::{Db, OwnSql, Statement, StatementId};
 
 /// What running a statement can do.
@@ -22,13 +21,8 @@ pub(crate) enum Action {
     Define(Rc<SchemaPlan>),
     /// A write or a definition whose plan could not be had.
     Unknown,
-    Savepoint(Name),
-    Release(Name),
-    RollbackTo(Name),
-    Vacuum(Name),
-    Attach,
-    Maintain,
-    Other,
+    /// A statement that needs no plan, because its text tells all.
+    Other(Verb),
 }
 
 impl From<Verb> for Action {
@@ -37,13 +31,7 @@ impl From<Verb> for Action {
         match verb {
             Verb::Write(_) => Self::Unplanned,
             Verb::Define { .. } | Verb::Analyze => Self::Unknown,
-            Verb::Savepoint(name) => Self::Savepoint(name),
-            Verb::Release(name) => Self::Release(name),
-            Verb::RollbackTo(name) => Self::RollbackTo(name),
-            Verb::Vacuum(database) => Self::Vacuum(database),
-            Verb::Attach => Self::Attach,
-            Verb::Maintain => Self::Maintain,
-            Verb::Other => Self::Other,
+            other => Self::Other(other),
         }
     }
 }

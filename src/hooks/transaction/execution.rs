@@ -8,7 +8,7 @@ use super::pending::{Mark, Pending, Slot};
 use super::verdict::{Named, Observed, Probe, Unnamed, Verdict, bit};
 use crate::change::{Columns, TableName};
 use crate::hooks::statement::failure::{self, OnFailure};
-use crate::hooks::statement::{Action, SchemaCache, SchemaPlan, WritePlan};
+use crate::hooks::statement::{Action, SchemaCache, SchemaPlan, Verb, WritePlan};
 use crate::sqlite::{Db, OwnSql, Statement, StatementId};
 
 /// A savepoint's program is Init, Goto, Savepoint, Halt. One that fails never reaches the Halt.
@@ -266,10 +266,10 @@ impl Probe for Ended<'_> {
 
 fn progress(db: &Db, statement: Statement<'_>, action: &Action) -> i64 {
     match action {
-        Action::Savepoint(_) | Action::Release(_) | Action::RollbackTo(_) => {
+        Action::Other(Verb::Savepoint(_) | Verb::Release(_) | Verb::RollbackTo(_)) => {
             statement.instructions_run().into()
         }
-        Action::Vacuum(database) => {
+        Action::Other(Verb::Vacuum(database)) => {
             let version = CString::new(&**database)
                 .ok()
                 .and_then(|it| db.data_version(&it));

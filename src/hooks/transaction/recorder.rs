@@ -11,7 +11,7 @@ use super::repeats::Repeats;
 use super::running::Running;
 use crate::change::{Columns, Name, Op, TableName};
 use crate::dispatch::Inbox;
-use crate::hooks::statement::{Action, Compiled, Planner, Reports, SchemaCache};
+use crate::hooks::statement::{Action, Compiled, Planner, Reports, SchemaCache, Verb};
 use crate::sqlite::{Db, OwnSql, Sentinel, Statement, Text, has_word};
 
 /// The recorder holds no state of its own. It tells each of its parts what has happened.
@@ -250,20 +250,20 @@ impl Recorder {
                 }
                 self.schemas.note_definition();
             }
-            Action::Savepoint(name) if run.completed_savepoint(statement) => {
+            Action::Other(Verb::Savepoint(name)) if run.completed_savepoint(statement) => {
                 self.transaction.open_savepoint(name.clone());
             }
-            Action::Release(name) if run.completed_savepoint(statement) => {
+            Action::Other(Verb::Release(name)) if run.completed_savepoint(statement) => {
                 self.transaction.release(name);
             }
-            Action::RollbackTo(name) if run.completed_savepoint(statement) => {
+            Action::Other(Verb::RollbackTo(name)) if run.completed_savepoint(statement) => {
                 self.roll_back_to(db, name);
             }
-            Action::Vacuum(database) if run.completed_vacuum(db, statement) => {
+            Action::Other(Verb::Vacuum(database)) if run.completed_vacuum(db, statement) => {
                 self.finish_vacuum(db, database);
             }
-            Action::Attach => self.schemas.clear(),
-            Action::Maintain => {
+            Action::Other(Verb::Attach) => self.schemas.clear(),
+            Action::Other(Verb::Maintain) => {
                 if statement.writes() && (cx.committed || db.is_writing(None)) {
                     cx.pending
                         .invalidate(&Arc::new(TableName::unreported()), &Columns::Any);
