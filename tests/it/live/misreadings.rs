@@ -201,3 +201,17 @@ fn a_byte_order_mark_between_words_is_a_space() {
     let sql = "SELECT count(*) FROM a \u{feff}LEFT JOIN b ON k = 1";
     check(UTF_8, JOINED, sql, &[], "INSERT INTO a VALUES (2)");
 }
+
+#[test]
+fn a_pragma_can_rename_the_columns_of_a_star() {
+    let home = Home::new(Mode::Wal);
+    let pragmas = "PRAGMA full_column_names = ON; PRAGMA short_column_names = OFF";
+    let builder = Database::builder().on_connect(|conn| conn.execute_batch(pragmas));
+    let db = open(&home, builder, JOINED);
+    let sql = "SELECT count(*) FROM (SELECT *, 1 AS k FROM a) WHERE k = 1";
+    let live = db.live(|tx| select(tx, sql)).unwrap();
+    assert_eq!(live.recv().unwrap(), "1");
+    write(&db, "INSERT INTO a VALUES (2)");
+    db.flush().unwrap();
+    assert_eq!(live.try_recv().unwrap().unwrap(), "2");
+}

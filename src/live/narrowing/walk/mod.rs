@@ -48,6 +48,10 @@ struct Context<'a> {
 
 /// `None` for anything but a SELECT that is understood.
 pub(super) fn facts_of(sql: &str, conn: &Connection, catalog: &Catalog) -> Option<Facts> {
+    // With this setting, `*` can give a subquery's columns names such as `table.column`.
+    if (conn.pragma_query_value(None, "full_column_names", |row| row.get(0))).ok()? {
+        return None;
+    }
     let arena = Bump::new();
     let Stmt::Select(select) = parse(&arena, sql)? else {
         return None;
