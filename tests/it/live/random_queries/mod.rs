@@ -203,7 +203,9 @@ impl<'a> Generator<'a> {
     /// Brings a source into scope, most often under an alias.
     fn source(&mut self, text: String) -> String {
         let columns = match self.conn.prepare(&format!("SELECT * FROM {text}")) {
-            Ok(all) => all.column_names().into_iter().map(Into::into).collect(),
+            Ok(all) => (0..all.column_count())
+                .map(|it| all.column_name(it).unwrap().into())
+                .collect(),
             // It needs a WITH clause or an enclosing query.
             Err(_) => ["id", "a", "b", "c"].map(Into::into).into(),
         };
