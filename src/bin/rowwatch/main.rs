@@ -170,7 +170,7 @@ fn exit_with_usage(error: &clap::Error) -> ! {
 
 fn start_logging() {
     // A replaced file is logged there, and reaches each command as an error too.
-    let filter = env_logger::Env::new().default_filter_or("warn,rowwatch::database::outside=off");
+    let filter = env_logger::Env::new().default_filter_or("warn,rowwatch::follow::follower=off");
     env_logger::Builder::from_env(filter)
         // These log URLs, headers and parameters, which may hold secrets.
         .filter_module("ureq", log::LevelFilter::Warn)
