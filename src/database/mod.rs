@@ -59,7 +59,7 @@ pub(crate) trait Dependent: Any + Send + Sync {
     fn is_own_thread(&self) -> bool;
 
     /// Waits until the commits that it has heard are accounted for.
-    fn catch_up(&self);
+    fn catch_up(&self) -> Result<()>;
 }
 
 impl Database {
@@ -191,14 +191,17 @@ impl Database {
     /// value that is at least as new as this call. Throttles are set aside meanwhile.
     ///
     /// # Errors
-    /// [`Error::WouldDeadlock`] inside a transaction, a live query or a callback.
+    /// [`Error::WouldDeadlock`] inside a transaction, a live query or a callback, and an error that
+    /// [is busy](Error::is_busy) if another program's lock keeps a query from running.
     pub fn flush(&self) -> Result<()> {
         if self.parts.is_in_own_call() {
             return Err(Error::WouldDeadlock { call: "flush" });
         }
         self.parts.watcher.flush()?;
-        self.parts.dependent.get().inspect(|it| it.catch_up());
-        Ok(())
+        self.parts
+            .dependent
+            .get()
+            .map_or(Ok(()), |it| it.catch_up())
     }
 
     pub(crate) fn dependent<T: Dependent>(&self, start: impl FnOnce(&Arc<Connections>) -> T) -> &T {

@@ -76,7 +76,7 @@ impl LiveHandle {
     /// afterwards. Inside one of them it returns at once.
     pub fn remove(self) {
         self.cancel();
-        self.query.iter().for_each(|query| query.wait_for(u64::MAX));
+        self.query.iter().for_each(|query| query.wait_until_gone());
     }
 
     /// Like [`Live::dependencies`].

@@ -63,15 +63,10 @@ impl Dependent for LivePool {
         threads.iter().any(|it| it.thread().id() == here)
     }
 
-    fn catch_up(&self) {
+    fn catch_up(&self) -> Result<()> {
         self.shared.sift();
-        let queries = self.shared.queue.queries();
-        let owed: Vec<u64> = queries.iter().map(|query| query.runs_owed()).collect();
-        self.shared.queue.hurry_during(|| {
-            for (query, runs) in queries.iter().zip(owed) {
-                query.wait_for(runs);
-            }
-        });
+        let queue = &self.shared.queue;
+        queue.hurry_during(|| queue.queries().iter().try_for_each(|it| it.catch_up()))
     }
 }
 

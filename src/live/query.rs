@@ -11,7 +11,7 @@ use super::dependency::{Dependency, WhyWhole};
 use super::interests::{Interests, Missed};
 use super::job::{Job, Ran};
 use super::narrowing::{Keys, Sieve};
-use super::queue::Queue;
+use super::queue::{Due, Queue};
 use super::reading::Reading;
 use super::reads::Reads;
 use crate::change::{ChangeNotification, Columns, Table};
@@ -80,7 +80,11 @@ struct State {
     /// The commits up to this number were readable when the last run began.
     commits_seen: u64,
     not_before: Option<Instant>,
+    /// Attempts that got no snapshot do not count.
     runs_ended: u64,
+    attempts: u64,
+    /// Why the last attempt got no snapshot, if it got none.
+    obstacle: Option<Error>,
     ending: Option<Ending>,
 }
 
@@ -140,7 +144,7 @@ impl Query {
         let survived = catch_unwind(AssertUnwindSafe(|| {
             match self.evaluate(&mut *job, shared) {
                 Ok((reading, failed)) => self.adopt(reading, failed, shared),
-                Err(error) if error.is_busy() => return self.retry_later(&error),
+                Err(error) if error.is_busy() && self.retry_later(&error) => return,
                 Err(error) => {
                     job.fail(error);
                     self.adopt(everything(WhyWhole::Failed), true, shared);
@@ -180,30 +184,35 @@ impl Query {
         self.state.lock().reading.dependencies()
     }
 
-    /// The number of ended runs at which the commits heard so far are accounted for.
-    pub fn runs_owed(&self) -> u64 {
-        let state = self.state.lock();
-        state.runs_ended
-            + if matches!(state.phase, Phase::Running(_)) {
-                2
-            } else {
-                1
+    /// Waits for a value that is at least as new as the commits heard so far. A reader of our own
+    /// pool will come back, but another program may keep its lock for ever, so that is an error.
+    pub fn catch_up(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        let under_way = u64::from(matches!(state.phase, Phase::Running(_)));
+        let (runs, attempts) = (state.runs_ended + under_way, state.attempts + under_way);
+        while state.phase != Phase::Idle && state.runs_ended <= runs {
+            if let Some(locked @ Error::Sqlite(_)) = &state.obstacle
+                && state.attempts > attempts
+            {
+                return Err(locked.clone());
             }
+            self.run_ended.wait(&mut state);
+        }
+        Ok(())
     }
 
-    /// Waits for that many runs, or until none is due. Never waits for its own thread.
-    pub fn wait_for(&self, runs: u64) {
+    /// Waits until a query that was cancelled is gone, unless it runs on this very thread.
+    pub fn wait_until_gone(&self) {
         let here = Phase::Running(thread::current().id());
-        self.run_ended.wait_while(&mut self.state.lock(), |state| {
-            state.phase != Phase::Idle && state.phase != here && state.runs_ended < runs
-        });
+        let is_busy = |state: &mut State| state.phase != Phase::Idle && state.phase != here;
+        self.run_ended.wait_while(&mut self.state.lock(), is_busy);
     }
 
     fn begin_run(&self, inbox: &Inbox) -> Option<Box<dyn Job>> {
         let mut state = self.state.lock();
         let job = state.job.take()?;
         state.phase = Phase::Running(thread::current().id());
-        (state.is_stale, state.was_notified) = (false, false);
+        (state.is_stale, state.was_notified, state.obstacle) = (false, false, None);
         state.not_before = Some(Instant::now() + self.throttle);
         (state.commits_seen, _) = inbox.load();
         // Before the snapshot, so that each commit is either in it or heard.
@@ -295,17 +304,20 @@ impl Query {
         new.is_empty() || !shared.inbox.would_overtake()
     }
 
-    fn retry_later(&self, error: &Error) {
+    /// It is `false` for a query that is ending, which must deliver the error instead.
+    fn retry_later(&self, error: &Error) -> bool {
         log::warn!("a live query must wait, and will try again: {error}");
         let mut state = self.state.lock();
-        state.is_stale = state.ending.is_none();
-        state.not_before = state.not_before.max(Some(Instant::now() + RETRY));
+        state.obstacle = state.ending.is_none().then(|| error.clone());
+        state.is_stale = state.obstacle.is_some();
+        state.is_stale
     }
 
     fn end_run(&self, job: Box<dyn Job>) {
         let mut state = self.state.lock();
         state.job = Some(job);
-        state.runs_ended += 1;
+        state.attempts += 1;
+        state.runs_ended += u64::from(state.obstacle.is_none());
         match state.ending {
             Some(Ending::Cancelled) => return self.retire(state),
             _ if state.is_stale => self.enqueue(&mut state),
@@ -346,9 +358,14 @@ impl Query {
     fn enqueue(&self, state: &mut State) {
         state.phase = Phase::Queued;
         let now = Instant::now();
-        let not_before = state.not_before.filter(|_| state.ending.is_none());
-        self.queue
-            .push(self.id, not_before.map_or(now, |at| at.max(now)));
+        match state
+            .not_before
+            .filter(|&at| at > now && state.ending.is_none())
+        {
+            _ if state.obstacle.is_some() => self.queue.push(self.id, Due::At(now + RETRY)),
+            Some(at) => self.queue.push(self.id, Due::Throttled(at)),
+            None => self.queue.push(self.id, Due::At(now)),
+        }
     }
 
     /// Dropping the job closes the receiver. It runs the program's destructors, so the lock is

@@ -17,6 +17,13 @@ pub(super) enum Task<T> {
     Sift,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Due {
+    At(Instant),
+    /// A flush does not wait for this time.
+    Throttled(Instant),
+}
+
 pub(super) struct Queue<T> {
     state: Mutex<State<T>>,
     state_changed: Condvar,
@@ -25,14 +32,15 @@ pub(super) struct Queue<T> {
 
 struct State<T> {
     /// Each query that has not ended, and when it is due if it is queued.
-    queries: HashMap<u64, (Arc<T>, Option<Instant>)>,
-    due: BTreeSet<(Instant, u64)>,
+    queries: HashMap<u64, (Arc<T>, Option<Due>)>,
+    due: BTreeSet<(Due, u64)>,
     is_sift_due: bool,
     /// The worker that took the last sift, until it comes back.
     sifter: Option<ThreadId>,
     /// The flushes under way, during which no throttle holds.
     hurried: usize,
     stopping: bool,
+    created: Instant,
 }
 
 impl<T> Queue<T> {
@@ -44,6 +52,7 @@ impl<T> Queue<T> {
             sifter: None,
             hurried: 0,
             stopping: false,
+            created: Instant::now(),
         };
         Self {
             state: Mutex::new(state),
@@ -60,10 +69,10 @@ impl<T> Queue<T> {
     pub fn enrol(&self, id: u64, query: &Arc<T>) {
         let entry = (Arc::clone(query), None);
         self.state.lock().queries.insert(id, entry);
-        self.push(id, Instant::now());
+        self.push(id, Due::At(Instant::now()));
     }
 
-    pub fn push(&self, id: u64, due: Instant) {
+    pub fn push(&self, id: u64, due: Due) {
         let state = &mut *self.state.lock();
         if let Some((_, slot)) = state.queries.get_mut(&id) {
             *slot = Some(due);
@@ -78,7 +87,7 @@ impl<T> Queue<T> {
     pub fn push_sift(&self) {
         let state = &mut *self.state.lock();
         if !std::mem::replace(&mut state.is_sift_due, true) {
-            state.due.insert((Instant::now(), SIFT));
+            state.due.insert((Due::At(Instant::now()), SIFT));
             self.state_changed.notify_one();
         }
     }
@@ -94,7 +103,7 @@ impl<T> Queue<T> {
     /// Makes a query due now, unless a worker has taken it.
     pub fn hurry(&self, id: u64) {
         if self.state.lock().dequeue(id) {
-            self.push(id, Instant::now());
+            self.push(id, Due::At(Instant::now()));
         }
     }
 
@@ -110,10 +119,11 @@ impl<T> Queue<T> {
     }
 
     /// Sets every throttle aside while `wait` runs.
-    pub fn hurry_during(&self, wait: impl FnOnce()) {
+    pub fn hurry_during<R>(&self, wait: impl FnOnce() -> R) -> R {
         self.update(|state| state.hurried += 1);
-        wait();
+        let outcome = wait();
         self.update(|state| state.hurried -= 1);
+        outcome
     }
 
     pub fn stop(&self) {
@@ -130,11 +140,11 @@ impl<T> Queue<T> {
         let (mut state, here) = (self.state.lock(), thread::current().id());
         state.sifter.take_if(|it| *it == here);
         loop {
-            match state.due.first().copied() {
-                Some((due, id)) if state.hurried > 0 || due <= Instant::now() => {
+            match state.first() {
+                Some((at, entry @ (_, id))) if at <= Instant::now() => {
                     state.dequeue(id);
                     if id == SIFT {
-                        state.due.pop_first();
+                        state.due.remove(&entry);
                         (state.is_sift_due, state.sifter) = (false, Some(here));
                     }
                     // This worker may have been the one to keep time for the rest.
@@ -153,6 +163,18 @@ impl<T> Queue<T> {
 }
 
 impl<T> State<T> {
+    /// The entry that comes first, and its time.
+    fn first(&self) -> Option<(Instant, (Due, u64))> {
+        let firsts = [
+            self.due.first(),
+            self.due.range((Due::Throttled(self.created), 0)..).next(),
+        ];
+        let timed = firsts.into_iter().flatten().map(|&entry| match entry.0 {
+            Due::Throttled(_) if self.hurried > 0 => (self.created, entry),
+            Due::At(at) | Due::Throttled(at) => (at, entry),
+        });
+        timed.min()
+    }
     fn dequeue(&mut self, id: u64) -> bool {
         let due = self.queries.get_mut(&id).and_then(|(_, due)| due.take());
         due.is_some_and(|due| self.due.remove(&(due, id)))

@@ -173,11 +173,51 @@ fn a_run_that_finds_the_file_locked_is_repeated() {
     let db = builder.open(home.path()).unwrap();
     other.execute_batch("BEGIN EXCLUSIVE").unwrap();
     let live = db.live(first_row).unwrap();
-    db.flush().unwrap();
+    assert!(db.flush().unwrap_err().is_busy());
     assert_eq!(live.try_recv().unwrap(), None);
     assert!(!logged("a live query must wait").is_empty());
     other.execute_batch("ROLLBACK").unwrap();
     assert_eq!(live.recv_timeout(PATIENCE).unwrap().unwrap(), "0");
+}
+
+#[test]
+fn flush_waits_for_a_run_that_gets_no_reader() {
+    capture_logs();
+    let home = Home::new(Mode::Wal);
+    let builder = Database::builder()
+        .max_readers(1)
+        .acquire_timeout(Duration::from_millis(10));
+    let db = open(&home, builder, TWO_ROWS);
+    let live = db.live(first_row).unwrap();
+    assert_eq!(live.recv().unwrap(), "0");
+    db.flush().unwrap();
+    let attempts = || logged("try again: timed out waiting for a reader").len();
+    let value = thread::scope(|scope| {
+        let hold_the_reader = |_: &Transaction<'_>| {
+            let flusher = scope.spawn(|| after(&db, "UPDATE t SET v = 1", &live));
+            while attempts() < 3 && !flusher.is_finished() {
+                thread::yield_now();
+            }
+            Ok::<_, Error>(flusher)
+        };
+        db.read(hold_the_reader).unwrap().join().unwrap()
+    });
+    assert_eq!(value.as_deref(), Some("1"));
+}
+
+#[test]
+fn a_last_value_that_cannot_be_read_is_an_error() {
+    let home = Home::new(Mode::Journal);
+    let other = home.connect();
+    other.execute_batch(TWO_ROWS).unwrap();
+    let builder = Database::builder()
+        .read_only(true)
+        .busy_timeout(Duration::ZERO);
+    let db = builder.open(home.path()).unwrap();
+    other.execute_batch("BEGIN EXCLUSIVE").unwrap();
+    let live = db.live(first_row).unwrap();
+    drop(db);
+    assert!(live.recv().unwrap_err().is_busy());
 }
 
 #[test]
