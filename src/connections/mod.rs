@@ -37,7 +37,7 @@ use self::pool::Lease;
 use self::reader::Reader;
 use self::upkeep::SchemaUpkeep;
 use self::writer::Writer;
-use crate::dispatch::{Entered, is_entered};
+use crate::dispatch::{Blocker, Entered, blocked_by, is_entered};
 use crate::error::{Error, Result};
 use crate::follow::Follower;
 use crate::sqlite::DatabaseFiles;
@@ -45,6 +45,9 @@ use crate::watcher::Watcher;
 
 /// How long a reader waits for the writer's connection, to run a checkpoint on it.
 const CHECKPOINT_PATIENCE: Duration = Duration::from_millis(100);
+
+/// A century stands for no timeout.
+const FOR_EVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 pub(crate) struct Connections {
     /// These two are closed before the writer, which alone can fold the WAL into the file.
@@ -139,17 +142,18 @@ impl Connections {
     }
 
     pub fn snapshot(&self, urgency: Urgency) -> Result<Snapshot<'_>> {
-        let _entered = Entered::new(self.address(), "read")?;
+        let _entered = Entered::read(self.address())?;
         self.files().check()?;
-        let deadline = self.deadline();
-        let _turn = match (self.connector.in_memory, deadline) {
-            (false, _) => None,
-            (true, None) => Some(self.turns.read()),
-            (true, Some(at)) => {
-                Some((self.turns.try_read_until(at)).ok_or(Error::timeout("a reader"))?)
-            }
+        let (deadline, by_write) = (self.deadline(), Blocker::Write(self.address()));
+        let turn = || {
+            acquire("a reader", by_write, deadline, |at| {
+                self.turns.try_read_until(at)
+            })
         };
-        let mut lease = self.readers.lease(deadline)?;
+        let _turn = self.connector.in_memory.then(turn).transpose()?;
+        let mut lease = self
+            .readers
+            .lease(deadline, Blocker::Read(self.address()))?;
         let reader = match lease.held.take() {
             Some(reader) => reader,
             None => Reader::new(self.connector.open_reader()?, self.settings())?,
@@ -170,21 +174,24 @@ impl Connections {
     }
 
     fn turn(&self) -> Result<Turn<'_>> {
-        let _entered = Entered::new(self.address(), "write")?;
+        let _entered = Entered::write(self.address())?;
         if self.connector.settings.read_only {
             return Err(Error::ReadOnly);
         }
         let deadline = self.deadline();
-        let timeout = || Error::timeout("the writer");
-        let writer = match deadline {
-            Some(at) => self.writer.try_lock_until(at).ok_or_else(timeout)?,
-            None => self.writer.lock(),
+        let (by_read, by_write) = (
+            Blocker::Read(self.address()),
+            Blocker::Write(self.address()),
+        );
+        let writer = acquire("the writer", by_write, deadline, |at| {
+            self.writer.try_lock_until(at)
+        })?;
+        let turn = || {
+            acquire("the writer", by_read, deadline, |at| {
+                self.turns.try_write_until(at)
+            })
         };
-        let _turn = match (self.connector.in_memory, deadline) {
-            (false, _) => None,
-            (true, None) => Some(self.turns.write()),
-            (true, Some(at)) => Some(self.turns.try_write_until(at).ok_or_else(timeout)?),
-        };
+        let _turn = self.connector.in_memory.then(turn).transpose()?;
         if let Err(replaced) = self.files().check() {
             // Listeners hear of it before the caller does.
             self.follower.catch_up();
@@ -197,14 +204,25 @@ impl Connections {
         })
     }
 
-    fn deadline(&self) -> Option<Instant> {
-        let timeout = self.connector.settings.acquire_timeout?;
-        Instant::now().checked_add(timeout)
+    fn deadline(&self) -> Instant {
+        let timeout = self.connector.settings.acquire_timeout;
+        Instant::now() + timeout.map_or(FOR_EVER, |it| it.min(FOR_EVER))
     }
 
     fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
+}
+
+/// Takes a lock, and says what it waits for if it has to wait.
+fn acquire<T>(
+    what: &'static str,
+    blocker: Blocker,
+    deadline: Instant,
+    lock_until: impl Fn(Instant) -> Option<T>,
+) -> Result<T> {
+    let guard = lock_until(Instant::now()).or_else(|| blocked_by(blocker, || lock_until(deadline)));
+    guard.ok_or(Error::timeout(what))
 }
 
 #[cfg(feature = "store")]

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::dispatch::{Blocker, blocked_by};
 use crate::error::{Error, Result};
 
 pub(crate) trait Pooled {
@@ -55,12 +56,14 @@ impl<T: Pooled> Pool<T> {
         }
     }
 
-    pub fn lease(&self, deadline: Option<Instant>) -> Result<Lease<'_, T>> {
+    pub fn lease(&self, deadline: Instant, blocker: Blocker) -> Result<Lease<'_, T>> {
         let mut state = self.state.lock();
         let is_exhausted = |state: &mut State<T>| state.usage.lent == state.usage.max;
-        match deadline {
-            Some(at) => drop((self.one_is_free).wait_while_until(&mut state, is_exhausted, at)),
-            None => self.one_is_free.wait_while(&mut state, is_exhausted),
+        if is_exhausted(&mut state) {
+            blocked_by(blocker, || {
+                self.one_is_free
+                    .wait_while_until(&mut state, is_exhausted, deadline)
+            });
         }
         if is_exhausted(&mut state) {
             state.usage.timeouts += 1;

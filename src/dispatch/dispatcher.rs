@@ -82,19 +82,18 @@ impl Dispatcher {
     }
 
     pub fn flush(&self) -> Result<()> {
-        self.refuse_in_callback("flush")?;
+        self.served_inbox()?;
         self.catch_up();
         let (done, wait) = crossbeam_channel::bounded(0);
         self.inbox.send_last(Command::Flush(done))?;
-        let _disconnected = wait.recv();
-        Ok(())
+        self.inbox.wait_for_answer("flush", &wait).map(drop)
     }
 
     pub fn observed_tables(&self) -> Result<Vec<Table>> {
-        self.refuse_in_callback("observed_tables")?;
         let (reply, answer) = crossbeam_channel::bounded(1);
-        self.inbox.send(Command::ListTables(reply))?;
-        answer.recv().map_err(|_| Error::Closed)
+        self.served_inbox()?.send(Command::ListTables(reply))?;
+        let tables = self.inbox.wait_for_answer("observed_tables", &answer)?;
+        tables.ok_or(Error::Closed)
     }
 
     pub fn shutdown(&self) {
@@ -103,7 +102,7 @@ impl Dispatcher {
             return std::mem::forget(self.thread.try_lock().and_then(|mut it| it.take()));
         }
         self.inbox.close();
-        if self.inbox.is_dispatcher_thread() {
+        if !self.inbox.wait_until_drained() {
             return;
         }
         // The lock is held while joining, so that a second caller waits too.
@@ -132,13 +131,6 @@ impl Dispatcher {
             .filter_map(Weak::upgrade)
             .collect();
         sources.iter().for_each(|source| source.catch_up());
-    }
-
-    fn refuse_in_callback(&self, call: &'static str) -> Result<()> {
-        if self.served_inbox()?.is_dispatcher_thread() {
-            return Err(Error::WouldDeadlock { call });
-        }
-        Ok(())
     }
 }
 

@@ -34,7 +34,8 @@ impl ObserverHandle {
     }
 
     /// Removes the observer and waits until it has been dropped, so that no callback runs
-    /// afterwards. Inside a callback it returns at once, and no further callback starts.
+    /// afterwards. Inside a callback, or in a transaction that a callback is waiting for, it
+    /// returns without that, and no further callback starts.
     pub fn remove(self) {
         self.remote.remove_and_wait();
     }

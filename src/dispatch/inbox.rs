@@ -10,10 +10,11 @@ use std::sync::{Arc, OnceLock};
 use std::thread::{self, ThreadId};
 use std::time::Instant;
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Limits;
+use super::deadlock::wait_for_thread;
 use super::listener::Listener;
 use super::registration::Registration;
 use super::rest::Rest;
@@ -68,7 +69,8 @@ pub(crate) struct Inbox {
     queue: Mutex<Queue>,
     work_is_ready: Condvar,
     dispatcher: OnceLock<ThreadId>,
-    drained: OnceLock<()>,
+    /// The dispatcher drops the sender once it has run its last callback.
+    drained: (Mutex<Option<Sender<()>>>, Receiver<()>),
     pub(super) listeners: Arc<AtomicUsize>,
     pub limits: Limits,
 }
@@ -79,11 +81,12 @@ pub(crate) struct Ticket(u64);
 
 impl Inbox {
     pub(super) fn new(limits: Limits) -> Self {
+        let (draining, drained) = crossbeam_channel::bounded(0);
         Self {
             queue: Mutex::default(),
             work_is_ready: Condvar::new(),
             dispatcher: OnceLock::new(),
-            drained: OnceLock::new(),
+            drained: (Mutex::new(Some(draining)), drained),
             listeners: Arc::default(),
             limits,
         }
@@ -223,19 +226,36 @@ impl Inbox {
 
     /// Announces that the dispatcher has run its last callback.
     pub(super) fn mark_drained(&self) {
-        self.drained.get_or_init(|| ());
+        self.drained.0.lock().take();
     }
 
-    pub(super) fn wait_until_drained(&self) {
-        self.drained.wait();
+    /// It is `false` where that would deadlock.
+    pub(super) fn wait_until_drained(&self) -> bool {
+        self.wait_for_answer("shutdown", &self.drained.1).is_ok()
+    }
+
+    /// Gives `None` if the dispatcher drops the sender instead.
+    pub(super) fn wait_for_answer<T>(
+        &self,
+        call: &'static str,
+        reply: &Receiver<T>,
+    ) -> Result<Option<T>> {
+        let mut answer = None;
+        let wait = |timeout| match reply.recv_timeout(timeout) {
+            Err(RecvTimeoutError::Timeout) => false,
+            outcome => {
+                answer = outcome.ok();
+                true
+            }
+        };
+        match wait_for_thread(*self.dispatcher.wait(), wait) {
+            true => Ok(answer),
+            false => Err(Error::WouldDeadlock { call }),
+        }
     }
 
     pub(super) fn claim_for_this_thread(&self) {
         self.dispatcher.get_or_init(|| thread::current().id());
-    }
-
-    pub(super) fn is_dispatcher_thread(&self) -> bool {
-        self.dispatcher.get() == Some(&thread::current().id())
     }
 
     fn open_queue(&self) -> Result<MutexGuard<'_, Queue>> {

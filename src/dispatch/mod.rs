@@ -19,7 +19,7 @@ mod views;
 
 pub use channel::{Closer, IntoIter, Iter};
 pub(crate) use channel::{Receiver, Sender, channel, receiver_methods};
-pub(crate) use deadlock::{Entered, is_entered};
+pub(crate) use deadlock::{Blocker, Entered, blocked_by, is_entered, wait_for_thread};
 pub(crate) use dispatcher::{Dispatcher, Source};
 pub use handle::{DetachedHandle, ObserverHandle};
 pub(crate) use inbox::{Inbox, Ticket};

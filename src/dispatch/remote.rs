@@ -33,17 +33,15 @@ impl Remote {
         }
     }
 
-    /// Stops deliveries, and waits until the dispatcher has dropped the listener.
+    /// Stops deliveries, and waits until the dispatcher has dropped the listener, unless that would
+    /// deadlock.
     pub fn remove_and_wait(&self) {
-        if self.inbox.is_dispatcher_thread() {
-            return self.remove_deferred();
-        }
         self.registration.mark_removed();
         let (done, wait) = crossbeam_channel::bounded(0);
         let remove = Command::Remove(Arc::clone(&self.registration), Some(done));
         match self.inbox.send(remove) {
-            Ok(()) => drop(wait.recv()),
-            Err(_closed) => self.inbox.wait_until_drained(),
+            Ok(()) => drop(self.inbox.wait_for_answer("remove", &wait)),
+            Err(_closed) => drop(self.inbox.wait_until_drained()),
         }
     }
 }

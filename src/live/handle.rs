@@ -73,7 +73,8 @@ pub struct LiveHandle {
 
 impl LiveHandle {
     /// Cancels the query and waits until its closures have been dropped, so that no callback runs
-    /// afterwards. Inside one of them it returns at once.
+    /// afterwards. Inside one of them, or in a transaction that one is waiting for, it returns
+    /// without that, and no further callback starts.
     pub fn remove(self) {
         self.cancel();
         self.query.iter().for_each(|query| query.wait_until_gone());

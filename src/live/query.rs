@@ -16,7 +16,7 @@ use super::reading::Reading;
 use super::reads::Reads;
 use crate::change::{ChangeNotification, Columns, Table};
 use crate::connections::{Connections, ReaderHandle, Snapshot, Urgency};
-use crate::dispatch::{Inbox, ObserverHandle, TableObserver};
+use crate::dispatch::{Inbox, ObserverHandle, TableObserver, wait_for_thread};
 use crate::error::{Error, Result, panic_message};
 use crate::watcher::Watcher;
 
@@ -201,11 +201,18 @@ impl Query {
         Ok(())
     }
 
-    /// Waits until a query that was cancelled is gone, unless it runs on this very thread.
+    /// Waits until a query that was cancelled is gone, unless that would deadlock.
     pub fn wait_until_gone(&self) {
-        let here = Phase::Running(thread::current().id());
-        let is_busy = |state: &mut State| state.phase != Phase::Idle && state.phase != here;
-        self.run_ended.wait_while(&mut self.state.lock(), is_busy);
+        let mut state = self.state.lock();
+        while let Phase::Running(worker) = state.phase {
+            let wait = |timeout| {
+                self.run_ended.wait_for(&mut state, timeout);
+                state.phase != Phase::Running(worker)
+            };
+            if !wait_for_thread(worker, wait) {
+                return;
+            }
+        }
     }
 
     fn begin_run(&self, inbox: &Inbox) -> Option<Box<dyn Job>> {

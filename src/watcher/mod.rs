@@ -144,7 +144,8 @@ impl Watcher {
     /// lists them.
     ///
     /// # Errors
-    /// [`Error::WouldDeadlock`] inside an observer's callback.
+    /// [`Error::WouldDeadlock`] inside an observer's callback, or in a transaction that one is
+    /// waiting for.
     pub fn observed_tables(&self) -> Result<Vec<Table>> {
         self.dispatcher.observed_tables()
     }
@@ -153,7 +154,8 @@ impl Watcher {
     /// subscriptions have it in their queues.
     ///
     /// # Errors
-    /// [`Error::WouldDeadlock`] inside an observer's callback.
+    /// [`Error::WouldDeadlock`] inside an observer's callback, or in a transaction that one is
+    /// waiting for.
     pub fn flush(&self) -> Result<()> {
         self.dispatcher.flush()
     }

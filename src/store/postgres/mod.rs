@@ -30,7 +30,7 @@ use super::tracker::Lift;
 use super::transaction::Inner;
 use super::{Backoff, PoolInfo, Store, StoreTransaction, time};
 use crate::connections::Pool;
-use crate::dispatch::Entered;
+use crate::dispatch::{Blocker, Entered};
 use crate::error::{Error, Result};
 use crate::watcher::Watcher;
 use connection::Connection;
@@ -229,14 +229,17 @@ impl Shared {
         work: impl FnOnce(&mut Option<Connection>, Instant) -> Result<()>,
     ) -> Result<()> {
         let deadline = time::deadline(self.settings.acquire_timeout);
-        let call = match access {
+        let address = std::ptr::from_ref(self).addr();
+        let _entered = match access {
             Access::Aside => return work(&mut None, deadline),
             Access::Write if self.settings.is_read_only => return Err(Error::ReadOnly),
-            Access::Write => "write",
-            Access::Read => "read",
+            Access::Write => Entered::write(address)?,
+            Access::Read => Entered::read(address)?,
         };
-        let _entered = Entered::new(std::ptr::from_ref(self).addr(), call)?;
-        work(&mut self.pool.lease(Some(deadline))?.held, deadline)
+        work(
+            &mut self.pool.lease(deadline, Blocker::Read(address))?.held,
+            deadline,
+        )
     }
 
     /// Runs `work` in a transaction of its own.

@@ -1,6 +1,7 @@
 //! The writer, the readers and outside writers.
 
 mod checkpoints;
+mod deadlocks;
 mod migrations;
 mod outside;
 mod set_up;
