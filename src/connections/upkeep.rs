@@ -1,7 +1,7 @@
 //! Work that a higher layer wants done whenever the schema of `main` has changed.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
 use rusqlite::Connection;
 
@@ -19,6 +19,8 @@ pub(super) struct SchemaUpkeep {
     pub upkeep: OnceLock<Upkeep>,
     /// The committed schema version that needs no more work.
     kept: AtomicI64,
+    /// The last attempt failed, and that has been logged.
+    is_failing: AtomicBool,
 }
 
 impl SchemaUpkeep {
@@ -26,6 +28,7 @@ impl SchemaUpkeep {
         Self {
             upkeep: OnceLock::new(),
             kept: AtomicI64::new(i64::MIN),
+            is_failing: AtomicBool::new(false),
         }
     }
 
@@ -37,7 +40,8 @@ impl SchemaUpkeep {
         self.kept.store(version, Ordering::Relaxed);
     }
 
-    /// Inside a write, gives the version that is kept now. A failure must not fail the write.
+    /// Inside a write, gives the version that is kept now. A failure must not fail the write, so
+    /// the work stays due and the next write tries again.
     pub fn keep_up(&self, conn: &Connection, kept: i64) -> i64 {
         let Some(upkeep) = self.upkeep.get() else {
             return kept;
@@ -49,9 +53,13 @@ impl SchemaUpkeep {
         if version() == Ok(kept) {
             return kept;
         }
-        if let Err(error) = (upkeep.run)(conn) {
-            log::error!("cannot follow a change to the schema: {error}");
+        let outcome = (upkeep.run)(conn);
+        let was_failing = self.is_failing.swap(outcome.is_err(), Ordering::Relaxed);
+        if let Err(error) = &outcome
+            && !was_failing
+        {
+            log::error!("cannot follow a change to the schema, and will try again: {error}");
         }
-        version().unwrap_or(kept)
+        outcome.ok().and(version().ok()).unwrap_or(kept)
     }
 }

@@ -41,6 +41,27 @@ fn a_rebuild_is_told_once_as_it_is_mended() {
 }
 
 #[test]
+fn a_mend_that_fails_is_tried_again() {
+    use rowwatch::rusqlite::limits::Limit;
+
+    let site = Site::sqlite();
+    let db = rowwatch::Database::open(&site.address).unwrap();
+    let (_journal, mut poller) = tracked(&site, TABLE, "t");
+    Journal::open(&db).unwrap();
+    let limit_sql = |bytes| {
+        db.write_without_transaction(|it| it.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, bytes))
+    };
+    let usual = limit_sql(100).unwrap();
+    let insert = |id| db.write(|tx| tx.execute("INSERT INTO t VALUES (?, 0)", [id]));
+    db.write(|tx| tx.execute_batch(REBUILD)).unwrap();
+    insert(1).unwrap();
+    limit_sql(usual).unwrap();
+    insert(2).unwrap();
+    let second = r#"t.insert 2 {"old":null,"new":{"id":2,"x":0}}"#;
+    assert_eq!(news(&mut poller), [RESET, second]);
+}
+
+#[test]
 fn tracking_again_in_the_migration_itself_tells_too() {
     let site = Site::sqlite();
     let (journal, mut poller) = tracked(&site, TABLE, "t");
