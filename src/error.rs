@@ -25,7 +25,8 @@ pub enum Error {
     #[error("closed: the watcher has shut down or the receiver was closed")]
     Closed,
 
-    /// The watcher was started before a `fork`, and its thread stayed in the parent process.
+    /// The watcher or database was made before a `fork`, and its threads stayed in the parent
+    /// process.
     #[error("this watcher belongs to the parent process: start a new one after the fork")]
     Forked,
 

@@ -11,6 +11,7 @@ use rusqlite::hooks::{AuthContext, Authorization};
 
 use super::{Database, Parts};
 use crate::connections::{Connections, Durability, Settings, Step};
+use crate::dispatch::ParentOwned;
 use crate::error::{Error, Result};
 use crate::follow::Monitor;
 use crate::hooks::Trace;
@@ -187,7 +188,7 @@ impl DatabaseBuilder {
             connections,
             watcher,
         };
-        let parts = Arc::new(parts);
+        let parts = Arc::new(ParentOwned::new(parts));
         Ok(Database { parts })
     }
 

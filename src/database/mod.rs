@@ -15,6 +15,7 @@ pub use values::ValueSubscription;
 
 use crate::change::Table;
 use crate::connections::{Connections, Transaction, Urgency};
+use crate::dispatch::ParentOwned;
 use crate::error::{Error, Result};
 use crate::follow::Monitor;
 use crate::watcher::Watcher;
@@ -43,7 +44,7 @@ use crate::watcher::Watcher;
 /// ```
 #[derive(Clone)]
 pub struct Database {
-    parts: Arc<Parts>,
+    parts: Arc<ParentOwned<Parts>>,
 }
 
 /// In the order in which they stop.
@@ -90,7 +91,7 @@ impl Database {
         &self,
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.parts.connections.write(work)
+        self.parts.get()?.connections.write(work)
     }
 
     /// Lends the writer's connection outside a transaction, for VACUUM, checkpoints and the
@@ -100,7 +101,10 @@ impl Database {
         &self,
         work: impl FnOnce(&Connection) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.parts.connections.write_without_transaction(work)
+        self.parts
+            .get()?
+            .connections
+            .write_without_transaction(work)
     }
 
     /// Lends the writer's connection for changing the schema, as rusqlite_migration and refinery
@@ -133,7 +137,10 @@ impl Database {
         &self,
         work: impl FnOnce(&mut Connection) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.parts.connections.migrate(&self.parts.watcher, work)
+        self.parts
+            .get()?
+            .connections
+            .migrate(&self.parts.watcher, work)
     }
 
     /// Runs `work` on a read-only connection that sees one snapshot: the commits made before the
@@ -146,6 +153,7 @@ impl Database {
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
         self.parts
+            .get()?
             .connections
             .snapshot(Urgency::Foreground)?
             .lend(work)
@@ -176,7 +184,7 @@ impl Database {
     ) -> Result<ValueSubscription> {
         let tables = tables.into_iter().map(Into::into).collect();
         ValueSubscription::start(
-            self.parts.connections.follower(),
+            self.parts.get()?.connections.follower(),
             &self.parts.watcher,
             tables,
         )
@@ -194,7 +202,7 @@ impl Database {
     /// [`Error::WouldDeadlock`] inside a transaction, a live query or a callback, and an error that
     /// [is busy](Error::is_busy) if another program's lock keeps a query from running.
     pub fn flush(&self) -> Result<()> {
-        if self.parts.is_in_own_call() {
+        if self.parts.get()?.is_in_own_call() {
             return Err(Error::WouldDeadlock { call: "flush" });
         }
         self.parts.watcher.flush()?;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use crossbeam_channel::{self as crossbeam, RecvTimeoutError};
 use parking_lot::Mutex;
 
+use super::process::Process;
 use crate::change::ChangeNotification;
 use crate::error::{Error, Result};
 
@@ -23,7 +24,10 @@ pub(crate) fn channel<T: Send + 'static>(ends: Ends<T>) -> (Sender<T>, Receiver<
     let receiver = Receiver {
         channel,
         shared,
-        closer: Closer(Arc::new(move || drop(theirs.lock().take()))),
+        closer: Closer(
+            Arc::new(move || drop(theirs.lock().take())),
+            Process::current(),
+        ),
     };
     (sender, receiver)
 }
@@ -69,26 +73,29 @@ pub(crate) struct Receiver<T> {
 impl<T> Receiver<T> {
     /// Adds a step that stops whatever feeds the channel. It may run more than once.
     pub fn on_close(mut self, stop: impl Fn() + Send + Sync + 'static) -> Self {
-        let earlier = self.closer();
-        self.closer = Closer(Arc::new(move || {
-            earlier.close();
+        let earlier = Arc::clone(&self.closer.0);
+        self.closer.0 = Arc::new(move || {
+            earlier();
             stop();
-        }));
+        });
         self
     }
 
     pub fn recv(&self) -> Result<T> {
-        self.channel.recv().map_err(|_| Error::Closed)
+        let wait = || self.channel.recv().map_err(|_| Error::Closed);
+        self.try_recv()?.map_or_else(wait, Ok)
     }
 
     pub fn try_recv(&self) -> Result<Option<T>> {
         match self.channel.try_recv() {
-            Err(error) if error.is_disconnected() => Err(Error::Closed),
+            Err(error) if error.is_empty() => self.closer.1.check().map(|()| None),
+            Err(_) => Err(Error::Closed),
             outcome => Ok(outcome.ok()),
         }
     }
 
     pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<T>> {
+        self.closer.1.check()?;
         match self.channel.recv_timeout(timeout) {
             Err(RecvTimeoutError::Disconnected) => Err(Error::Closed),
             outcome => Ok(outcome.ok()),
@@ -112,7 +119,7 @@ impl<T> Receiver<T> {
     }
 
     pub fn is_closed(&self) -> bool {
-        self.shared.lock().is_none() && self.channel.is_empty()
+        (!self.closer.1.is_current() || self.shared.lock().is_none()) && self.channel.is_empty()
     }
 }
 
@@ -131,12 +138,14 @@ impl<T> fmt::Debug for Receiver<T> {
 /// Closes a [`Subscription`](crate::Subscription), a [`ValueSubscription`](crate::ValueSubscription)
 /// or a [`Live`](crate::Live) query from anywhere. Dropping it does nothing.
 #[derive(Clone)]
-pub struct Closer(Arc<dyn Fn() + Send + Sync>);
+pub struct Closer(Arc<dyn Fn() + Send + Sync>, Process);
 
 impl Closer {
     /// Does what the receiver's own `close` does.
     pub fn close(&self) {
-        (self.0)();
+        if self.1.is_current() {
+            (self.0)();
+        }
     }
 }
 

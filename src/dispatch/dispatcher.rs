@@ -32,8 +32,6 @@ pub(crate) struct Dispatcher {
     pub inbox: Arc<Inbox>,
     thread: Mutex<Option<JoinHandle<()>>>,
     sources: Mutex<Vec<Weak<dyn Source>>>,
-    /// The process that has the thread.
-    process: u32,
 }
 
 impl Dispatcher {
@@ -50,16 +48,12 @@ impl Dispatcher {
             inbox,
             thread,
             sources: Mutex::default(),
-            process: std::process::id(),
         })
     }
 
     /// The inbox, unless this is a child of `fork`, where no thread reads it.
     pub fn served_inbox(&self) -> Result<&Arc<Inbox>> {
-        match self.process == std::process::id() {
-            true => Ok(&self.inbox),
-            false => Err(Error::Forked),
-        }
+        self.inbox.process.check().map(|()| &self.inbox)
     }
 
     pub fn add_source(&self, source: Weak<dyn Source>) {

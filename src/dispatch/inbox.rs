@@ -16,6 +16,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::Limits;
 use super::deadlock::wait_for_thread;
 use super::listener::Listener;
+use super::process::Process;
 use super::registration::Registration;
 use super::rest::Rest;
 use crate::change::{ChangeSet, Name, Table, TableName};
@@ -73,6 +74,8 @@ pub(crate) struct Inbox {
     drained: (Mutex<Option<Sender<()>>>, Receiver<()>),
     pub(super) listeners: Arc<AtomicUsize>,
     pub limits: Limits,
+    /// The process that has the dispatcher's thread.
+    pub process: Process,
 }
 
 /// A reserved place in the queue, to be given back through [`Inbox::fill`].
@@ -88,6 +91,7 @@ impl Inbox {
             dispatcher: OnceLock::new(),
             drained: (Mutex::new(Some(draining)), drained),
             listeners: Arc::default(),
+            process: Process::current(),
             limits,
         }
     }

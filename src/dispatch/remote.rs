@@ -26,7 +26,7 @@ impl Remote {
 
     /// Stops deliveries, and leaves it to the dispatcher to drop the listener.
     pub fn remove_deferred(&self) {
-        if self.registration.mark_removed() {
+        if self.registration.mark_removed() && self.inbox.process.is_current() {
             let remove = Command::Remove(Arc::clone(&self.registration), None);
             // A closed inbox drops every listener anyway.
             let _ = self.inbox.send(remove);
@@ -36,6 +36,9 @@ impl Remote {
     /// Stops deliveries, and waits until the dispatcher has dropped the listener, unless that would
     /// deadlock.
     pub fn remove_and_wait(&self) {
+        if !self.inbox.process.is_current() {
+            return;
+        }
         self.registration.mark_removed();
         let (done, wait) = crossbeam_channel::bounded(0);
         let remove = Command::Remove(Arc::clone(&self.registration), Some(done));

@@ -142,11 +142,12 @@ where
         self,
         callback: impl FnMut(Result<T, E>) + Send + 'static,
     ) -> Result<LiveHandle> {
-        let query = self.start(Sink::Callback(Box::new(callback)))?;
-        Ok(LiveHandle { query: Some(query) })
+        self.start(Sink::Callback(Box::new(callback)))
+            .map(LiveHandle::new)
     }
 
     pub(super) fn start(self, sink: Sink<T, E>) -> Result<Arc<Query>> {
+        self.db.watcher().dispatcher.served_inbox()?;
         let tracking = match (self.tables, &self.lookup) {
             (None, None) => Tracking::Automatic,
             (Some(tables), None) => Tracking::Fixed(tables),

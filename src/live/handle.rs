@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::dependency::Dependency;
 use super::query::{Ending, Query};
-use crate::dispatch::{Receiver, receiver_methods};
+use crate::dispatch::{Process, Receiver, receiver_methods};
 use crate::error::{Error, Result};
 
 /// The values of a live query, for a thread to block on. Dropping it cancels the query, and
@@ -68,16 +68,22 @@ impl<T, E> fmt::Debug for Live<T, E> {
 /// callback finishes. [`remove`](Self::remove) waits for that.
 #[must_use = "dropping the handle cancels the query; call `detach` to keep it"]
 pub struct LiveHandle {
-    pub(super) query: Option<Arc<Query>>,
+    query: Option<Arc<Query>>,
+    process: Process,
 }
 
 impl LiveHandle {
+    pub(super) fn new(query: Arc<Query>) -> Self {
+        let (query, process) = (Some(query), Process::current());
+        Self { query, process }
+    }
     /// Cancels the query and waits until its closures have been dropped, so that no callback runs
     /// afterwards. Inside one of them, or in a transaction that one is waiting for, it returns
     /// without that, and no further callback starts.
     pub fn remove(self) {
-        self.cancel();
-        self.query.iter().for_each(|query| query.wait_until_gone());
+        if let Some(query) = self.cancel() {
+            query.wait_until_gone();
+        }
     }
 
     /// Like [`Live::dependencies`].
@@ -90,10 +96,10 @@ impl LiveHandle {
         self.query = None;
     }
 
-    fn cancel(&self) {
-        if let Some(query) = &self.query {
-            query.end(Ending::Cancelled);
-        }
+    fn cancel(&self) -> Option<&Arc<Query>> {
+        let query = self.query.as_ref().filter(|_| self.process.is_current())?;
+        query.end(Ending::Cancelled);
+        Some(query)
     }
 }
 

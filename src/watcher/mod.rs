@@ -167,7 +167,7 @@ impl Watcher {
     pub fn invalidate(&self, table: impl Into<Table>) -> Result<()> {
         let name = Arc::new(table.into().name);
         let changes = ChangeSet::whole_tables(Op::Invalidate, [name]);
-        self.dispatcher.inbox.announce(changes)
+        self.dispatcher.served_inbox()?.announce(changes)
     }
 
     /// Adds a change to this thread's buffer, for drivers other than rusqlite. Nobody hears it
@@ -192,13 +192,19 @@ impl Watcher {
         table: &str,
         rowid: impl Into<Option<i64>>,
     ) -> Result<()> {
-        hooks::record(&self.dispatcher.inbox, op, database, table, rowid.into())
+        hooks::record(
+            self.dispatcher.served_inbox()?,
+            op,
+            database,
+            table,
+            rowid.into(),
+        )
     }
 
     /// Publishes what this thread has recorded as one commit, or discards it. Call it after the
     /// commit has returned, not from a commit hook: commits are heard in the order of these calls.
     pub fn notify_committed(&self, did_commit: bool) -> Result<()> {
-        hooks::notify_committed(&self.dispatcher.inbox, did_commit)
+        hooks::notify_committed(self.dispatcher.served_inbox()?, did_commit)
     }
 
     /// Delivers what was committed, closes every subscription, drops every observer and joins the
