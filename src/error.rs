@@ -359,6 +359,7 @@ impl From<Error> for rusqlite::Error {
             }),
             Error::ReadOnly => failure(ffi::SQLITE_READONLY, error.to_string()),
             Error::Timeout { .. } => failure(ffi::SQLITE_BUSY, error.to_string()),
+            Error::Closed | Error::Forked => failure(ffi::SQLITE_MISUSE, error.to_string()),
             _ => failure(ffi::SQLITE_ERROR, error.to_string()),
         }
     }
@@ -366,7 +367,13 @@ impl From<Error> for rusqlite::Error {
 
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
-        Self::Sqlite(Arc::new(error))
+        // A closed receiver is still known as such after a trip through rusqlite's type.
+        let is_closed = error.sqlite_error_code() == Some(ErrorCode::ApiMisuse)
+            && error.to_string() == Self::Closed.to_string();
+        match is_closed {
+            true => Self::Closed,
+            false => Self::Sqlite(Arc::new(error)),
+        }
     }
 }
 

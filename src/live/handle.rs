@@ -24,6 +24,22 @@ pub struct Live<T, E = Error> {
 
 impl<T, E: From<Error>> Live<T, E> {
     /// Waits for the next value.
+    ///
+    /// The end of the query comes as an error too, so a loop that goes on after errors must ask
+    /// [`is_closed`](Self::is_closed). Iteration ends by itself:
+    ///
+    /// ```
+    /// # let db = rowwatch::Database::open_in_memory()?;
+    /// # let live = db.live(|tx| tx.query_row("SELECT 1", [], |row| row.get::<_, i64>(0)))?;
+    /// # drop(db);
+    /// for value in &live {
+    ///     match value {
+    ///         Ok(value) => println!("{value}"),
+    ///         Err(error) => eprintln!("{error}"),
+    ///     }
+    /// }
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
     pub fn recv(&self) -> Result<T, E> {
         self.receiver.recv()?
     }

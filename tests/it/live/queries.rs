@@ -299,6 +299,21 @@ fn each_way_of_ending_wakes_the_receiver_after_the_last_value() {
 }
 
 #[test]
+fn the_end_can_be_told_from_an_error_of_rusqlite() {
+    let db = open(&Home::new(Mode::Memory), Database::builder(), TWO_ROWS);
+    let live = db.live(|tx| tx.execute_batch("SELECT missing")).unwrap();
+    let failure = live.recv().unwrap_err();
+    assert!(!live.is_closed() && matches!(failure.into(), Error::Sqlite(_)));
+    drop(db);
+    let end = live.recv().unwrap_err();
+    assert_eq!(
+        end.sqlite_error_code(),
+        Some(rowwatch::rusqlite::ErrorCode::ApiMisuse)
+    );
+    assert!(live.is_closed() && matches!(end.into(), Error::Closed));
+}
+
+#[test]
 fn a_callback_may_hold_the_last_clone_of_its_database() {
     let db = open(&Home::new(Mode::Memory), Database::builder(), TWO_ROWS);
     let ((give, given), (done, finished)) = (bounded::<Database>(1), bounded::<()>(0));
