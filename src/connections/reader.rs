@@ -28,7 +28,7 @@ impl Reader {
     pub fn new(mut conn: Connection, settings: &Settings) -> Result<Self> {
         let (user_code, handle) = (UserCode::default(), Arc::new(ReaderHandle::new(&conn)));
         let hooks = user_code.hooks(&mut conn, settings, keep_to_snapshot)?;
-        install(&mut conn, hooks, Arc::clone(&handle))?;
+        install(&mut conn, hooks(), Arc::clone(&handle))?;
         // The flag alone leaves `temp` and a shared cache writable.
         conn.pragma_update(None, "query_only", true)?;
         let names = (0..).map_while(|index| conn.db_name(index).ok());

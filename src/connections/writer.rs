@@ -14,9 +14,10 @@ use super::settings::Settings;
 use super::transaction::{RollbackGuard, run};
 use super::upkeep::SchemaUpkeep;
 use super::user_code::UserCode;
+use crate::change::Table;
 use crate::error::{Error, Result};
 use crate::follow::{Follower, LocalWriter};
-use crate::hooks::{Fate, without_commits};
+use crate::hooks::{ChainedHooks, Fate, clear_hooks, without_commits};
 use crate::watcher::Watcher;
 
 pub(super) struct Writer {
@@ -26,6 +27,7 @@ pub(super) struct Writer {
     /// The program may have set `wal_autocheckpoint` since it was last read.
     threshold_is_stale: Arc<AtomicBool>,
     user_code: UserCode,
+    hooks: Box<dyn Fn() -> ChainedHooks + Send>,
     unprotected: Unprotected,
     conn: Connection,
 }
@@ -52,13 +54,14 @@ impl Writer {
             }
             Authorization::Allow
         })?;
-        watcher.watch_with(&mut conn, hooks)?;
+        watcher.watch_with(&mut conn, hooks())?;
         let follower = follow(&conn)?;
         let writer = Self {
             local: LocalWriter::new(&follower)?,
             gate: Arc::clone(gate),
             threshold_is_stale,
             user_code,
+            hooks,
             unprotected,
             conn,
         };
@@ -128,14 +131,27 @@ impl Writer {
         let before = progress(&self.conn)?;
         let suspension = Suspension::begin(&self.conn)?;
         let outcome = catch_unwind(AssertUnwindSafe(|| self.write_without_transaction(work)));
-        suspension.end(&self.conn)?;
+        let restored = [self.restore_hooks(watcher), suspension.end(&self.conn)];
         let value = outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
-        // With the connection itself in hand, the closure may have displaced our hooks.
-        watcher.watch(&mut self.conn)?;
+        restored.into_iter().collect::<Result<()>>()?;
         if progress(&self.conn)? != before {
             suspension.check(&self.conn)?;
         }
         Ok(value)
+    }
+
+    /// With the connection itself in hand, a closure may have displaced our hooks.
+    fn restore_hooks(&mut self, watcher: &Watcher) -> Result<()> {
+        if watcher.dispatcher.inbox.is_closed() {
+            return Err(Error::Closed);
+        }
+        let were_in_place = clear_hooks(&mut self.conn);
+        watcher.watch_with(&mut self.conn, (self.hooks)())?;
+        if !matches!(were_in_place, Ok(true)) {
+            watcher.invalidate(Table::all())?;
+            watcher.invalidate("sqlite_schema")?;
+        }
+        were_in_place.map(drop)
     }
 
     /// Copies each log into its file, as far as the open snapshots allow.

@@ -15,6 +15,6 @@ mod transaction;
 
 pub use callbacks::{ChainedHooks, Trace};
 pub(crate) use callbacks::{
-    Fate, hook_set_by_rusqlite, take_hooks, unwatch, watch, without_commits,
+    Fate, clear_hooks, hook_set_by_rusqlite, take_hooks, unwatch, watch, without_commits,
 };
 pub(crate) use transaction::{notify_committed, record};

@@ -34,6 +34,9 @@ const MARKER: &CStr = c"rowwatch";
 /// The first releases set no marker, and keep their state under this name.
 const STATE_OF_FIRST_RELEASES: &CStr = c"rowwatch 0.1.0";
 
+/// SQLite gives back the argument of these when they are replaced.
+const ROW_HOOKS: [Hook; 3] = [Hook::Update, Hook::Rollback, Hook::Commit];
+
 pub(crate) fn watch(
     handle: RawHandle<'_>,
     inbox: &Arc<Inbox>,
@@ -105,6 +108,25 @@ pub(crate) fn take_hooks(conn: &mut Connection) -> ChainedHooks {
     hooks
 }
 
+/// Removes what the program has put in place of our callbacks, and stops watching. The error names
+/// a callback of the program's, and the value tells whether ours were all in place.
+pub(crate) fn clear_hooks(conn: &mut Connection) -> Result<bool> {
+    // SAFETY: the handle is used only while `conn` is borrowed.
+    let db = unsafe { Db::new(conn.handle()) };
+    let ours = watched_of(&db).map_or(ptr::null(), ptr::from_ref).cast();
+    let arguments = ROW_HOOKS.map(|hook| (hook, take_hook(&db, hook)));
+    let is_foreign = |it: &&(Hook, *const c_void)| !it.1.is_null() && it.1 != ours;
+    let foreign = slot_of_rusqlite(&db).or(arguments.iter().find(is_foreign).map(|it| it.0));
+    for (_, key) in SLOTS {
+        // SAFETY: the connection is open. This frees a callback, which is unset before any SQL runs.
+        unsafe { ffi::sqlite3_set_clientdata(db.raw(), key.as_ptr(), ptr::null_mut(), None) };
+    }
+    set_hooks(&db, None);
+    drop(take_hooks(conn));
+    let were_in_place = arguments.iter().all(|it| !it.1.is_null());
+    foreign.map_or(Ok(were_in_place), |hook| Err(Error::HookInUse(hook)))
+}
+
 pub(crate) fn hook_set_by_rusqlite(conn: &Connection) -> Option<Hook> {
     // SAFETY: the handle is used only while `conn` is borrowed.
     slot_of_rusqlite(&unsafe { Db::new(conn.handle()) })
@@ -124,20 +146,22 @@ fn slot_of_rusqlite(db: &Db) -> Option<Hook> {
 /// Finds a hook that was set through the C interface. SQLite tells of one only by giving back its
 /// argument as it is replaced, and never gives back the function, so the hook is gone afterwards.
 fn take_foreign_hook(db: &Db, ours: *const c_void) -> Option<Hook> {
-    let (raw, null) = (db.raw(), ptr::null_mut());
-    [Hook::Update, Hook::Rollback, Hook::Commit]
+    ROW_HOOKS
         .into_iter()
-        .find(|hook| {
-            // SAFETY: the connection is open.
-            let argument = unsafe {
-                match hook {
-                    Hook::Update => ffi::sqlite3_update_hook(raw, None, null),
-                    Hook::Rollback => ffi::sqlite3_rollback_hook(raw, None, null),
-                    _ => ffi::sqlite3_commit_hook(raw, None, null),
-                }
-            };
-            !argument.is_null() && !ptr::eq(argument, ours)
-        })
+        .find(|&hook| ![ptr::null(), ours].contains(&take_hook(db, hook)))
+}
+
+/// Unsets one of the [`ROW_HOOKS`], and gives its argument.
+fn take_hook(db: &Db, hook: Hook) -> *const c_void {
+    let (raw, null) = (db.raw(), ptr::null_mut());
+    // SAFETY: the connection is open.
+    unsafe {
+        match hook {
+            Hook::Update => ffi::sqlite3_update_hook(raw, None, null),
+            Hook::Rollback => ffi::sqlite3_rollback_hook(raw, None, null),
+            _ => ffi::sqlite3_commit_hook(raw, None, null),
+        }
+    }
 }
 
 fn attach<'a>(db: &'a Db, inbox: &Arc<Inbox>) -> Result<&'a Watched> {

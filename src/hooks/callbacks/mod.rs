@@ -10,4 +10,6 @@ mod watched;
 
 pub use chained::{ChainedHooks, Trace};
 pub(crate) use commit_guard::Fate;
-pub(crate) use install::{hook_set_by_rusqlite, take_hooks, unwatch, watch, without_commits};
+pub(crate) use install::{
+    clear_hooks, hook_set_by_rusqlite, take_hooks, unwatch, watch, without_commits,
+};

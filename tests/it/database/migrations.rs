@@ -59,6 +59,53 @@ fn write_refuses_to_cascade_after_foreign_keys_were_turned_off_in_vain() {
 }
 
 #[test]
+fn whatever_a_migration_displaces_is_put_back_however_it_ends() {
+    use rowwatch::rusqlite::hooks::{Action, AuthAction, AuthContext, Authorization};
+
+    let displacements: [fn(&Database, &mut rowwatch::rusqlite::Connection); 4] = [
+        |_, conn| {
+            conn.update_hook(Some(|_: Action, _: &str, _: &str, _| ()))
+                .unwrap()
+        },
+        |_, conn| {
+            conn.update_hook(None::<fn(Action, &str, &str, i64)>)
+                .unwrap()
+        },
+        |_, conn| {
+            conn.authorizer(Some(|_: AuthContext<'_>| Authorization::Allow))
+                .unwrap()
+        },
+        |db, conn| assert!(db.watcher().unwatch(conn)),
+    ];
+    for (displace, panics) in displacements
+        .into_iter()
+        .flat_map(|it| [(it, false), (it, true)])
+    {
+        let home = Home::new(Mode::Wal);
+        let builder = Database::builder().authorizer(|request| match request.action {
+            AuthAction::DropTable { .. } => Authorization::Deny,
+            _ => Authorization::Allow,
+        });
+        let db = open(&home, builder, SIMPLE);
+        let t = subscribe(db.watcher(), ["t"]);
+        let migrate = || {
+            db.migrate(|conn| {
+                displace(&db, conn);
+                conn.execute_batch("INSERT INTO t VALUES (1, 1)")?;
+                assert!(!panics, "on purpose");
+                conn.execute_batch("nonsense")
+            })
+        };
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(migrate));
+        assert!(!matches!(outcome, Ok(Ok(()))));
+        assert_eq!(heard(&db, &t).last().unwrap(), "t!");
+        write(&db, "INSERT INTO t VALUES (2, 1)");
+        assert_eq!(heard(&db, &t), ["t+2"]);
+        assert!(db.write(|tx| tx.execute_batch("DROP TABLE u")).is_err());
+    }
+}
+
+#[test]
 fn migrate_reports_orphans_and_restores_the_connection_whatever_happens() {
     with_each_database(FAMILY, |db| {
         let panics = || {
