@@ -3,7 +3,7 @@
 use std::fmt;
 use std::panic::Location;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rusqlite::Connection;
@@ -15,6 +15,7 @@ use crate::dispatch::ParentOwned;
 use crate::error::{Error, Result};
 use crate::follow::Monitor;
 use crate::hooks::Trace;
+use crate::live::LivePool;
 use crate::watcher::Watcher;
 
 /// SQLite takes the busy timeout as an `int` of milliseconds.
@@ -183,7 +184,7 @@ impl DatabaseBuilder {
         let connections = Arc::new(Connections::open(path.as_ref(), self.settings, &watcher)?);
         let poll_interval = connections.settings().poll_interval;
         let parts = Parts {
-            dependent: OnceLock::new(),
+            live: LivePool::new(&connections, &watcher),
             _monitor: Monitor::start(connections.follower(), &watcher.dispatcher, poll_interval)?,
             connections,
             watcher,

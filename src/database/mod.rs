@@ -3,10 +3,9 @@
 mod builder;
 mod values;
 
-use std::any::Any;
 use std::fmt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use rusqlite::Connection;
 
@@ -18,6 +17,7 @@ use crate::connections::{Connections, Transaction, Urgency};
 use crate::dispatch::ParentOwned;
 use crate::error::{Error, Result};
 use crate::follow::Monitor;
+use crate::live::{Live, LiveBuilder, LivePool};
 use crate::watcher::Watcher;
 
 /// A SQLite database in WAL mode for any number of threads: one writer, a pool of readers, and
@@ -49,18 +49,10 @@ pub struct Database {
 
 /// In the order in which they stop.
 struct Parts {
-    dependent: OnceLock<Box<dyn Dependent>>,
+    live: LivePool,
     _monitor: Option<Monitor>,
     connections: Arc<Connections>,
     watcher: Watcher,
-}
-
-/// The live queries, which are of a later layer but end with the database.
-pub(crate) trait Dependent: Any + Send + Sync {
-    fn is_own_thread(&self) -> bool;
-
-    /// Waits until the commits that it has heard are accounted for.
-    fn catch_up(&self) -> Result<()>;
 }
 
 impl Database {
@@ -159,6 +151,41 @@ impl Database {
             .lend(work)
     }
 
+    /// Starts a live query: `query` runs now, and again after each commit to what it read. This
+    /// call does not wait for the first run. See [the guide](crate::guide::live_queries).
+    ///
+    /// ```
+    /// # let db = rowwatch::Database::open_in_memory()?;
+    /// # db.write(|tx| tx.execute("CREATE TABLE todos (title TEXT)", []))?;
+    /// let count = db.live(|tx| tx.query_row("SELECT count(*) FROM todos", [], |row| row.get(0)))?;
+    /// assert_eq!(count.recv(), Ok(0));
+    /// db.write(|tx| tx.execute("INSERT INTO todos VALUES ('water the plants')", []))?;
+    /// assert_eq!(count.recv(), Ok(1));
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn live<T, E>(
+        &self,
+        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<Live<T, E>>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        self.live_builder(query).subscribe()
+    }
+
+    /// Prepares a live query with options, or with a callback.
+    pub fn live_builder<T, E>(
+        &self,
+        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> LiveBuilder<'_, T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        LiveBuilder::new(&self.parts.live, Box::new(query))
+    }
+
     /// Opens a queue of the old and new values of the rows that change in these tables, one batch
     /// for each commit, whoever makes it. They are read from the WAL. See
     /// [the guide](crate::guide::other_programs).
@@ -206,16 +233,7 @@ impl Database {
             return Err(Error::WouldDeadlock { call: "flush" });
         }
         self.parts.watcher.flush()?;
-        self.parts
-            .dependent
-            .get()
-            .map_or(Ok(()), |it| it.catch_up())
-    }
-
-    pub(crate) fn dependent<T: Dependent>(&self, start: impl FnOnce(&Arc<Connections>) -> T) -> &T {
-        let start = || Box::new(start(&self.parts.connections)) as _;
-        let dependent: &dyn Any = &**self.parts.dependent.get_or_init(start);
-        dependent.downcast_ref().expect("there is one kind")
+        self.parts.live.catch_up()
     }
 
     #[cfg(feature = "store")]
@@ -226,8 +244,7 @@ impl Database {
 
 impl Parts {
     fn is_in_own_call(&self) -> bool {
-        self.connections.is_in_transaction()
-            || self.dependent.get().is_some_and(|it| it.is_own_thread())
+        self.connections.is_in_transaction() || self.live.is_own_thread()
     }
 }
 

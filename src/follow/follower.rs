@@ -10,7 +10,7 @@ use super::pace::Look;
 use super::progress::Progress;
 use super::stream::{CommitReader, Origin, Recipients, Stream};
 use super::timer::Timer;
-use crate::change::{Name, RowChange, RowChanges};
+use crate::change::{RowChange, RowChanges};
 use crate::dispatch::Inbox;
 use crate::error::Result;
 use crate::sqlite::DatabaseFiles;
@@ -66,7 +66,8 @@ impl Follower {
     }
 
     /// The databases whose changed rows can be read from a WAL.
-    pub fn logged_databases(&self) -> Vec<Name> {
+    #[cfg(feature = "narrowing")]
+    pub fn logged_databases(&self) -> Vec<crate::change::Name> {
         let all = self.paths.databases().enumerate();
         let logged = all.filter(|it| self.progress.position(it.0).is_some());
         logged.map(|it| it.1.into()).collect()

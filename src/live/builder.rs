@@ -10,58 +10,13 @@ use super::query::{Query, Tracking};
 use super::{Live, LiveHandle};
 use crate::change::Table;
 use crate::connections::Transaction;
-use crate::database::Database;
 use crate::dispatch::channel;
 use crate::error::{Error, Result};
 
 /// A year: far above any use, and far below what an `Instant` can hold.
 const MAX_THROTTLE: Duration = Duration::from_secs(365 * 24 * 3600);
 
-impl Database {
-    /// Starts a live query: `query` runs now, and again after each commit to what it read. This
-    /// call does not wait for the first run. See [the guide](crate::guide::live_queries).
-    ///
-    /// ```
-    /// # let db = rowwatch::Database::open_in_memory()?;
-    /// # db.write(|tx| tx.execute("CREATE TABLE todos (title TEXT)", []))?;
-    /// let count = db.live(|tx| tx.query_row("SELECT count(*) FROM todos", [], |row| row.get(0)))?;
-    /// assert_eq!(count.recv(), Ok(0));
-    /// db.write(|tx| tx.execute("INSERT INTO todos VALUES ('water the plants')", []))?;
-    /// assert_eq!(count.recv(), Ok(1));
-    /// # Ok::<(), rowwatch::Error>(())
-    /// ```
-    pub fn live<T, E>(
-        &self,
-        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
-    ) -> Result<Live<T, E>>
-    where
-        T: Send + 'static,
-        E: From<Error> + Send + 'static,
-    {
-        self.live_builder(query).subscribe()
-    }
-
-    /// Prepares a live query with options, or with a callback.
-    pub fn live_builder<T, E>(
-        &self,
-        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
-    ) -> LiveBuilder<'_, T, E>
-    where
-        T: Send + 'static,
-        E: From<Error> + Send + 'static,
-    {
-        LiveBuilder {
-            db: self,
-            query: Box::new(query),
-            tables: None,
-            lookup: None,
-            repeats: None,
-            throttle: Duration::ZERO,
-        }
-    }
-}
-
-/// A live query that has not started, from [`Database::live_builder`].
+/// A live query that has not started, from [`Database::live_builder`](crate::Database::live_builder).
 ///
 /// ```
 /// # use rowwatch::{Database, Error, Table};
@@ -78,7 +33,7 @@ impl Database {
 /// ```
 #[must_use = "the query starts with `subscribe` or `observe`"]
 pub struct LiveBuilder<'db, T, E = Error> {
-    db: &'db Database,
+    pool: &'db LivePool,
     query: Closure<T, E>,
     tables: Option<Vec<Table>>,
     lookup: Option<Closure<Vec<Table>, E>>,
@@ -86,11 +41,22 @@ pub struct LiveBuilder<'db, T, E = Error> {
     throttle: Duration,
 }
 
-impl<T, E> LiveBuilder<'_, T, E>
+impl<'db, T, E> LiveBuilder<'db, T, E>
 where
     T: Send + 'static,
     E: From<Error> + Send + 'static,
 {
+    pub(crate) fn new(pool: &'db LivePool, query: Closure<T, E>) -> Self {
+        Self {
+            pool,
+            query,
+            tables: None,
+            lookup: None,
+            repeats: None,
+            throttle: Duration::ZERO,
+        }
+    }
+
     /// Runs after commits to these tables or rows, instead of those that the query is seen to
     /// read. A view stands for the tables that it reads. A second call adds more.
     pub fn tables(mut self, tables: impl IntoIterator<Item = impl Into<Table>>) -> Self {
@@ -147,7 +113,6 @@ where
     }
 
     pub(super) fn start(self, sink: Sink<T, E>) -> Result<Arc<Query>> {
-        self.db.watcher().dispatcher.served_inbox()?;
         let tracking = match (self.tables, &self.lookup) {
             (None, None) => Tracking::Automatic,
             (Some(tables), None) => Tracking::Fixed(tables),
@@ -161,8 +126,8 @@ where
             outcome: None,
         });
         Query::start(
-            LivePool::of(self.db).shared()?,
-            self.db.watcher(),
+            self.pool.shared()?,
+            &self.pool.watcher,
             job,
             tracking,
             self.throttle,

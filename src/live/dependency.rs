@@ -38,7 +38,6 @@ pub enum WhyWhole {
 }
 
 impl Dependency {
-    #[cfg(feature = "narrowing")]
     pub(super) fn by_keys(table: Table, key_columns: Vec<String>) -> Self {
         Self {
             table,

@@ -12,7 +12,7 @@ mod handle;
 mod interests;
 mod job;
 mod layout;
-#[cfg_attr(not(feature = "narrowing"), path = "no_narrowing.rs")]
+#[cfg(feature = "narrowing")]
 mod narrowing;
 mod pool;
 mod program;
@@ -20,8 +20,10 @@ mod query;
 mod queue;
 mod reading;
 mod reads;
+mod sieve;
 
 pub use builder::LiveBuilder;
 pub use dependency::{Dependency, WhyWhole};
 pub use difference::{ListDiff, ListEdit};
 pub use handle::{Live, LiveHandle};
+pub(crate) use pool::LivePool;

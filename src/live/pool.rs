@@ -5,40 +5,47 @@ use std::thread::{self, JoinHandle};
 
 use parking_lot::Mutex;
 
-use super::narrowing::Sieve;
 use super::query::{Ending, Shared};
 use super::queue::{Queue, Task};
 use super::reads::Reads;
-use crate::database::{Database, Dependent};
+use crate::connections::Connections;
 use crate::error::Result;
+use crate::watcher::Watcher;
 
 /// Dropping it closes every query and joins the threads.
-pub(super) struct LivePool {
+pub(crate) struct LivePool {
+    pub(super) watcher: Watcher,
     shared: Arc<Shared>,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl LivePool {
-    pub fn of(db: &Database) -> &Self {
-        db.dependent(|connections| {
-            let queue = Arc::new(Queue::new());
-            let theirs = Arc::clone(&queue);
-            let shared = Shared {
-                sieve: Sieve::new(connections, db.watcher(), move || theirs.push_sift()),
-                reads: Reads::new(connections),
-                connections: Arc::clone(connections),
-                inbox: Arc::clone(&db.watcher().dispatcher.inbox),
-                queue,
-            };
-            Self {
-                shared: Arc::new(shared),
-                threads: Mutex::default(),
-            }
-        })
+    pub fn new(connections: &Arc<Connections>, watcher: &Watcher) -> Self {
+        let queue = Arc::new(Queue::new());
+        let shared = Shared {
+            sieve: cfg_select! {
+                feature = "narrowing" => {{
+                    let queue = Arc::clone(&queue);
+                    let ask_for_sift = move || queue.push_sift();
+                    Some(Box::new(super::narrowing::KeySieve::new(connections, watcher, ask_for_sift)))
+                }}
+                _ => None,
+            },
+            reads: Reads::default(),
+            connections: Arc::clone(connections),
+            inbox: Arc::clone(&watcher.dispatcher.inbox),
+            queue,
+        };
+        Self {
+            watcher: watcher.clone(),
+            shared: Arc::new(shared),
+            threads: Mutex::default(),
+        }
     }
 
     /// Starts the threads if this is the first query.
-    pub fn shared(&self) -> Result<&Arc<Shared>> {
+    pub(super) fn shared(&self) -> Result<&Arc<Shared>> {
+        self.shared.inbox.process.check()?;
         let mut threads = self.threads.lock();
         while threads.len() < self.shared.connections.settings().live_threads {
             let shared = Arc::clone(&self.shared);
@@ -54,16 +61,15 @@ impl LivePool {
         }
         Ok(&self.shared)
     }
-}
 
-impl Dependent for LivePool {
-    fn is_own_thread(&self) -> bool {
+    pub fn is_own_thread(&self) -> bool {
         let here = thread::current().id();
         let threads = self.threads.lock();
         threads.iter().any(|it| it.thread().id() == here)
     }
 
-    fn catch_up(&self) -> Result<()> {
+    /// Waits until the commits that have been heard are accounted for.
+    pub fn catch_up(&self) -> Result<()> {
         self.shared.sift();
         let queue = &self.shared.queue;
         queue.hurry_during(|| queue.queries().iter().try_for_each(|it| it.catch_up()))

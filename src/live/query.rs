@@ -10,10 +10,10 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::dependency::{Dependency, WhyWhole};
 use super::interests::{Interests, Missed};
 use super::job::{Job, Ran};
-use super::narrowing::{Keys, Sieve};
 use super::queue::{Due, Queue};
 use super::reading::Reading;
 use super::reads::Reads;
+use super::sieve::Sieve;
 use crate::change::{ChangeNotification, Columns, Table};
 use crate::connections::{Connections, ReaderHandle, Snapshot, Urgency};
 use crate::dispatch::{Inbox, ObserverHandle, TableObserver, wait_for_thread};
@@ -34,7 +34,7 @@ pub(super) enum Tracking {
 /// What the queries of one database share.
 pub(super) struct Shared {
     pub queue: Arc<Queue<Query>>,
-    pub sieve: Sieve,
+    pub sieve: Option<Box<dyn Sieve>>,
     pub reads: Reads,
     pub connections: Arc<Connections>,
     pub inbox: Arc<Inbox>,
@@ -42,8 +42,9 @@ pub(super) struct Shared {
 
 impl Shared {
     pub fn sift(&self) {
-        self.sieve
-            .sift(|id| self.queue.get(id).iter().for_each(|query| query.wake()));
+        if let Some(sieve) = &self.sieve {
+            sieve.sift(&|id, _| self.queue.get(id).iter().for_each(|query| query.wake()));
+        }
     }
 }
 
@@ -163,9 +164,15 @@ impl Query {
     }
 
     pub fn end(&self, ending: Ending) {
-        let is_behind = || self.shared.upgrade().is_some_and(|it| it.sieve.is_behind());
+        let is_behind = || {
+            self.shared
+                .upgrade()
+                .iter()
+                .flat_map(|it| &it.sieve)
+                .any(|it| it.is_behind())
+        };
         // Its last value must not depend on a sift that may never come.
-        if ending == Ending::Closed && !self.state.lock().reading.keys.is_empty() && is_behind() {
+        if ending == Ending::Closed && !self.state.lock().reading.keyed.is_empty() && is_behind() {
             self.wake();
         }
         let mut state = self.state.lock();
@@ -237,7 +244,12 @@ impl Query {
         }
         let ran = self.run_closure(job, &mut snapshot);
         let reading = match &self.tracking {
-            Tracking::Automatic => shared.reads.of(&mut snapshot, handle.stop_recording()),
+            Tracking::Automatic => {
+                let sieve = shared.sieve.as_deref().map(|it| (it, self.id));
+                shared
+                    .reads
+                    .of(&mut snapshot, handle.stop_recording(), sieve)
+            }
             Tracking::LookedUp(_) if ran.lookup_failed => Ok(everything(WhyWhole::Failed)),
             Tracking::Fixed(tables) | Tracking::LookedUp(tables) => shared
                 .reads
@@ -280,13 +292,11 @@ impl Query {
             WhyWhole::NotOrdinary,
         );
 
-        if reading.keys == state.reading.keys {
+        if !reading.has_new_keys && reading.keyed.is_empty() == state.reading.keyed.is_empty() {
             state.interests = reading.interests.clone();
         } else {
             state.interests = reading.without_keys();
-            let old = state.reading.keys.clone();
-            let is_safe =
-                MutexGuard::unlocked(&mut state, || self.hand_over(&old, &reading.keys, shared));
+            let is_safe = MutexGuard::unlocked(&mut state, || self.hand_over(&reading, shared));
             state.is_stale |= !is_safe;
         }
         let missed = state.missed.take().unwrap_or_default();
@@ -303,12 +313,14 @@ impl Query {
 
     /// Gives the sieve new keys. It is `false` if a commit could fall between the sieve and the
     /// query's own observer.
-    fn hand_over(&self, old: &Keys, new: &Keys, shared: &Shared) -> bool {
+    fn hand_over(&self, reading: &Reading, shared: &Shared) -> bool {
         // So that the commits which this run has seen are not sifted against the new keys.
         shared.sift();
-        // After a shutdown no commit is owed.
-        let _ = shared.sieve.replace(self.id, old, new);
-        new.is_empty() || !shared.inbox.would_overtake()
+        match &shared.sieve {
+            Some(sieve) if reading.has_new_keys => sieve.adopt(self.id),
+            sieve => sieve.iter().for_each(|it| it.forget(self.id)),
+        }
+        !reading.has_new_keys || !shared.inbox.would_overtake()
     }
 
     /// It is `false` for a query that is ending, which must deliver the error instead.
@@ -379,11 +391,11 @@ impl Query {
     /// let go meanwhile.
     fn retire(&self, mut state: MutexGuard<'_, State>) {
         let leftovers = (state.job.take(), state.observer.take());
-        let keys = std::mem::take(&mut state.reading).keys;
+        state.reading = Reading::default();
         state.phase = Phase::Running(thread::current().id());
         MutexGuard::unlocked(&mut state, || {
-            if let Some(shared) = self.shared.upgrade().filter(|_| !keys.is_empty()) {
-                let _ = shared.sieve.replace(self.id, &keys, &Keys::default());
+            for sieve in self.shared.upgrade().iter().flat_map(|it| &it.sieve) {
+                sieve.forget(self.id);
             }
             self.queue.forget(self.id);
             if let Err(panic) = catch_unwind(AssertUnwindSafe(|| drop(leftovers))) {
@@ -401,7 +413,7 @@ fn everything(why: WhyWhole) -> Reading {
 
 impl State {
     fn may_be_woken_twice(&self) -> bool {
-        self.was_notified && !self.reading.keys.is_empty()
+        self.was_notified && !self.reading.keyed.is_empty()
     }
 
     fn interrupt_if_cancelled(&self) {

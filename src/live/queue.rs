@@ -84,6 +84,7 @@ impl<T> Queue<T> {
         }
     }
 
+    #[cfg(feature = "narrowing")]
     pub fn push_sift(&self) {
         let state = &mut *self.state.lock();
         if !std::mem::replace(&mut state.is_sift_due, true) {

@@ -2,7 +2,6 @@
 
 use super::dependency::{Dependency, WhyWhole};
 use super::interests::Interests;
-use super::narrowing::Keys;
 use crate::change::{Columns, Table};
 
 #[derive(Default)]
@@ -10,9 +9,17 @@ pub(super) struct Reading {
     /// What the query listens to by itself.
     pub interests: Interests,
     /// What the sieve listens to for it.
-    pub keys: Keys,
+    pub keyed: Vec<KeyedTable>,
+    /// The sieve has proposed other keys than those that it holds for the query.
+    pub has_new_keys: bool,
     /// For each of the interests, in their order.
     reasons: Vec<WhyWhole>,
+}
+
+pub(super) struct KeyedTable {
+    pub table: Table,
+    pub read: Columns,
+    pub key_columns: Vec<String>,
 }
 
 impl Reading {
@@ -36,9 +43,9 @@ impl Reading {
     /// The interests, together with the whole of each table that is followed by key.
     pub fn without_keys(&self) -> Interests {
         let mut all = self.interests.clone();
-        self.keys
-            .tables()
-            .for_each(|(table, columns)| all.add(&table, columns));
+        self.keyed
+            .iter()
+            .for_each(|it| all.add(&it.table, &it.read));
         all
     }
 
@@ -50,7 +57,9 @@ impl Reading {
             .zip(&self.reasons)
             .filter(|((table, _), _)| !table.name.is_schema());
         let whole = tables.map(|((table, _), why)| Dependency::by_table(table.clone(), *why));
-        let mut all: Vec<_> = whole.chain(self.keys.dependencies()).collect();
+        let by_keys =
+            |it: &KeyedTable| Dependency::by_keys(it.table.clone(), it.key_columns.clone());
+        let mut all: Vec<_> = whole.chain(self.keyed.iter().map(by_keys)).collect();
         all.sort_by_cached_key(ToString::to_string);
         all.dedup();
         all

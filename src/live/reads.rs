@@ -9,14 +9,14 @@ use rusqlite::{Connection, Result};
 use super::dependency::WhyWhole;
 use super::interests::Interests;
 use super::layout::{Fields, Layout, virtual_tables_in};
-use super::narrowing::{Catalog, Plan};
 use super::program::Program;
 use super::reading::Reading;
+use super::sieve::{ReadStatement, Run, Sieve};
 use crate::change::{Columns, Name, Table};
-use crate::connections::{Connections, Recording, Snapshot};
+use crate::connections::{Recording, Snapshot};
 use crate::sqlite::{Token, Tokens, module_of, quote, starts_with_word};
 
-const MAX_CACHED_STATEMENTS: usize = 4096;
+pub(super) const MAX_CACHED_STATEMENTS: usize = 4096;
 
 /// The number of `temp` among a connection's databases.
 const TEMP: usize = 1;
@@ -43,36 +43,27 @@ const PRAGMAS_OF_SCHEMA: [&str; 14] = [
 ];
 
 /// What each statement reads, for as long as the schemas stay the same. The workers share it.
-pub(super) struct Reads {
-    known: Mutex<Option<Arc<Known>>>,
-    connections: Arc<Connections>,
-}
+#[derive(Default)]
+pub(super) struct Reads(Mutex<Option<Arc<Schemas>>>);
 
-struct Known {
+struct Schemas {
     schema_versions: Vec<i64>,
     /// In SQLite's order.
     layouts: Arc<[Layout]>,
     /// With statistics, which a connection loads when it opens, readers may choose different plans.
     has_statistics: bool,
     /// By the text, and by whether its plan may vary.
-    by_sql: Mutex<HashMap<(String, bool), Arc<Analysed>>>,
-    catalog: Catalog,
-}
-
-struct Analysed {
-    interests: Interests,
-    plan: Plan,
+    by_sql: Mutex<HashMap<(String, bool), Arc<Interests>>>,
 }
 
 impl Reads {
-    pub fn new(connections: &Arc<Connections>) -> Self {
-        Self {
-            known: Mutex::default(),
-            connections: Arc::clone(connections),
-        }
-    }
-
-    pub fn of(&self, snapshot: &mut Snapshot<'_>, recording: Recording) -> Result<Reading> {
+    /// `sieve` comes with the number by which it knows the query.
+    pub fn of(
+        &self,
+        snapshot: &mut Snapshot<'_>,
+        recording: Recording,
+        sieve: Option<(&dyn Sieve, u64)>,
+    ) -> Result<Reading> {
         if recording.is_incomplete {
             return Ok(Reading::whole(
                 &Interests::everything(),
@@ -80,18 +71,29 @@ impl Reads {
             ));
         }
         let known = self.known(snapshot)?;
-        let (conn, mut reading) = (&*snapshot.conn(), Reading::default());
+        let (conn, mut statements) = (&*snapshot.conn(), Vec::new());
         for (sql, executions) in recording.statements {
-            let Analysed { interests, plan } =
-                &*known.analysed(conn, sql, executions.was_recompiled)?;
-            for (table, columns) in interests.iter() {
-                match plan.narrow(table, executions.expanded.as_ref(), conn, &mut reading.keys) {
-                    Ok(None) => {}
-                    Ok(Some(rows)) => reading.add(&rows, columns, WhyWhole::NoWal),
-                    Err(why) => reading.add(table, columns, why),
-                }
-            }
+            statements.push(ReadStatement {
+                interests: known.analysed(conn, sql.clone(), executions.was_recompiled)?,
+                expanded: executions.expanded,
+                sql,
+            });
         }
+        if let Some((sieve, holder)) = sieve {
+            let (layouts, statements) = (&known.layouts, &statements[..]);
+            return sieve.propose(
+                holder,
+                &Run {
+                    conn,
+                    layouts,
+                    statements,
+                },
+            );
+        }
+        let mut reading = Reading::default();
+        statements
+            .iter()
+            .for_each(|it| reading.extend(&it.interests, WhyWhole::FeatureOff));
         Ok(reading)
     }
 
@@ -110,15 +112,15 @@ impl Reads {
                 known.analysed(snapshot.conn(), sql, true).ok()
             });
             match read {
-                Some(read) => interests.extend(&Interests::of(read.interests.tables())),
+                Some(read) => interests.extend(&Interests::of(read.tables())),
                 None => interests.add(&table, &Columns::Any),
             }
         }
         Ok(Reading::whole(&interests, WhyWhole::Named))
     }
 
-    fn known(&self, snapshot: &mut Snapshot<'_>) -> Result<Arc<Known>> {
-        let last = self.known.lock().clone();
+    fn known(&self, snapshot: &mut Snapshot<'_>) -> Result<Arc<Schemas>> {
+        let last = self.0.lock().clone();
         if let Some(known) = last.filter(|it| it.schema_versions == snapshot.schema_versions()) {
             return Ok(known);
         }
@@ -128,37 +130,30 @@ impl Reads {
         let layouts: Arc<[_]> = names
             .map(|it| Layout::read(conn, &it))
             .collect::<Result<_>>()?;
-        let known = Arc::new(Known {
+        let known = Arc::new(Schemas {
             schema_versions,
             has_statistics: layouts.iter().any(|it| it.has_table("sqlite_stat1")),
-            layouts: Arc::clone(&layouts),
+            layouts,
             by_sql: Mutex::default(),
-            catalog: Catalog::read(
-                conn,
-                layouts,
-                self.connections.follower().logged_databases(),
-            )?,
         });
-        *self.known.lock() = Some(Arc::clone(&known));
-        Ok(known)
+        Ok(Arc::clone(self.0.lock().insert(known)))
     }
 }
 
-impl Known {
+impl Schemas {
     fn analysed(
         &self,
         conn: &Connection,
         sql: String,
         was_recompiled: bool,
-    ) -> Result<Arc<Analysed>> {
+    ) -> Result<Arc<Interests>> {
         let key = (sql, was_recompiled || self.has_statistics);
         if let Some(analysed) = self.by_sql.lock().get(&key) {
             return Ok(Arc::clone(analysed));
         }
         let interests = self.interests(conn, &key.0, key.1)?;
         log::debug!("{:?} reads {interests:?}", key.0);
-        let plan = Plan::of(&key.0, &interests, conn, &self.catalog);
-        let analysed = Arc::new(Analysed { interests, plan });
+        let analysed = Arc::new(interests);
         let mut by_sql = self.by_sql.lock();
         if by_sql.len() >= MAX_CACHED_STATEMENTS {
             by_sql.clear();

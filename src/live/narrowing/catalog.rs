@@ -23,7 +23,7 @@ const FUNCTIONS_OF_TIME: [&str; 10] = [
     "unixepoch",
 ];
 
-pub(in crate::live) struct Catalog {
+pub(super) struct Catalog {
     /// In SQLite's order: `main`, `temp`, and then what is attached.
     layouts: Arc<[Layout]>,
     functions: HashMap<Name, Vec<Function>>,

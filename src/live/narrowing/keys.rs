@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::shape::Shape;
-use crate::change::{Columns, Table};
-use crate::live::dependency::Dependency;
+use crate::change::Table;
+use crate::live::reading::KeyedTable;
 
 #[derive(Clone, Default, PartialEq)]
-pub(in crate::live) struct Keys(Vec<(Arc<Shape>, Vec<u64>)>);
+pub(super) struct Keys(Vec<(Arc<Shape>, Vec<u64>)>);
 
 impl Keys {
     pub(super) fn add(&mut self, shape: &Arc<Shape>, more: Vec<u64>) {
@@ -28,17 +28,12 @@ impl Keys {
         self.0.is_empty()
     }
 
-    /// What the query would follow without its keys.
-    pub fn tables(&self) -> impl Iterator<Item = (Table, &Columns)> {
-        self.0
-            .iter()
-            .map(|(shape, _)| (Table::whole(shape.table.clone()), &shape.read))
-    }
-
-    pub fn dependencies(&self) -> impl Iterator<Item = Dependency> {
-        self.0.iter().map(|(shape, _)| {
-            let columns = shape.key_columns().map(|it| it.to_string());
-            Dependency::by_keys(Table::whole(shape.table.clone()), columns.collect())
-        })
+    pub fn tables(&self) -> Vec<KeyedTable> {
+        let describe = |(shape, _): &(Arc<Shape>, _)| KeyedTable {
+            table: Table::whole(shape.table.clone()),
+            read: shape.read.clone(),
+            key_columns: shape.key_columns().map(|it| it.to_string()).collect(),
+        };
+        self.0.iter().map(describe).collect()
     }
 }

@@ -3,7 +3,7 @@
 //! After a run, `walk` reads each statement and finds `facts` about its uses of tables, such as
 //! "only rows with this key matter". The `plan` gives each use a `shape`, and with the statement's
 //! `parameters` that yields the query's `keys`. After a commit, the `intake` has the changed rows
-//! from the WAL, and the `sieve` wakes the queries that hold their keys. Rows of a joined table lead
+//! from the WAL, and the `key_sieve` wakes the queries that hold their keys. Rows of a joined table lead
 //! to keys through a `lookup`.
 //!
 //! Every doubt is settled by running the query.
@@ -14,17 +14,15 @@ mod constant;
 mod facts;
 mod index;
 mod intake;
+mod key_sieve;
 mod keys;
 mod lookup;
 mod parameters;
 mod plan;
+mod plans;
 mod route;
 mod scope;
 mod shape;
-mod sieve;
 mod walk;
 
-pub(super) use catalog::Catalog;
-pub(super) use keys::Keys;
-pub(super) use plan::Plan;
-pub(super) use sieve::Sieve;
+pub(super) use key_sieve::KeySieve;

@@ -18,7 +18,7 @@ use crate::live::interests::Interests;
 /// Past this many keys from one statement, its table is followed whole.
 const MAX_KEYS: usize = 20_000;
 
-pub(in crate::live) struct Plan {
+pub(super) struct Plan {
     parameters: Parameters,
     /// For each table that the statement's program opens, a way for each of its uses.
     tables: Vec<(Table, Result<Way, WhyWhole>)>,

@@ -1,6 +1,6 @@
 //! Listens on behalf of all queries that hold keys, and tells which of them a commit concerns.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -9,13 +9,17 @@ use super::index::Index;
 use super::intake::Intake;
 use super::keys::Keys;
 use super::lookup::touched_keys;
+use super::plans::Plans;
 use crate::change::{Table, TableName};
 use crate::connections::{Connections, Urgency};
 use crate::dispatch::ObserverHandle;
 use crate::error::Result;
+use crate::live::reading::Reading;
+use crate::live::sieve::{Run, Sieve};
 use crate::watcher::Watcher;
 
-pub(in crate::live) struct Sieve {
+pub(in crate::live) struct KeySieve {
+    plans: Plans,
     /// Held for the length of a sift, which may wait for a reader. Taken first.
     turn: Mutex<()>,
     state: Mutex<State>,
@@ -27,17 +31,20 @@ pub(in crate::live) struct Sieve {
 #[derive(Default)]
 struct State {
     index: Index,
+    held: HashMap<u64, Keys>,
+    proposed: HashMap<u64, Keys>,
     /// `None` while no query holds a key, so that no values are read.
     listening: Option<(Arc<Intake>, ObserverHandle)>,
 }
 
-impl Sieve {
+impl KeySieve {
     pub fn new(
         connections: &Arc<Connections>,
         watcher: &Watcher,
         ask_for_sift: impl Fn() + Send + Sync + 'static,
     ) -> Self {
         Self {
+            plans: Plans::default(),
             turn: Mutex::default(),
             state: Mutex::default(),
             ask_for_sift: Arc::new(ask_for_sift),
@@ -46,10 +53,18 @@ impl Sieve {
         }
     }
 
-    /// Replaces a query's keys. A commit is then either sifted against the new keys, or among the
-    /// notifications that are queued already. It fails once the watcher has shut down.
-    pub fn replace(&self, query: u64, old: &Keys, new: &Keys) -> Result<()> {
+    /// It fails once the watcher has shut down, and then no commit is owed.
+    fn replace(&self, query: u64, keeps_proposed: bool) -> Result<()> {
         let mut state = self.state.lock();
+        let new = &state
+            .proposed
+            .remove(&query)
+            .filter(|_| keeps_proposed)
+            .unwrap_or_default();
+        let old = &state.held.remove(&query).unwrap_or_default();
+        if !new.is_empty() {
+            state.held.insert(query, new.clone());
+        }
         if state.listening.is_none() && !new.is_empty() {
             state.listening = Some(self.listen()?);
         }
@@ -71,13 +86,54 @@ impl Sieve {
         Ok(())
     }
 
-    /// Whether a commit has been heard whose queries may not have been woken yet.
-    pub fn is_behind(&self) -> bool {
+    fn intake(&self) -> Option<Arc<Intake>> {
+        self.state
+            .lock()
+            .listening
+            .as_ref()
+            .map(|it| Arc::clone(&it.0))
+    }
+
+    fn listen(&self) -> Result<(Arc<Intake>, ObserverHandle)> {
+        let intake = Arc::new(Intake::default());
+        let (weak, ask_for_sift): (Weak<Intake>, _) =
+            (Arc::downgrade(&intake), Arc::clone(&self.ask_for_sift));
+        self.connections.follower().add_reader(weak.clone());
+        let observer = self.watcher.observe(Vec::<Table>::new(), move |change| {
+            if let Some(intake) = weak.upgrade().filter(|_| !change.is_init()) {
+                intake.hear(change.changes());
+                ask_for_sift();
+            }
+        })?;
+        Ok((intake, observer.with_label("live queries by key")))
+    }
+}
+
+impl Sieve for KeySieve {
+    fn propose(&self, holder: u64, run: &Run<'_>) -> rusqlite::Result<Reading> {
+        let (keys, mut reading) = self.plans.narrow(run, self.connections.follower())?;
+        reading.keyed = keys.tables();
+        let mut state = self.state.lock();
+        reading.has_new_keys = !keys.is_empty() && state.held.get(&holder) != Some(&keys);
+        if reading.has_new_keys {
+            state.proposed.insert(holder, keys);
+        }
+        Ok(reading)
+    }
+
+    fn adopt(&self, holder: u64) {
+        let _ = self.replace(holder, true);
+    }
+
+    fn forget(&self, holder: u64) {
+        let _ = self.replace(holder, false);
+    }
+
+    fn is_behind(&self) -> bool {
         self.intake().is_some_and(|it| it.has_heard()) || self.turn.is_locked()
     }
 
-    /// Wakes the queries that the commits so far concern. The caller must not hold a snapshot.
-    pub fn sift(&self, wake: impl Fn(u64)) {
+    fn sift(&self, wake: &dyn Fn(u64, &TableName)) {
         let _turn = self.turn.lock();
         let Some(intake) = self.intake() else { return };
         let heard = intake.take_heard();
@@ -106,9 +162,10 @@ impl Sieve {
             heard.iter().for_each(|table| intake.invalidate(table));
         }
 
-        let (conn, mut woken) = (snapshot.as_mut().map(|it| &*it.conn()), BTreeSet::new());
+        let (conn, mut woken) = (snapshot.as_mut().map(|it| &*it.conn()), BTreeMap::new());
         for (table, rows) in intake.take_batch() {
             let shapes: Vec<_> = self.state.lock().index.shapes(&table).collect();
+            let mut found = BTreeSet::new();
             for (shape, queries) in shapes {
                 let keys = rows
                     .as_ref()
@@ -116,33 +173,14 @@ impl Sieve {
                 self.state
                     .lock()
                     .index
-                    .find(&shape, keys.as_deref(), &mut woken);
+                    .find(&shape, keys.as_deref(), &mut found);
             }
+            woken.extend(found.into_iter().map(|it| (it, table.clone())));
         }
         drop(snapshot);
-        woken.into_iter().for_each(wake);
-    }
-
-    fn intake(&self) -> Option<Arc<Intake>> {
-        self.state
-            .lock()
-            .listening
-            .as_ref()
-            .map(|it| Arc::clone(&it.0))
-    }
-
-    fn listen(&self) -> Result<(Arc<Intake>, ObserverHandle)> {
-        let intake = Arc::new(Intake::default());
-        let (weak, ask_for_sift): (Weak<Intake>, _) =
-            (Arc::downgrade(&intake), Arc::clone(&self.ask_for_sift));
-        self.connections.follower().add_reader(weak.clone());
-        let observer = self.watcher.observe(Vec::<Table>::new(), move |change| {
-            if let Some(intake) = weak.upgrade().filter(|_| !change.is_init()) {
-                intake.hear(change.changes());
-                ask_for_sift();
-            }
-        })?;
-        Ok((intake, observer.with_label("live queries by key")))
+        woken
+            .iter()
+            .for_each(|(&holder, table)| wake(holder, table));
     }
 }
 

@@ -1,0 +1,87 @@
+//! The plan of each statement, for as long as the schemas stay the same.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rusqlite::Result;
+
+use super::catalog::Catalog;
+use super::keys::Keys;
+use super::plan::Plan;
+use crate::follow::Follower;
+use crate::live::dependency::WhyWhole;
+use crate::live::interests::Interests;
+use crate::live::layout::Layout;
+use crate::live::reading::Reading;
+use crate::live::reads::MAX_CACHED_STATEMENTS;
+use crate::live::sieve::{ReadStatement, Run};
+
+#[derive(Default)]
+pub(super) struct Plans(Mutex<Option<Arc<OfSchemas>>>);
+
+struct OfSchemas {
+    layouts: Arc<[Layout]>,
+    catalog: Catalog,
+    /// By the address of a statement's interests, which the entry keeps from being used again.
+    plans: Mutex<HashMap<usize, Arc<(Arc<Interests>, Plan)>>>,
+}
+
+impl Plans {
+    /// Splits what a run has read into its keys and the rest.
+    pub fn narrow(&self, run: &Run<'_>, follower: &Follower) -> Result<(Keys, Reading)> {
+        let (current, mut keys, mut rest) = (
+            self.current(run, follower)?,
+            Keys::default(),
+            Reading::default(),
+        );
+        for statement in run.statements {
+            let (_, plan) = &*current.plan(statement, run);
+            for (table, columns) in statement.interests.iter() {
+                match plan.narrow(table, statement.expanded.as_ref(), run.conn, &mut keys) {
+                    Ok(None) => {}
+                    Ok(Some(rows)) => rest.add(&rows, columns, WhyWhole::NoWal),
+                    Err(why) => rest.add(table, columns, why),
+                }
+            }
+        }
+        Ok((keys, rest))
+    }
+
+    fn current(&self, run: &Run<'_>, follower: &Follower) -> Result<Arc<OfSchemas>> {
+        let last = self.0.lock().clone();
+        if let Some(last) = last.filter(|it| Arc::ptr_eq(&it.layouts, run.layouts)) {
+            return Ok(last);
+        }
+        let new = Arc::new(OfSchemas {
+            layouts: Arc::clone(run.layouts),
+            catalog: Catalog::read(
+                run.conn,
+                Arc::clone(run.layouts),
+                follower.logged_databases(),
+            )?,
+            plans: Mutex::default(),
+        });
+        Ok(Arc::clone(self.0.lock().insert(new)))
+    }
+}
+
+impl OfSchemas {
+    fn plan(&self, statement: &ReadStatement, run: &Run<'_>) -> Arc<(Arc<Interests>, Plan)> {
+        let (sql, interests) = (&statement.sql, &statement.interests);
+        let address = Arc::as_ptr(interests).addr();
+        if let Some(known) = self.plans.lock().get(&address) {
+            return Arc::clone(known);
+        }
+        let plan = Plan::of(sql, interests, run.conn, &self.catalog);
+        let mut plans = self.plans.lock();
+        if plans.len() >= MAX_CACHED_STATEMENTS {
+            plans.clear();
+        }
+        Arc::clone(
+            plans
+                .entry(address)
+                .or_insert(Arc::new((Arc::clone(interests), plan))),
+        )
+    }
+}
