@@ -1,8 +1,8 @@
 //! What a watched connection reports.
 
+mod callbacks;
 mod connections;
 mod faults;
-mod hooks;
 mod model;
 mod scenarios;
 mod side_effects;
