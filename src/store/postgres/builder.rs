@@ -1,10 +1,11 @@
 //! The settings of a pool.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::server::Server;
 use super::{Postgres, Shared};
+use crate::dispatch::Blocker;
 use crate::error::{Error, Result};
 use crate::store::time;
 use crate::watcher::Watcher;
@@ -98,7 +99,9 @@ impl PostgresBuilder {
         let first =
             server.bootstrap(self.creates_database, time::deadline(self.acquire_timeout))?;
         let shared = Shared::new(server, self, Watcher::new()?);
-        shared.pool.lease(None)?.held = Some(first);
+        // The pool is new, so this does not wait.
+        let blocker = Blocker::Read(std::ptr::from_ref(&shared).addr());
+        shared.pool.lease(Instant::now(), blocker)?.held = Some(first);
         Ok(Postgres(Arc::new(shared)))
     }
 }
