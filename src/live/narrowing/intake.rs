@@ -29,23 +29,22 @@ struct State {
 
 impl Intake {
     /// Counts one more follower for each of `added` and one fewer for each of `removed`. It gives
-    /// the tables that are followed now, if they are others than before.
+    /// the tables that nobody follows any more.
     pub fn count<'a>(
         &self,
         added: impl Iterator<Item = &'a TableName>,
         removed: impl Iterator<Item = &'a TableName>,
-    ) -> Option<Vec<TableName>> {
+    ) -> Vec<&'a TableName> {
         let followers = &mut self.0.lock().followers;
-        let before = followers.len();
         added.for_each(|table| *followers.entry(table.clone()).or_default() += 1);
-        let mut has_changed = followers.len() != before;
-        for table in removed {
-            match followers.get_mut(table) {
-                Some(count @ 2..) => *count -= 1,
-                _ => has_changed |= followers.remove(table).is_some(),
+        let is_last = |table: &&TableName| match followers.get_mut(table) {
+            Some(count @ 2..) => {
+                *count -= 1;
+                false
             }
-        }
-        has_changed.then(|| followers.keys().cloned().collect())
+            _ => followers.remove(table).is_some(),
+        };
+        removed.filter(is_last).collect()
     }
 
     pub fn hear(&self, changes: &ChangeSet) {
@@ -95,6 +94,10 @@ impl State {
 
     /// `pattern` may stand for several tables.
     fn invalidate(&mut self, pattern: &TableName) {
+        if !pattern.is_pattern() {
+            let table = self.followers.get_key_value(pattern);
+            return self.batch.extend(table.map(|it| (it.0.clone(), None)));
+        }
         let tables = self
             .followers
             .keys()

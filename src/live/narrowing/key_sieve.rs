@@ -34,7 +34,9 @@ struct State {
     held: HashMap<u64, Keys>,
     proposed: HashMap<u64, Keys>,
     /// `None` while no query holds a key, so that no values are read.
-    listening: Option<(Arc<Intake>, ObserverHandle)>,
+    intake: Option<Arc<Intake>>,
+    /// Each table has its own, so that following one more costs the same among any number.
+    observers: HashMap<TableName, ObserverHandle>,
 }
 
 impl KeySieve {
@@ -65,18 +67,24 @@ impl KeySieve {
         if !new.is_empty() {
             state.held.insert(query, new.clone());
         }
-        if state.listening.is_none() && !new.is_empty() {
-            state.listening = Some(self.listen()?);
+        if old.is_empty() && new.is_empty() {
+            return Ok(());
         }
         state.index.remove(query, old);
         state.index.add(query, new);
-        if let Some((intake, observer)) = &state.listening
-            && let Some(followed) = intake.count(tables(new), tables(old))
-        {
-            match followed.is_empty() {
-                true => state.listening = None,
-                false => observer.listen_to(followed.into_iter().map(Table::whole).collect()),
+        let intake = Arc::clone(state.intake.get_or_insert_with(|| self.new_intake()));
+        for table in intake.count(tables(new), tables(old)) {
+            state.observers.remove(table);
+        }
+        for table in tables(new) {
+            if !state.observers.contains_key(table) {
+                state
+                    .observers
+                    .insert(table.clone(), self.listen(&intake, table)?);
             }
+        }
+        if state.observers.is_empty() {
+            state.intake = None;
         }
         drop(state);
         // A look that is under way may have passed these tables over, and has yet to notify.
@@ -87,25 +95,27 @@ impl KeySieve {
     }
 
     fn intake(&self) -> Option<Arc<Intake>> {
-        self.state
-            .lock()
-            .listening
-            .as_ref()
-            .map(|it| Arc::clone(&it.0))
+        self.state.lock().intake.clone()
     }
 
-    fn listen(&self) -> Result<(Arc<Intake>, ObserverHandle)> {
-        let intake = Arc::new(Intake::default());
-        let (weak, ask_for_sift): (Weak<Intake>, _) =
-            (Arc::downgrade(&intake), Arc::clone(&self.ask_for_sift));
-        self.connections.follower().add_reader(weak.clone());
-        let observer = self.watcher.observe(Vec::<Table>::new(), move |change| {
-            if let Some(intake) = weak.upgrade().filter(|_| !change.is_init()) {
-                intake.hear(change.changes());
-                ask_for_sift();
-            }
-        })?;
-        Ok((intake, observer.with_label("live queries by key")))
+    fn new_intake(&self) -> Arc<Intake> {
+        let intake = Arc::<Intake>::default();
+        let reader: Weak<Intake> = Arc::downgrade(&intake);
+        self.connections.follower().add_reader(reader);
+        intake
+    }
+
+    fn listen(&self, intake: &Arc<Intake>, table: &TableName) -> Result<ObserverHandle> {
+        let (intake, ask_for_sift) = (Arc::downgrade(intake), Arc::clone(&self.ask_for_sift));
+        let observer = self
+            .watcher
+            .observe([Table::whole(table.clone())], move |change| {
+                if let Some(intake) = intake.upgrade().filter(|_| !change.is_init()) {
+                    intake.hear(change.changes());
+                    ask_for_sift();
+                }
+            })?;
+        Ok(observer.with_label("live queries by key"))
     }
 }
 
