@@ -72,7 +72,10 @@ impl LivePool {
     pub fn catch_up(&self) -> Result<()> {
         self.shared.sift();
         let queue = &self.shared.queue;
-        queue.hurry_during(|| queue.queries().iter().try_for_each(|it| it.catch_up()))
+        match &queue.busy_queries()[..] {
+            [] => Ok(()),
+            busy => queue.hurry_during(|| busy.iter().try_for_each(|it| it.catch_up())),
+        }
     }
 }
 

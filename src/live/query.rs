@@ -341,7 +341,10 @@ impl Query {
             Some(Ending::Cancelled) => return self.retire(state),
             _ if state.is_stale => self.enqueue(&mut state),
             Some(Ending::Closed) => return self.retire(state),
-            None => state.phase = Phase::Idle,
+            None => {
+                state.phase = Phase::Idle;
+                self.queue.note_idle(self.id);
+            }
         }
         self.run_ended.notify_all();
     }

@@ -34,6 +34,8 @@ struct State<T> {
     /// Each query that has not ended, and when it is due if it is queued.
     queries: HashMap<u64, (Arc<T>, Option<Due>)>,
     due: BTreeSet<(Due, u64)>,
+    /// The queries that are queued or running, which are all that a flush has to wait for.
+    busy: BTreeSet<u64>,
     is_sift_due: bool,
     /// The worker that took the last sift, until it comes back.
     sifter: Option<ThreadId>,
@@ -48,6 +50,7 @@ impl<T> Queue<T> {
         let state = State {
             queries: HashMap::new(),
             due: BTreeSet::new(),
+            busy: BTreeSet::new(),
             is_sift_due: false,
             sifter: None,
             hurried: 0,
@@ -77,6 +80,7 @@ impl<T> Queue<T> {
         if let Some((_, slot)) = state.queries.get_mut(&id) {
             *slot = Some(due);
             state.due.insert((due, id));
+            state.busy.insert(id);
             // That worker is about to ask for a task, and passes on what it cannot take.
             if state.sifter != Some(thread::current().id()) {
                 self.state_changed.notify_one();
@@ -112,6 +116,20 @@ impl<T> Queue<T> {
         let mut state = self.state.lock();
         state.dequeue(id);
         state.queries.remove(&id);
+        state.busy.remove(&id);
+    }
+
+    pub fn note_idle(&self, id: u64) {
+        self.state.lock().busy.remove(&id);
+    }
+
+    pub fn busy_queries(&self) -> Vec<Arc<T>> {
+        let state = self.state.lock();
+        state
+            .busy
+            .iter()
+            .map(|id| Arc::clone(&state.queries[id].0))
+            .collect()
     }
 
     pub fn queries(&self) -> Vec<Arc<T>> {
