@@ -8,7 +8,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use super::address::Address;
 use super::settings::{Durability, Settings, Step};
 use crate::error::{Error, Result};
-use crate::hooks::take_hooks;
+use crate::hooks::clear_hooks;
 use crate::sqlite::DatabaseFiles;
 use crate::sqlite::{page_size, quote};
 
@@ -45,10 +45,14 @@ impl Connector {
         Ok(conn)
     }
 
-    /// The connection through which the follower reads the files.
+    /// The connection through which the follower reads the files. It needs the set-up steps for
+    /// their keys and attachments, and undoes whatever else they may have set.
     pub fn open_for_follower(&self) -> Result<Connection> {
         let mut conn = self.open_reader()?;
-        drop(take_hooks(&mut conn));
+        drop(clear_hooks(&mut conn));
+        conn.progress_handler(0, None::<fn() -> bool>)?;
+        // The follower reads without a lock, and a mapped file that shrinks would kill the process.
+        conn.pragma_update(None, "mmap_size", 0)?;
         // It can always look again.
         conn.busy_timeout(Duration::ZERO)?;
         Ok(conn)
@@ -57,9 +61,15 @@ impl Connector {
     fn set_up(&self, conn: &mut Connection, is_reader: bool) -> Result<()> {
         conn.busy_timeout(self.settings.busy_timeout)?;
         conn.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
+        // An immutable file counts as locked exclusively from the start, and takes no lock.
+        let was_exclusive = locks_exclusively(conn);
         let steps = self.settings.set_up.iter();
         for step in steps.filter(|step| step.is_for_readers || !is_reader) {
             (step.run)(conn).map_err(|error| name_step(error, step, is_reader))?;
+        }
+        if !was_exclusive && locks_exclusively(conn) {
+            let problem = "exclusive locking would keep every other connection out";
+            return Err(Error::invalid("on_connect", problem));
         }
         Ok(())
     }
@@ -102,6 +112,11 @@ impl Connector {
             }
         }
     }
+}
+
+fn locks_exclusively(conn: &Connection) -> bool {
+    let mode = conn.pragma_query_value(Some("main"), "locking_mode", |it| it.get(0));
+    conn.path().is_some_and(|it| !it.is_empty()) && mode == Ok("exclusive".to_owned())
 }
 
 fn open(path: &Path, read_only: bool) -> rusqlite::Result<Connection> {

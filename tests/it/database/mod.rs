@@ -2,6 +2,7 @@
 
 mod checkpoints;
 mod deadlocks;
+mod files;
 mod migrations;
 mod outside;
 mod set_up;
