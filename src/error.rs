@@ -69,7 +69,8 @@ pub enum Error {
         what: &'static str,
     },
 
-    /// The database's file is no longer at its path. Open the database again.
+    /// The database's file, or its `-wal` or `-shm` file, is no longer at its path. Open the
+    /// database again.
     #[error("{path:?} was deleted or replaced while it was open")]
     #[non_exhaustive]
     FileReplaced {

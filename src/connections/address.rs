@@ -29,6 +29,23 @@ impl<'a> Address<'a> {
         }
     }
 
+    /// The path of the file, before any symbolic link is followed.
+    pub fn file(&self) -> PathBuf {
+        let Some(name) = self.name else {
+            return self.given.to_owned();
+        };
+        let mut rest = name.strip_prefix(b"//localhost").unwrap_or(name);
+        let mut bytes = Vec::new();
+        while let Some(&byte) = rest.split_off_first() {
+            let digits = rest.get(..2).filter(|_| byte == b'%');
+            let escaped =
+                digits.and_then(|it| u8::from_str_radix(str::from_utf8(it).ok()?, 16).ok());
+            rest = &rest[escaped.map_or(0, |_| 2)..];
+            bytes.push(escaped.unwrap_or(byte));
+        }
+        crate::sqlite::path_from(&bytes)
+    }
+
     /// For a reader of `file`, which is absolute so that it holds wherever the program has moved.
     /// A reader has its own mode, and needs a cache of its own for its snapshots.
     pub fn of_reader(&self, file: &Path) -> PathBuf {

@@ -31,6 +31,7 @@ pub use transaction::Transaction;
 #[cfg(feature = "store")]
 pub(crate) use {pool::Usage, upkeep::Upkeep};
 
+use self::address::Address;
 use self::connector::Connector;
 use self::gate::{Admission, SnapshotGate};
 use self::pool::Lease;
@@ -82,7 +83,7 @@ impl Connections {
         let gate = Arc::default();
         let follow = |conn: &Connection| {
             connector.prepare_to_write(conn)?;
-            let files = DatabaseFiles::of(conn)?;
+            let files = DatabaseFiles::of(conn)?.opened_as(&Address::new(path).file());
             let conn = files.paths().next().map(|_| connector.open_for_follower());
             Follower::new(conn.transpose()?, files, &watcher.dispatcher.inbox).map(Arc::new)
         };
@@ -211,6 +212,14 @@ impl Connections {
 
     fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
+    }
+}
+
+impl Drop for Connections {
+    fn drop(&mut self) {
+        if self.files().check().is_err() {
+            self.writer.get_mut().leave_files_alone();
+        }
     }
 }
 

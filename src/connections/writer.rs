@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rusqlite::Connection;
+use rusqlite::config::DbConfig;
 use rusqlite::hooks::{AuthAction, Authorization};
 
 use super::Transaction;
@@ -152,6 +153,11 @@ impl Writer {
             watcher.invalidate("sqlite_schema")?;
         }
         were_in_place.map(drop)
+    }
+
+    /// Closing would otherwise copy a log that was deleted over newer pages, and delete its successor.
+    pub fn leave_files_alone(&self) {
+        let _ = (self.conn).set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
     }
 
     /// Copies each log into its file, as far as the open snapshots allow.

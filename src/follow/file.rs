@@ -16,6 +16,7 @@ pub(super) struct FollowedFile {
     c_name: CString,
     names: TableNames,
     way: Way,
+    is_in_wal_mode: bool,
 }
 
 enum Way {
@@ -31,6 +32,7 @@ impl FollowedFile {
             c_name: CString::new(database)?,
             names: TableNames::default(),
             way: Way::DataVersion(None),
+            is_in_wal_mode: false,
         };
         // If this fails, the next look reports a change.
         let _ = file.has_new_version(conn);
@@ -41,6 +43,10 @@ impl FollowedFile {
     pub fn head(&self, conn: &Connection) -> Option<Position> {
         self.position()?;
         Some(Head::read(&WalFiles::new(conn, &self.c_name))?.position)
+    }
+
+    pub fn is_in_wal_mode(&self) -> bool {
+        self.is_in_wal_mode
     }
 
     /// How far the log has been read.
@@ -139,8 +145,10 @@ impl FollowedFile {
         if !matches!(self.way, Way::DataVersion(last) if last != version) {
             return Ok(false);
         }
-        let is_in_wal_mode = self.pragma::<String>(conn, "journal_mode")? == "wal";
-        let head = is_in_wal_mode.then(|| Head::read(&WalFiles::new(conn, &self.c_name)));
+        self.is_in_wal_mode = self.pragma::<String>(conn, "journal_mode")? == "wal";
+        let head = self
+            .is_in_wal_mode
+            .then(|| Head::read(&WalFiles::new(conn, &self.c_name)));
         self.way = match head.flatten() {
             Some(head) => Way::Log(Box::new(Reader::new(
                 (*self.database).into(),

@@ -43,6 +43,9 @@ impl Follower {
                 .map(move |it| FollowedFile::open(conn, it))
         };
         let files: Vec<_> = conn.iter().flat_map(open).collect::<Result<_, _>>()?;
+        for (index, _) in files.iter().enumerate().filter(|it| it.1.is_in_wal_mode()) {
+            paths.note_wal_mode(index);
+        }
         let follower = Self {
             progress: Progress::new(files.iter().map(FollowedFile::position).collect()),
             state: conn.map(|conn| {
@@ -172,6 +175,9 @@ impl Follower {
         file.set_names(standing.new_names);
         let (Some(head), Some(position)) = (standing.head, standing.position) else {
             let look = file.look_at_version(conn, to);
+            if file.is_in_wal_mode() {
+                self.paths.note_wal_mode(index);
+            }
             if look == Look::Changed {
                 self.progress.advance(index, None, file.position());
             }

@@ -30,9 +30,9 @@ pub(crate) use affinity::Affinity;
 pub(crate) use connection::Db;
 pub(crate) use listing::{Definition, Kind, Listing, Owner, page_size, split_shadow_name};
 pub(crate) use own_sql::OwnSql;
-pub(crate) use paths::DatabaseFiles;
 #[cfg(feature = "store")]
 pub(crate) use paths::{COMPANIONS, is_at, with_suffix};
+pub(crate) use paths::{DatabaseFiles, path_from};
 pub(crate) use program::{Instruction, explain};
 pub use raw_handle::RawHandle;
 pub(crate) use sentinel::{Sentinel, Stage, StageCallback};

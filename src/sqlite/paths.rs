@@ -3,20 +3,48 @@
 //! They are never opened here: closing any descriptor would drop SQLite's POSIX locks.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::{fs, io};
 
 use rusqlite::Connection;
 
 use crate::error::{Error, Result};
 
-/// `main` first, then the attachments. Databases in memory are left out.
-pub(crate) struct DatabaseFiles(Vec<DatabaseFile>);
+/// What SQLite adds to a database's path to name the side files of WAL mode.
+pub(crate) const SIDE_FILES: [&str; 2] = ["-wal", "-shm"];
+
+pub(crate) struct DatabaseFiles {
+    /// `main` first, then the attachments. Databases in memory are left out.
+    files: Vec<DatabaseFile>,
+    /// The path that the program gave, if it reaches `main` through a symbolic link.
+    link: Option<KnownPath>,
+}
 
 struct DatabaseFile {
     database: String,
+    file: KnownPath,
+    side_files: OnceLock<[KnownPath; 2]>,
+}
+
+/// A path, and the file to which it led when that was opened.
+struct KnownPath {
     path: Arc<Path>,
     identity: Option<Identity>,
+}
+
+impl KnownPath {
+    fn new(path: PathBuf) -> Self {
+        let (identity, path) = (identify(&path).ok(), path.into());
+        Self { path, identity }
+    }
+
+    fn is_replaced(&self, counts_deletion: bool) -> bool {
+        self.identity
+            .is_some_and(|opened| match identify(&self.path) {
+                Ok(identity) => identity != opened,
+                Err(error) => counts_deletion && error.kind() == io::ErrorKind::NotFound,
+            })
+    }
 }
 
 impl DatabaseFiles {
@@ -25,35 +53,57 @@ impl DatabaseFiles {
         conn.pragma_query(None, "database_list", |row| {
             let path = row.get_ref(2)?.as_bytes().unwrap_or_default();
             if !path.is_empty() {
-                let path: Arc<Path> = path_from(path).into();
                 files.push(DatabaseFile {
                     database: row.get(1)?,
-                    identity: identify(&path).ok(),
-                    path,
+                    file: KnownPath::new(path_from(path)),
+                    side_files: OnceLock::new(),
                 });
             }
             Ok(())
         })?;
-        Ok(Self(files))
+        Ok(Self { files, link: None })
+    }
+
+    pub fn opened_as(mut self, given: &Path) -> Self {
+        let link = std::path::absolute(given).ok().map(KnownPath::new);
+        self.link = link.filter(|it| self.main().is_some_and(|main| *main != *it.path));
+        self
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.0.iter().map(|file| &*file.path)
+        self.files.iter().map(|it| &*it.file.path)
     }
 
     pub fn databases(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(|file| &*file.database)
+        self.files.iter().map(|it| &*it.database)
     }
 
-    /// SQLite would go on reading and writing a file that nobody else can find.
+    pub fn main(&self) -> Option<&Path> {
+        let main = self.files.first().filter(|it| it.database == "main");
+        main.map(|it| &*it.file.path)
+    }
+
+    /// Called once a connection that stays open has read a file in WAL mode. From then on SQLite
+    /// neither deletes nor replaces its side files.
+    pub fn note_wal_mode(&self, index: usize) {
+        let DatabaseFile {
+            file, side_files, ..
+        } = &self.files[index];
+        side_files.get_or_init(|| SIDE_FILES.map(|it| KnownPath::new(with_suffix(&file.path, it))));
+    }
+
+    /// SQLite would go on reading and writing files that nobody else can find. A link may be
+    /// deleted, as an old release's folder is, but it must not lead to another database.
     pub fn check(&self) -> Result<()> {
-        let is_replaced = |file: &&DatabaseFile| match identify(&file.path) {
-            Ok(identity) => file.identity.is_some_and(|opened| opened != identity),
-            Err(error) => file.identity.is_some() && error.kind() == io::ErrorKind::NotFound,
-        };
-        match self.0.iter().find(is_replaced) {
-            Some(file) => Err(Error::FileReplaced {
-                path: Arc::clone(&file.path),
+        let mut parts = (self.files.iter()).flat_map(|it| {
+            [&it.file]
+                .into_iter()
+                .chain(it.side_files.get().into_iter().flatten())
+        });
+        let link = || self.link.as_ref().filter(|it| it.is_replaced(false));
+        match parts.find(|it| it.is_replaced(true)).or_else(link) {
+            Some(part) => Err(Error::FileReplaced {
+                path: Arc::clone(&part.path),
             }),
             None => Ok(()),
         }
@@ -62,11 +112,6 @@ impl DatabaseFiles {
 
 #[cfg(feature = "store")]
 impl DatabaseFiles {
-    pub fn main(&self) -> Option<&Path> {
-        let main = self.0.first().filter(|file| file.database == "main");
-        main.map(|file| &*file.path)
-    }
-
     /// Whether `path` leads to a database, or to a file that SQLite keeps beside one.
     pub fn has_part(&self, path: &Path) -> bool {
         let parts = self.paths().flat_map(|file| {
@@ -86,7 +131,6 @@ impl DatabaseFiles {
 #[cfg(feature = "store")]
 pub(crate) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
 
-#[cfg(feature = "store")]
 pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut path = path.as_os_str().to_owned();
     path.push(suffix);
@@ -119,11 +163,11 @@ fn identity(_: &fs::Metadata) -> Identity {
 }
 
 #[cfg(unix)]
-fn path_from(bytes: &[u8]) -> PathBuf {
+pub(crate) fn path_from(bytes: &[u8]) -> PathBuf {
     <std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(bytes).into()
 }
 
 #[cfg(not(unix))]
-fn path_from(bytes: &[u8]) -> PathBuf {
+pub(crate) fn path_from(bytes: &[u8]) -> PathBuf {
     String::from_utf8_lossy(bytes).into_owned().into()
 }

@@ -29,6 +29,67 @@ fn a_mapped_file_that_shrinks_is_an_invalidation() {
     });
 }
 
+#[track_caller]
+fn assert_replaced(db: &Database, t: &rowwatch::Subscription, name: &str) {
+    assert_eq!(heard(db, t), ["outside t!"]);
+    for outcome in [db.read(|_| Ok(())), db.write(|_| Ok(()))] {
+        let is_named =
+            matches!(&outcome, Err(Error::FileReplaced { path, .. }) if path.ends_with(name));
+        assert!(is_named, "{outcome:?}");
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_deleted_side_file_is_reported_and_its_successor_is_left_alone() {
+    use crate::support::process::{Process, role};
+
+    if let Some([path]) = role().as_deref() {
+        let conn = Connection::open(path).unwrap();
+        return conn
+            .execute_batch("INSERT INTO t VALUES (2, 'theirs')")
+            .unwrap();
+    }
+    for names in [&["test.db-wal", "test.db-shm"][..], &["test.db-shm"]] {
+        let home = Home::new(Mode::Wal);
+        home.connect().execute_batch(SIMPLE).unwrap();
+        let db = open(&home, unhurried(), "INSERT INTO t VALUES (1, 'ours')");
+        let t = subscribe(db.watcher(), ["t"]);
+        names
+            .iter()
+            .for_each(|it| std::fs::remove_file(home.dir.path().join(it)).unwrap());
+        assert_replaced(&db, &t, names[0]);
+        Process::of_this_test(&[home.path().to_str().unwrap()]).finish();
+        drop(db);
+        assert_eq!(
+            select(&home.connect(), "SELECT v FROM t WHERE id = 2").unwrap(),
+            "theirs"
+        );
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_link_may_go_but_must_not_lead_to_another_file() {
+    let [home, other] = [Mode::Wal; 2].map(Home::new);
+    let link = home.dir.path().join("a link");
+    for address in [
+        link.display().to_string(),
+        format!("file:{}/a%20link?cache=private", home.dir.path().display()),
+    ] {
+        let _ = std::fs::remove_file(&link);
+        std::os::unix::fs::symlink(home.path(), &link).unwrap();
+        let db = unhurried().open(address).unwrap();
+        write(&db, "CREATE TABLE IF NOT EXISTS t(v)");
+        let t = subscribe(db.watcher(), ["t"]);
+        std::fs::remove_file(&link).unwrap();
+        assert_eq!(read(&db, "SELECT count(*) FROM t"), "0");
+        drop(other.connect());
+        std::os::unix::fs::symlink(other.path(), &link).unwrap();
+        assert_replaced(&db, &t, "a link");
+    }
+}
+
 #[test]
 fn no_set_up_step_makes_the_follower_deaf_or_lets_it_keep_a_lock() {
     let home = Home::new(Mode::Journal);
