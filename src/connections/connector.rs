@@ -6,10 +6,13 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use super::address::Address;
+use super::obstacles;
 use super::settings::{Durability, Settings, Step};
 use crate::error::{Error, Result};
 use crate::hooks::clear_hooks;
 use crate::sqlite::DatabaseFiles;
+#[cfg(unix)]
+use crate::sqlite::foreign_file::{careful_vfs, is_foreign, stray_side_files};
 use crate::sqlite::{page_size, quote};
 
 const CACHED_STATEMENTS: usize = 256;
@@ -36,6 +39,8 @@ impl Connector {
             conn = open(&connector.path, false)?;
         }
         connector.set_up(&mut conn, connector.settings.read_only)?;
+        #[cfg(unix)]
+        let conn = undo_stray_side_files(conn)?;
         Ok((connector, conn))
     }
 
@@ -125,7 +130,26 @@ fn open(path: &Path, read_only: bool) -> rusqlite::Result<Connection> {
         false => OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE,
     };
     let flags = access | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    #[cfg(unix)]
+    if is_foreign(&Address::new(path).file())
+        && let Some(vfs) = careful_vfs()
+    {
+        return Connection::open_with_flags_and_vfs(path, flags, vfs);
+    }
     Connection::open_with_flags(path, flags)
+}
+
+/// A set-up step may have attached a foreign file to one of our own, which has the usual VFS.
+#[cfg(unix)]
+fn undo_stray_side_files(conn: Connection) -> Result<Connection> {
+    let files = DatabaseFiles::of(&conn)?;
+    let Some(file) = files.paths().find(|it| !stray_side_files(it).is_empty()) else {
+        return Ok(conn);
+    };
+    drop(conn);
+    (files.paths().flat_map(stray_side_files)).try_for_each(std::fs::remove_file)?;
+    let message = format!("cannot open {file:?}: {}", obstacles::would_lock_out(file));
+    Err(obstacles::failure(rusqlite::ffi::SQLITE_CANTOPEN, message))
 }
 /// SQLite never shrinks a WAL that has grown, unless it has a limit. This one is a little more than
 /// the WAL takes between two checkpoints.

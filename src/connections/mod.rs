@@ -4,6 +4,7 @@ mod address;
 mod connector;
 mod foreign_keys;
 mod gate;
+mod obstacles;
 mod pool;
 mod reader;
 mod reader_handle;
@@ -79,11 +80,16 @@ pub(crate) struct Snapshot<'a> {
 
 impl Connections {
     pub fn open(path: &Path, settings: Settings, watcher: &Watcher) -> Result<Self> {
+        let file = Address::new(path).file();
+        Self::connect(path, &file, settings, watcher).map_err(|it| obstacles::explain(it, &file))
+    }
+
+    fn connect(path: &Path, file: &Path, settings: Settings, watcher: &Watcher) -> Result<Self> {
         let (connector, conn) = Connector::new(path, settings)?;
         let gate = Arc::default();
         let follow = |conn: &Connection| {
             connector.prepare_to_write(conn)?;
-            let files = DatabaseFiles::of(conn)?.opened_as(&Address::new(path).file());
+            let files = DatabaseFiles::of(conn)?.opened_as(file);
             let conn = files.paths().next().map(|_| connector.open_for_follower());
             Follower::new(conn.transpose()?, files, &watcher.dispatcher.inbox).map(Arc::new)
         };

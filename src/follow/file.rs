@@ -11,12 +11,16 @@ use crate::change::TableName;
 use crate::sqlite::{WalFiles, quote};
 use crate::wal::{Found, Head, Position, Reader, Report, Wanted};
 
+/// A writer's lock makes a look fail now and then. This many in a row take a second or two.
+const FAILURES_TO_REPORT: u32 = 20;
+
 pub(super) struct FollowedFile {
     database: String,
     c_name: CString,
     names: TableNames,
     way: Way,
     is_in_wal_mode: bool,
+    failures: u32,
 }
 
 enum Way {
@@ -33,6 +37,7 @@ impl FollowedFile {
             names: TableNames::default(),
             way: Way::DataVersion(None),
             is_in_wal_mode: false,
+            failures: 0,
         };
         // If this fails, the next look reports a change.
         let _ = file.has_new_version(conn);
@@ -104,7 +109,9 @@ impl FollowedFile {
 
     /// Looks at a file whose log has no head.
     pub fn look_at_version(&mut self, conn: &Connection, to: &Recipients<'_>) -> Look {
-        match self.has_new_version(conn) {
+        let outcome = self.has_new_version(conn);
+        self.failures = self.failures.saturating_add(1) * u32::from(outcome.is_err());
+        match outcome {
             Ok(true) => {
                 let tables = self.names.old_and_new(conn, &self.database);
                 to.send(Report::invalidating(tables), Origin::Outside);
@@ -115,7 +122,12 @@ impl FollowedFile {
             // The wal-index was half written.
             Ok(false) => Look::Failed,
             Err(error) => {
-                log::debug!("cannot look for outside commits: {error}");
+                if self.failures == FAILURES_TO_REPORT {
+                    log::warn!(
+                        "cannot look for commits to {:?}, and will keep trying: {error}",
+                        self.database
+                    );
+                }
                 Look::Failed
             }
         }

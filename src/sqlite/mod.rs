@@ -6,6 +6,9 @@ mod affinity;
 mod connection;
 #[allow(unsafe_code)]
 mod file;
+#[cfg(unix)]
+#[allow(unsafe_code)]
+pub(crate) mod foreign_file;
 mod listing;
 #[allow(unsafe_code)]
 mod own_sql;
@@ -32,7 +35,7 @@ pub(crate) use listing::{Definition, Kind, Listing, Owner, page_size, split_shad
 pub(crate) use own_sql::OwnSql;
 #[cfg(feature = "store")]
 pub(crate) use paths::{COMPANIONS, is_at, with_suffix};
-pub(crate) use paths::{DatabaseFiles, path_from};
+pub(crate) use paths::{DatabaseFiles, has_side_files, path_from, side_files};
 pub(crate) use program::{Instruction, explain};
 pub use raw_handle::RawHandle;
 pub(crate) use sentinel::{Sentinel, Stage, StageCallback};

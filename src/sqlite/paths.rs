@@ -10,9 +10,6 @@ use rusqlite::Connection;
 
 use crate::error::{Error, Result};
 
-/// What SQLite adds to a database's path to name the side files of WAL mode.
-pub(crate) const SIDE_FILES: [&str; 2] = ["-wal", "-shm"];
-
 pub(crate) struct DatabaseFiles {
     /// `main` first, then the attachments. Databases in memory are left out.
     files: Vec<DatabaseFile>,
@@ -89,7 +86,11 @@ impl DatabaseFiles {
         let DatabaseFile {
             file, side_files, ..
         } = &self.files[index];
-        side_files.get_or_init(|| SIDE_FILES.map(|it| KnownPath::new(with_suffix(&file.path, it))));
+        side_files.get_or_init(|| {
+            #[cfg(unix)]
+            super::foreign_file::share_side_files(&file.path);
+            self::side_files(&file.path).map(KnownPath::new)
+        });
     }
 
     /// SQLite would go on reading and writing files that nobody else can find. A link may be
@@ -130,6 +131,15 @@ impl DatabaseFiles {
 /// What SQLite adds to a database's path to name the files that it keeps beside it.
 #[cfg(feature = "store")]
 pub(crate) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
+
+/// The log and the wal-index of a database in WAL mode.
+pub(crate) fn side_files(file: &Path) -> [PathBuf; 2] {
+    ["-wal", "-shm"].map(|suffix| with_suffix(file, suffix))
+}
+
+pub(crate) fn has_side_files(file: &Path) -> bool {
+    side_files(file).iter().all(|it| it.exists())
+}
 
 pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut path = path.as_os_str().to_owned();

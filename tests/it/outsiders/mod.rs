@@ -2,6 +2,7 @@
 
 mod migration_tools;
 mod orms;
+mod other_users;
 mod producers;
 
 use std::process::Command;

@@ -1,0 +1,133 @@
+//! The command beside a program that another user runs. Only root can play both.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::command::refusal;
+use crate::support::process::{Process, role};
+use crate::support::*;
+
+const OWNER: u32 = 60_001;
+const STRANGER: u32 = 60_002;
+
+/// The owner's idle file, in a folder that all may write.
+struct Shared(Home);
+
+impl Shared {
+    fn new(mode: Mode) -> Self {
+        let home = Home::new(mode);
+        home.connect().execute_batch(SIMPLE).unwrap();
+        chown(home.path(), Some(OWNER), Some(OWNER)).unwrap();
+        set_mode(&home.path(), 0o644);
+        set_mode(home.dir.path(), 0o777);
+        Self(home)
+    }
+
+    /// Other users may not be able to reach the folder of the build.
+    fn reachable(&self, program: &Path) -> PathBuf {
+        let copy = self.0.dir.path().join(program.file_name().unwrap());
+        if !copy.exists() && fs::hard_link(program, &copy).is_err() {
+            // A child copies it, since a descriptor of ours would make it too busy to run.
+            super::output_of(Command::new("cp").arg(program).arg(&copy));
+        }
+        copy
+    }
+
+    fn as_stranger(&self, subcommand: &str, arguments: &[&str]) -> Command {
+        let mut command = Command::new(self.reachable(env!("CARGO_BIN_EXE_rowwatch").as_ref()));
+        command.arg(subcommand).arg(self.0.path()).args(arguments);
+        command.uid(STRANGER).gid(STRANGER);
+        command
+    }
+
+    fn as_owner(&self, sql: &str) {
+        let script = "import sqlite3, sys; c = sqlite3.connect(sys.argv[1], 60); c.executescript(sys.argv[2]); c.close()";
+        let mut python = Command::new("/usr/bin/python3");
+        python.args(["-c", script]).arg(self.0.path()).arg(sql);
+        super::output_of(python.uid(OWNER).gid(OWNER));
+    }
+
+    fn owners_of_side_files(&self) -> Vec<u32> {
+        let files = ["test.db-wal", "test.db-shm"].map(|it| self.0.dir.path().join(it));
+        files
+            .iter()
+            .filter_map(|it| Some(it.metadata().ok()?.uid()))
+            .collect()
+    }
+}
+
+fn set_mode(path: &Path, mode: u32) {
+    fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn no_command_of_a_stranger_locks_the_owner_out() {
+    let shared = Shared::new(Mode::Wal);
+    let commands: [(&str, &[&str]); 4] = [
+        ("watch", &[]),
+        ("live", &["SELECT 1"]),
+        ("status", &[]),
+        ("append", &["x", "{}"]),
+    ];
+    for (subcommand, arguments) in commands {
+        let message = refusal(&mut shared.as_stranger(subcommand, arguments));
+        assert!(message.contains("belongs to another user"), "{message}");
+        assert_eq!(shared.owners_of_side_files(), [0; 0]);
+    }
+    shared.as_owner("INSERT INTO t VALUES (1, 1)");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_switch_to_wal_mode_under_a_strangers_eyes_does_not_either() {
+    let shared = Shared::new(Mode::Journal);
+    let watch = Process::start(&mut shared.as_stranger("watch", &["t"]));
+    assert!(watch.error_line().contains("not in WAL mode"));
+    // While it is stopped, it cannot look in the moment in which the owner has its side files.
+    watch.signal(rustix::process::Signal::STOP);
+    shared.as_owner("PRAGMA journal_mode = WAL");
+    watch.signal(rustix::process::Signal::CONT);
+    assert!(watch.error_line().contains("cannot look for commits"));
+    assert_eq!(shared.owners_of_side_files(), [0; 0]);
+    shared.as_owner("INSERT INTO t VALUES (1, 1)");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn attaching_the_file_does_not_either() {
+    if let Some([path]) = role().as_deref() {
+        let path = path.clone();
+        let attach = move |it: &mut rowwatch::rusqlite::Connection| {
+            it.execute("ATTACH ? AS theirs", [&path]).map(drop)
+        };
+        let error = unhurried().on_connect(attach).open_in_memory().unwrap_err();
+        return assert!(error.to_string().contains("belongs to another user"));
+    }
+    let shared = Shared::new(Mode::Wal);
+    let mut test = Command::new(shared.reachable(&std::env::current_exe().unwrap()));
+    test.args([
+        std::thread::current().name().unwrap(),
+        "--exact",
+        "--include-ignored",
+    ]);
+    test.env("ROWWATCH_TEST_ROLE", shared.0.path());
+    assert!(super::output_of(test.uid(STRANGER).gid(STRANGER)).contains("1 passed"));
+    assert_eq!(shared.owners_of_side_files(), [0; 0]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_folder_that_is_read_only_gets_the_side_files_named() {
+    let shared = Shared::new(Mode::Wal);
+    let mut watch = shared.as_stranger("watch", &[]);
+    set_mode(shared.0.dir.path(), 0o755);
+    let message = refusal(&mut watch);
+    assert!(
+        message.contains("test.db-wal") && message.contains("cannot be created"),
+        "{message}"
+    );
+}
