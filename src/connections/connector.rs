@@ -29,6 +29,12 @@ impl Connector {
     pub fn new(path: &Path, settings: Settings) -> Result<(Self, Connection)> {
         let mut conn = open(path, settings.read_only)?;
         let file = DatabaseFiles::of(&conn)?.paths().next().map(Path::to_owned);
+        if let Some(file) = file
+            .as_ref()
+            .filter(|it| it.metadata().is_ok_and(|it| it.len() > 0))
+        {
+            obstacles::check(&open(path, settings.read_only)?, file, &settings)?;
+        }
         let address = Address::new(path);
         let connector = Self {
             in_memory: file.is_none(),

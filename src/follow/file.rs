@@ -2,7 +2,7 @@
 
 use std::ffi::CString;
 
-use rusqlite::{Connection, Result};
+use rusqlite::{Connection, ErrorCode, Result};
 
 use super::pace::Look;
 use super::stream::{Origin, Recipients};
@@ -123,9 +123,15 @@ impl FollowedFile {
             Ok(false) => Look::Failed,
             Err(error) => {
                 if self.failures == FAILURES_TO_REPORT {
+                    let hint = match error.sqlite_error_code() {
+                        Some(ErrorCode::DatabaseBusy) => {
+                            ", perhaps by a program that uses exclusive locking"
+                        }
+                        _ => "",
+                    };
+                    let database = &self.database;
                     log::warn!(
-                        "cannot look for commits to {:?}, and will keep trying: {error}",
-                        self.database
+                        "cannot look for commits to {database:?}, and will keep trying: {error}{hint}"
                     );
                 }
                 Look::Failed

@@ -35,7 +35,7 @@ pub(crate) use listing::{Definition, Kind, Listing, Owner, page_size, split_shad
 pub(crate) use own_sql::OwnSql;
 #[cfg(feature = "store")]
 pub(crate) use paths::{COMPANIONS, is_at, with_suffix};
-pub(crate) use paths::{DatabaseFiles, has_side_files, path_from, side_files};
+pub(crate) use paths::{DatabaseFiles, has_other_names, has_side_files, path_from, side_files};
 pub(crate) use program::{Instruction, explain};
 pub use raw_handle::RawHandle;
 pub(crate) use sentinel::{Sentinel, Stage, StageCallback};

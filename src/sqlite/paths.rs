@@ -141,6 +141,26 @@ pub(crate) fn has_side_files(file: &Path) -> bool {
     side_files(file).iter().all(|it| it.exists())
 }
 
+/// SQLite names the side files after the path, so each name of a file has its own.
+pub(crate) fn has_other_names(file: &Path) -> bool {
+    #[cfg(unix)]
+    if file
+        .metadata()
+        .is_ok_and(|it| std::os::unix::fs::MetadataExt::nlink(&it) > 1)
+    {
+        return true;
+    }
+    // Linux lists each mount point as the fifth word of a line, with white space in octal.
+    let escape = |byte: &u8| match byte {
+        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
+        _ => vec![*byte],
+    };
+    let path = Vec::from_iter(file.as_os_str().as_encoded_bytes().iter().flat_map(escape));
+    let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let mut lines = mounts.split(|&byte| byte == b'\n');
+    lines.any(|line| line.split(|&byte| byte == b' ').nth(4) == Some(&path))
+}
+
 pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut path = path.as_os_str().to_owned();
     path.push(suffix);

@@ -90,6 +90,55 @@ fn a_link_may_go_but_must_not_lead_to_another_file() {
     }
 }
 
+#[cfg(unix)]
+#[test]
+fn a_second_name_is_refused_where_commits_would_go_unheard() {
+    capture_logs();
+    let home = Home::new(Mode::Wal);
+    home.connect().execute_batch(SIMPLE).unwrap();
+    let second = home.dir.path().join("second.db");
+    std::fs::hard_link(home.path(), &second).unwrap();
+    let open = |path: &std::path::Path, read_only| unhurried().read_only(read_only).open(path);
+    let is_refused =
+        |read_only| open(&second, read_only).is_err_and(|it| it.to_string().contains("hard link"));
+    assert!(is_refused(true));
+
+    let only_user = open(&home.path(), false).unwrap();
+    assert_eq!(
+        logged(&format!("{:?} must have no other user", home.path())).len(),
+        1
+    );
+    assert!(is_refused(true) && is_refused(false));
+    let follower = open(&home.path(), true).unwrap();
+    let t = subscribe(follower.watcher(), ["t"]);
+    write(&only_user, "INSERT INTO t VALUES (1, 1)");
+    assert_eq!(heard(&follower, &t), ["outside t+1"]);
+}
+
+#[test]
+fn exclusive_locking_is_named_as_the_cause() {
+    capture_logs();
+    for mode in Mode::FILES {
+        let home = Home::new(mode);
+        let other = home.connect();
+        other
+            .execute_batch(&format!("PRAGMA locking_mode = EXCLUSIVE; {SIMPLE}"))
+            .unwrap();
+        let builder = unhurried()
+            .read_only(true)
+            .busy_timeout(std::time::Duration::from_millis(300));
+        let error = builder.open(home.path()).unwrap_err();
+        assert!(
+            error.is_busy() && error.to_string().contains("exclusive locking"),
+            "{error}"
+        );
+        assert_eq!(
+            logged(&format!("waiting up to 300ms for {:?}", home.path())).len(),
+            1
+        );
+    }
+}
+
 #[test]
 fn no_set_up_step_makes_the_follower_deaf_or_lets_it_keep_a_lock() {
     let home = Home::new(Mode::Journal);
