@@ -13,7 +13,7 @@ use crate::hooks::clear_hooks;
 use crate::sqlite::DatabaseFiles;
 #[cfg(unix)]
 use crate::sqlite::foreign_file::{careful_vfs, is_foreign, stray_side_files};
-use crate::sqlite::{page_size, quote};
+use crate::sqlite::{page_size, quote, side_files};
 
 const CACHED_STATEMENTS: usize = 256;
 
@@ -21,6 +21,8 @@ pub(super) struct Connector {
     /// What the readers open.
     path: PathBuf,
     pub in_memory: bool,
+    /// The file had no log before we came.
+    pub was_idle: bool,
     pub settings: Settings,
 }
 
@@ -29,6 +31,7 @@ impl Connector {
     pub fn new(path: &Path, settings: Settings) -> Result<(Self, Connection)> {
         let mut conn = open(path, settings.read_only)?;
         let file = DatabaseFiles::of(&conn)?.paths().next().map(Path::to_owned);
+        let was_idle = file.as_ref().is_some_and(|it| !side_files(it)[0].exists());
         if let Some(file) = file
             .as_ref()
             .filter(|it| it.metadata().is_ok_and(|it| it.len() > 0))
@@ -38,6 +41,7 @@ impl Connector {
         let address = Address::new(path);
         let connector = Self {
             in_memory: file.is_none(),
+            was_idle,
             path: file.map_or_else(|| address.in_memory(), |it| address.of_reader(&it)),
             settings,
         };
@@ -66,6 +70,19 @@ impl Connector {
         conn.pragma_update(None, "mmap_size", 0)?;
         // It can always look again.
         conn.busy_timeout(Duration::ZERO)?;
+        Ok(conn)
+    }
+
+    /// The last connection to close folds each log into its file and deletes the side files, but
+    /// only if it may write. This one may, and does nothing else.
+    pub fn open_for_closing(&self) -> Result<Connection> {
+        let mut conn = open_with(&self.path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        conn.pragma_update(None, "query_only", true)?;
+        self.set_up(&mut conn, true)?;
+        conn.busy_timeout(Duration::ZERO)?;
+        for database in DatabaseFiles::of(&conn)?.databases() {
+            conn.pragma_query_value(Some(database), "schema_version", |_| Ok(()))?;
+        }
         Ok(conn)
     }
 
@@ -135,6 +152,10 @@ fn open(path: &Path, read_only: bool) -> rusqlite::Result<Connection> {
         true => OpenFlags::SQLITE_OPEN_READ_ONLY,
         false => OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE,
     };
+    open_with(path, access)
+}
+
+fn open_with(path: &Path, access: OpenFlags) -> rusqlite::Result<Connection> {
     let flags = access | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     #[cfg(unix)]
     if is_foreign(&Address::new(path).file())

@@ -61,6 +61,8 @@ pub(crate) struct Connections {
     gate: Arc<SnapshotGate>,
     upkeep: SchemaUpkeep,
     connector: Connector,
+    /// A read-only database opens this as it is dropped, so that it closes last.
+    closing: Option<Mutex<Connection>>,
 }
 
 /// A thread's turn with the writer.
@@ -101,6 +103,7 @@ impl Connections {
             turns: RwLock::new(()),
             gate,
             upkeep: SchemaUpkeep::new(),
+            closing: None,
             connector,
         };
         // This shows a bad file or a bad set-up now, rather than at the first read.
@@ -224,7 +227,19 @@ impl Connections {
 impl Drop for Connections {
     fn drop(&mut self) {
         if self.files().check().is_err() {
-            self.writer.get_mut().leave_files_alone();
+            return self.writer.get_mut().leave_files_alone();
+        }
+        // Our connections have kept other programs from folding their logs as they closed. A log
+        // that was left behind before we came, and has no commit since, stays as it is.
+        let is_ours_to_fold = |has_commits| has_commits || self.connector.was_idle;
+        if self.settings().read_only && self.follower.logs_have_commits().any(is_ours_to_fold) {
+            let explain = |error: &Error| log::debug!("cannot fold the WAL: {error}");
+            self.closing = self
+                .connector
+                .open_for_closing()
+                .inspect_err(explain)
+                .ok()
+                .map(Mutex::new);
         }
     }
 }

@@ -83,7 +83,8 @@ impl DatabaseBuilder {
         self
     }
 
-    /// Opens a file that must exist, never writes to it and leaves its journal mode alone.
+    /// Opens a file that must exist, changes none of its data and leaves its journal mode alone. If
+    /// it is the last to close the file, it runs the closing checkpoint that other programs left to it.
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.settings.read_only = read_only;
         self

@@ -110,11 +110,22 @@ impl Follower {
     /// says that it is its own, so this waits a little for that.
     #[cfg_attr(not(feature = "narrowing"), allow(dead_code))]
     pub fn catch_up_with_writer(&self) -> bool {
-        let heads =
-            self.state.iter().map(Mutex::lock).flat_map(|state| {
-                Vec::from_iter(state.files.iter().map(|it| it.head(&state.conn)))
-            });
-        self.progress.wait_for_writer(&Vec::from_iter(heads)) & self.catch_up()
+        self.progress.wait_for_writer(&self.heads()) & self.catch_up()
+    }
+
+    /// For each log that is read, whether anyone has committed since a connection first opened it.
+    pub fn logs_have_commits(&self) -> impl Iterator<Item = bool> + use<> {
+        self.heads()
+            .into_iter()
+            .flatten()
+            .map(Position::follows_a_commit)
+    }
+
+    fn heads(&self) -> Vec<Option<Position>> {
+        let heads = |state: &State| state.files.iter().map(|it| it.head(&state.conn)).collect();
+        self.state
+            .as_ref()
+            .map_or_else(Vec::new, |it| heads(&it.lock()))
     }
 
     pub(super) fn look(&self) -> Look {

@@ -37,6 +37,10 @@ impl Position {
         (other.commits.wrapping_sub(self.commits) as i32) > 0
     }
 
+    pub fn follows_a_commit(self) -> bool {
+        self.commits != 0
+    }
+
     pub fn is_just_before(self, later: Self) -> bool {
         self.commits.wrapping_add(1) == later.commits
     }

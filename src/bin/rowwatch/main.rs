@@ -106,6 +106,7 @@ fn main() -> ExitCode {
     start_logging();
     match run(arguments.command) {
         Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
+        Err(_) if signals::is_unwanted() => ExitCode::SUCCESS,
         Err(Failure::Status(code)) => ExitCode::from(code),
         Err(Failure::Message(message)) => {
             output::complain(message);

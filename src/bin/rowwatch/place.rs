@@ -76,7 +76,9 @@ impl Place {
             .read_only(access == Access::Read)
             .live_threads(1);
         let builder = builder.busy_timeout(std::time::Duration::from_secs(30));
-        builder.open(file).map_err(|error| self.blame(error))
+        let database = builder.open(file).map_err(|error| self.blame(error))?;
+        crate::signals::note_database(&database);
+        Ok(database)
     }
 
     #[cfg(feature = "journal")]

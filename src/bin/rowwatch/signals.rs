@@ -2,16 +2,53 @@
 
 use std::ffi::c_int;
 use std::io;
+#[cfg(feature = "store")]
 use std::sync::Arc;
+use std::sync::{Mutex, OnceLock};
+use std::time::Duration;
 
 use rowwatch::crossbeam_channel::{Receiver, bounded};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-/// For commands that only read: Ctrl-C or a closed pipe ends the process at once, with success.
+/// How long a command that is no longer wanted may take to close its file.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// The watcher of the SQLite file that was opened last.
+static WATCHER: Mutex<Option<rowwatch::Watcher>> = Mutex::new(None);
+static IS_UNWANTED: OnceLock<()> = OnceLock::new();
+
+pub fn note_database(database: &rowwatch::Database) {
+    *WATCHER.lock().unwrap() = Some(database.watcher().clone());
+}
+
+pub fn is_unwanted() -> bool {
+    IS_UNWANTED.get().is_some()
+}
+
+/// Whatever waits for the file gets an error, so the command returns and closes it. Exiting at once
+/// would leave the commits of other programs in the WAL.
+fn exit() {
+    IS_UNWANTED.get_or_init(|| ());
+    if let Some(watcher) = WATCHER.lock().unwrap().clone() {
+        std::thread::spawn(move || watcher.shutdown());
+        std::thread::sleep(GRACE);
+    }
+    std::process::exit(0);
+}
+
+/// For commands that only read: Ctrl-C or a closed pipe ends the process, with success.
 pub fn exit_when_unwanted() -> io::Result<()> {
-    let always = Arc::new(true.into());
+    #[cfg(unix)]
+    let signals = hear(&[SIGINT, SIGTERM])?;
+    #[cfg(unix)]
+    std::thread::Builder::new().spawn(move || signals.recv().map(|()| exit()))?;
+    #[cfg(not(unix))]
     for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_shutdown(signal, 0, Arc::clone(&always))?;
+        signal_hook::flag::register_conditional_shutdown(
+            signal,
+            0,
+            std::sync::Arc::new(true.into()),
+        )?;
     }
     #[cfg(unix)]
     std::thread::Builder::new().spawn(|| {
@@ -24,7 +61,7 @@ pub fn exit_when_unwanted() -> io::Result<()> {
             .revents()
             .intersects(PollFlags::ERR | PollFlags::HUP)
         {
-            std::process::exit(0);
+            exit();
         }
     })?;
     Ok(())

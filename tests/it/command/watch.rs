@@ -61,6 +61,30 @@ fn json_gives_each_row_of_the_named_tables_and_leaves_the_file_alone() {
     assert_eq!(expected.map(|_| watch.line()), expected);
 }
 
+#[cfg(unix)]
+#[test]
+fn the_files_are_left_as_the_other_program_would_have_left_them() {
+    use rustix::process::Signal;
+
+    for (signal, commits) in [(Signal::INT, 1), (Signal::TERM, 1), (Signal::INT, 0)] {
+        let (home, _) = shop(Mode::Wal);
+        let mut watch = start(&home, &["t"]);
+        for _ in 0..commits {
+            home.connect()
+                .execute_batch("INSERT INTO t VALUES (1, 1)")
+                .unwrap();
+            watch.line();
+        }
+        watch.signal(signal);
+        assert!(watch.wait().success());
+        assert_eq!(home.dir.path().read_dir().unwrap().count(), 1);
+        assert_eq!(
+            select(&home.connect(), "SELECT count(*) FROM t").unwrap(),
+            commits.to_string()
+        );
+    }
+}
+
 #[test]
 fn text_shows_what_differs() {
     let (home, conn) = shop(Mode::Wal);

@@ -140,6 +140,24 @@ fn exclusive_locking_is_named_as_the_cause() {
 }
 
 #[test]
+fn a_look_at_a_log_that_a_crash_left_behind_changes_no_byte() {
+    let [running, crashed] = [Mode::Wal; 2].map(Home::new);
+    let conn = running.connect();
+    conn.execute_batch(SIMPLE).unwrap();
+    let bytes = |home: &Home| {
+        ["test.db", "test.db-wal"].map(|it| (it, std::fs::read(home.dir.path().join(it)).unwrap()))
+    };
+    let before = bytes(&running);
+    for (name, bytes) in &before {
+        std::fs::write(crashed.dir.path().join(name), bytes).unwrap();
+    }
+    let db = unhurried().read_only(true).open(crashed.path()).unwrap();
+    assert_eq!(read(&db, "SELECT count(*) FROM t"), "0");
+    drop(db);
+    assert!(bytes(&crashed) == before);
+}
+
+#[test]
 fn no_set_up_step_makes_the_follower_deaf_or_lets_it_keep_a_lock() {
     let home = Home::new(Mode::Journal);
     let other = home.connect();
