@@ -1,6 +1,8 @@
 //! Follows one file: by its log where that can be read, and otherwise by its data version.
 
 use std::ffi::CString;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use rusqlite::{Connection, ErrorCode, Result};
 
@@ -8,7 +10,7 @@ use super::pace::Look;
 use super::stream::{Origin, Recipients};
 use super::table_names::TableNames;
 use crate::change::TableName;
-use crate::sqlite::{WalFiles, quote};
+use crate::sqlite::{WalFiles, quote, side_files};
 use crate::wal::{Found, Head, Position, Reader, Report, Wanted};
 
 /// A writer's lock makes a look fail now and then. This many in a row take a second or two.
@@ -17,6 +19,7 @@ const FAILURES_TO_REPORT: u32 = 20;
 pub(super) struct FollowedFile {
     database: String,
     c_name: CString,
+    path: PathBuf,
     names: TableNames,
     way: Way,
     is_in_wal_mode: bool,
@@ -26,12 +29,16 @@ pub(super) struct FollowedFile {
 enum Way {
     /// Tells only that something was committed. `None` before the first look has succeeded.
     DataVersion(Option<i64>),
+    /// We may not write the wal-index, nobody else has it open, and the log is empty. SQLite then moves
+    /// the data version at each read, so the file's own time and size must tell.
+    EmptyLog(SystemTime, u64),
     Log(Box<Reader>),
 }
 
 impl FollowedFile {
-    pub fn open(conn: &Connection, database: &str) -> Result<Self> {
+    pub fn open(conn: &Connection, database: &str, path: &Path) -> Result<Self> {
         let mut file = Self {
+            path: path.to_owned(),
             database: database.to_owned(),
             c_name: CString::new(database)?,
             names: TableNames::default(),
@@ -58,7 +65,7 @@ impl FollowedFile {
     pub fn position(&self) -> Option<Position> {
         match &self.way {
             Way::Log(reader) => Some(reader.position()),
-            Way::DataVersion(_) => None,
+            Way::DataVersion(_) | Way::EmptyLog(..) => None,
         }
     }
 
@@ -160,21 +167,39 @@ impl FollowedFile {
     fn has_new_version(&mut self, conn: &Connection) -> Result<bool> {
         // If a writer has died in the middle of the wal-index, this read makes SQLite mend it.
         let version = Some(self.pragma(conn, "data_version")?);
-        if !matches!(self.way, Way::DataVersion(last) if last != version) {
+        if self.position().is_some()
+            || matches!(self.way, Way::DataVersion(last) if last == version)
+        {
             return Ok(false);
         }
         self.is_in_wal_mode = self.pragma::<String>(conn, "journal_mode")? == "wal";
         let head = self
             .is_in_wal_mode
             .then(|| Head::read(&WalFiles::new(conn, &self.c_name)));
-        self.way = match head.flatten() {
+        let way = match head.flatten() {
             Some(head) => Way::Log(Box::new(Reader::new(
                 (*self.database).into(),
                 head.position,
             ))),
-            None => Way::DataVersion(version),
+            None => self
+                .way_if_log_is_empty()
+                .unwrap_or(Way::DataVersion(version)),
         };
-        Ok(true)
+        Ok(match (std::mem::replace(&mut self.way, way), &self.way) {
+            (Way::EmptyLog(time, size), Way::EmptyLog(now, new_size)) => {
+                (time, size) != (*now, *new_size)
+            }
+            _ => true,
+        })
+    }
+
+    fn way_if_log_is_empty(&self) -> Option<Way> {
+        side_files(&self.path)[0]
+            .metadata()
+            .ok()
+            .filter(|it| self.is_in_wal_mode && it.len() == 0)?;
+        let file = self.path.metadata().ok()?;
+        Some(Way::EmptyLog(file.modified().ok()?, file.len()))
     }
 
     fn pragma<T: rusqlite::types::FromSql>(&self, conn: &Connection, name: &str) -> Result<T> {

@@ -37,11 +37,8 @@ struct State {
 
 impl Follower {
     pub fn new(conn: Option<Connection>, paths: DatabaseFiles, inbox: &Arc<Inbox>) -> Result<Self> {
-        let open = |conn| {
-            paths
-                .databases()
-                .map(move |it| FollowedFile::open(conn, it))
-        };
+        let each = || paths.databases().zip(paths.paths());
+        let open = |conn| each().map(move |(name, path)| FollowedFile::open(conn, name, path));
         let files: Vec<_> = conn.iter().flat_map(open).collect::<Result<_, _>>()?;
         for (index, _) in files.iter().enumerate().filter(|it| it.1.is_in_wal_mode()) {
             paths.note_wal_mode(index);

@@ -43,6 +43,17 @@ impl Shared {
         command
     }
 
+    /// There, `role` gives the file's path.
+    fn this_test_as_stranger(&self) -> Command {
+        let mut test = Command::new(self.reachable(&std::env::current_exe().unwrap()));
+        test.arg(std::thread::current().name().unwrap());
+        test.args(["--exact", "--include-ignored", "--nocapture"]);
+        test.env("ROWWATCH_TEST_ROLE", self.0.path())
+            .uid(STRANGER)
+            .gid(STRANGER);
+        test
+    }
+
     fn as_owner(&self, sql: &str) {
         let script = "import sqlite3, sys; c = sqlite3.connect(sys.argv[1], 60); c.executescript(sys.argv[2]); c.close()";
         let mut python = Command::new("/usr/bin/python3");
@@ -108,15 +119,43 @@ fn attaching_the_file_does_not_either() {
         return assert!(error.to_string().contains("belongs to another user"));
     }
     let shared = Shared::new(Mode::Wal);
-    let mut test = Command::new(shared.reachable(&std::env::current_exe().unwrap()));
-    test.args([
-        std::thread::current().name().unwrap(),
-        "--exact",
-        "--include-ignored",
-    ]);
-    test.env("ROWWATCH_TEST_ROLE", shared.0.path());
-    assert!(super::output_of(test.uid(STRANGER).gid(STRANGER)).contains("1 passed"));
+    assert!(super::output_of(&mut shared.this_test_as_stranger()).contains("1 passed"));
     assert_eq!(shared.owners_of_side_files(), [0; 0]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_idle_file_that_cannot_be_written_is_quiet_until_a_commit() {
+    if let Some([path]) = role().as_deref() {
+        let db = unhurried().read_only(true).open(path).unwrap();
+        let t = subscribe(db.watcher(), ["t"]);
+        for _ in std::io::stdin().lines() {
+            eprintln!("{}", (0..3).any(|_| !heard(&db, &t).is_empty()));
+        }
+        return;
+    }
+    let shared = Shared::new(Mode::Wal);
+    for name in ["test.db-wal", "test.db-shm"] {
+        let path = shared.0.dir.path().join(name);
+        fs::write(&path, "").unwrap();
+        chown(&path, Some(OWNER), Some(OWNER)).unwrap();
+    }
+    let mut follower = Process::start(&mut shared.this_test_as_stranger());
+    let mut has_heard = || {
+        std::io::Write::write_all(follower.child.stdin.as_mut().unwrap(), b"\n").unwrap();
+        follower.error_line()
+    };
+    assert_eq!(has_heard(), "false");
+    for checkpoint in ["PRAGMA wal_checkpoint(TRUNCATE)", "", ""] {
+        shared.as_owner(&format!(
+            "INSERT INTO t(v) VALUES (zeroblob(9000)); {checkpoint}"
+        ));
+        assert_eq!(
+            [has_heard(), has_heard()],
+            ["true", "false"],
+            "{checkpoint}"
+        );
+    }
 }
 
 #[test]
