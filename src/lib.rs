@@ -65,7 +65,7 @@ pub use serde_json;
 pub use {crossbeam_channel, rusqlite};
 
 pub use change::{
-    ChangeNotification, Op, RowChange, RowChanges, RowValues, Table, Update, Updates,
+    ChangeNotification, Op, RowChange, RowChanges, RowValues, Table, Update, Updates, WhyInvalid,
 };
 pub use connections::{Durability, Transaction};
 pub use database::{Database, DatabaseBuilder, ValueSubscription};

@@ -14,7 +14,7 @@ pub(crate) use columns::Columns;
 pub(crate) use few::Few;
 pub(crate) use name::{Name, TableName};
 pub use notification::{ChangeNotification, Updates};
-pub use row_change::{RowChange, RowChanges};
+pub use row_change::{RowChange, RowChanges, WhyInvalid};
 pub(crate) use set::{ChangeSet, ChangedTable, Entry};
 pub use table::Table;
 pub use update::{Op, Update};

@@ -1,7 +1,7 @@
 //! What a subscriber to values receives.
 
-use std::slice;
 use std::sync::Arc;
+use std::{fmt, slice};
 
 use super::{Op, RowValues, TableName};
 
@@ -50,11 +50,50 @@ pub struct RowChange {
     pub(crate) rowid: Option<i64>,
     pub(crate) old: Option<RowValues>,
     pub(crate) new: Option<RowValues>,
+    pub(crate) why_invalid: Option<WhyInvalid>,
+}
+
+/// Why the rows of a table cannot be told. It displays as a sentence for people to read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum WhyInvalid {
+    /// The commit changed the schema, as VACUUM does too.
+    SchemaChanged,
+    /// A checkpoint overwrote the old pages, or the WAL started again, before they were read.
+    Checkpointed,
+    /// The commit has more rows or bytes than a limit allows.
+    TooLarge,
+    /// The table is virtual, so its rows are not stored as rows.
+    VirtualTable,
+    /// The database is not in WAL mode, or its WAL cannot be followed.
+    NoWal,
+    /// The pages are encrypted or damaged, or could not be traced to their tables.
+    Unreadable,
+    /// The receiver fell too far behind.
+    Backlog,
+    /// One of the database's files was deleted or replaced.
+    FileReplaced,
+}
+
+impl fmt::Display for WhyInvalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::SchemaChanged => "the commit changed the schema",
+            Self::Checkpointed => "a checkpoint came before the old rows were read",
+            Self::TooLarge => "the commit is too large",
+            Self::VirtualTable => "it is a virtual table",
+            Self::NoWal => "there was no WAL to follow",
+            Self::Unreadable => "the commit's pages could not be read as rows",
+            Self::Backlog => "the receiver fell too far behind",
+            Self::FileReplaced => "a file of the database was deleted or replaced",
+        })
+    }
 }
 
 impl RowChange {
-    pub(crate) fn invalidate(name: Arc<TableName>) -> Self {
+    pub(crate) fn invalidate(name: Arc<TableName>, why: WhyInvalid) -> Self {
         Self {
+            why_invalid: Some(why),
             name,
             rowid: None,
             old: None,
@@ -85,6 +124,11 @@ impl RowChange {
     /// The row, or `None` in a WITHOUT ROWID table and for [`Op::Invalidate`].
     pub fn rowid(&self) -> Option<i64> {
         self.rowid
+    }
+
+    /// For [`Op::Invalidate`], why the rows cannot be told.
+    pub fn why_invalid(&self) -> Option<WhyInvalid> {
+        self.why_invalid
     }
 
     /// The row before an update or a delete.

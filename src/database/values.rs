@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::change::{ChangeNotification, RowChange, RowChanges, Table, TableName};
+use crate::change::{ChangeNotification, RowChange, RowChanges, Table, TableName, WhyInvalid};
 use crate::dispatch::{Delivery, Limits, Mailbox, Parcel, Receiver, channel, receiver_methods};
 use crate::error::Result;
 use crate::follow::{CommitReader, Follower};
@@ -90,7 +90,9 @@ impl ValueReader {
             .changes()
             .names()
             .filter(|it| !change.is_init() && !is_in_file(it));
-        let rows: Vec<_> = tables.cloned().map(RowChange::invalidate).collect();
+        let rows: Vec<_> = tables
+            .map(|it| RowChange::invalidate(Arc::clone(it), WhyInvalid::NoWal))
+            .collect();
         if !rows.is_empty()
             && let Some(follower) = follower.upgrade()
         {
@@ -161,7 +163,10 @@ impl Parcel for RowChanges {
 
     fn stand_in(&self, tables: Vec<Arc<TableName>>) -> Self {
         Self {
-            rows: tables.into_iter().map(RowChange::invalidate).collect(),
+            rows: tables
+                .into_iter()
+                .map(|it| RowChange::invalidate(it, WhyInvalid::Backlog))
+                .collect(),
             ..*self
         }
     }

@@ -9,7 +9,7 @@ use rusqlite::{Connection, ErrorCode, Result};
 use super::pace::Look;
 use super::stream::{Origin, Recipients};
 use super::table_names::TableNames;
-use crate::change::TableName;
+use crate::change::{TableName, WhyInvalid};
 use crate::sqlite::{WalFiles, quote, side_files};
 use crate::wal::{Found, Head, Position, Reader, Report, Wanted};
 
@@ -103,14 +103,14 @@ impl FollowedFile {
                 }
                 to.send(report, origin);
             }
-            Found::Unknown if wanted.rowids.is_some() || to.want_values() => {
+            Found::Unknown(why) if wanted.rowids.is_some() || to.want_values() => {
                 if origin == Origin::FirstIsLocal {
                     origin = Origin::Unsure;
                 }
                 let tables = self.names.old_and_new(conn, &self.database);
-                to.send(Report::invalidating(tables), origin);
+                to.send(Report::invalidating(tables, why), origin);
             }
-            Found::Unknown => {}
+            Found::Unknown(_) => {}
         });
     }
 
@@ -121,7 +121,10 @@ impl FollowedFile {
         match outcome {
             Ok(true) => {
                 let tables = self.names.old_and_new(conn, &self.database);
-                to.send(Report::invalidating(tables), Origin::Outside);
+                to.send(
+                    Report::invalidating(tables, WhyInvalid::NoWal),
+                    Origin::Outside,
+                );
                 self.prepare(conn);
                 Look::Changed
             }
@@ -160,7 +163,10 @@ impl FollowedFile {
 
     /// Invalidates every table without reading the file.
     pub fn invalidate_as_known(&self) -> Report {
-        Report::invalidating(self.names.with_schema(&self.database))
+        Report::invalidating(
+            self.names.with_schema(&self.database),
+            WhyInvalid::FileReplaced,
+        )
     }
 
     /// If the file has come into WAL mode, its log is read from here on.

@@ -115,7 +115,7 @@ impl Sample {
         };
         let end = Head::read(self).unwrap().position;
         Reader::new("main".into(), self.start).advance(self, end, wanted, |found| match found {
-            Found::Unknown => is_unknown = true,
+            Found::Unknown(_) => is_unknown = true,
             Found::Commit(report, ..) => {
                 let sorted = BTreeSet::from_iter(report.values.iter().map(|it| format!("{it:?}")));
                 changes.extend(sorted);

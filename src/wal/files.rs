@@ -1,5 +1,6 @@
 //! Where the bytes come from, and why they may be of no use.
 
+use crate::change::WhyInvalid;
 use crate::sqlite::WalFiles;
 
 pub(super) type Result<T> = std::result::Result<T, Trouble>;
@@ -14,6 +15,16 @@ pub(super) enum Trouble {
     Unreadable(&'static str),
     /// Going on would take more memory than a limit allows.
     TooLarge,
+}
+
+impl From<Trouble> for WhyInvalid {
+    fn from(trouble: Trouble) -> Self {
+        match trouble {
+            Trouble::Overwritten | Trouble::Restarted => Self::Checkpointed,
+            Trouble::Unreadable(_) => Self::Unreadable,
+            Trouble::TooLarge => Self::TooLarge,
+        }
+    }
 }
 
 /// The three files of a database. Tests put damaged copies in their place.

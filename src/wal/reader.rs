@@ -2,13 +2,13 @@
 
 use std::cell::RefCell;
 
-use super::files::{Files, Result};
-use super::head::Position;
+use super::files::{Files, Result, Trouble};
+use super::head::{Head, Position};
 use super::log::{Commit, Log};
 use super::report::Report;
 use super::tables::{Tables, Wanted};
 use super::view::View;
-use crate::change::Name;
+use crate::change::{Name, WhyInvalid};
 use crate::sqlite::Listing;
 
 pub(crate) struct Reader {
@@ -24,7 +24,7 @@ pub(crate) enum Found<'a> {
     /// One commit, with the tables that exist after it and their schema's version.
     Commit(Report, &'a Listing, u32),
     /// One or more commits, which may have changed any table.
-    Unknown,
+    Unknown(WhyInvalid),
 }
 
 impl Reader {
@@ -73,7 +73,16 @@ impl Reader {
                 self.database
             );
             (self.tables, self.log) = (None, RefCell::default());
-            each(Found::Unknown);
+            // A log that starts again is overwritten while it is read.
+            let has_restarted = Head::read(files).is_some_and(|it| it.position.salt != end.salt);
+            each(Found::Unknown(
+                if has_restarted {
+                    Trouble::Restarted
+                } else {
+                    trouble
+                }
+                .into(),
+            ));
         }
     }
 
@@ -93,7 +102,7 @@ impl Reader {
                 self.database
             );
             self.tables = None;
-            each(Found::Unknown);
+            each(Found::Unknown(WhyInvalid::Checkpointed));
         }
         if self.tables.is_none() && wanted.rowids.is_none() && wanted.values.is_none() {
             return Ok(());
@@ -106,7 +115,7 @@ impl Reader {
             let tables = self.tables.insert(tables);
             each(match tables.pass(files, &self.log, commit, wanted)? {
                 Some(report) => Found::Commit(report, &tables.listing, tables.header.schema_cookie),
-                None => Found::Unknown,
+                None => Found::Unknown(WhyInvalid::Unreadable),
             });
         }
         Ok(())

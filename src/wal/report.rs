@@ -9,7 +9,7 @@ use super::layout::RecordLayout;
 use super::page::Payload;
 use super::record;
 use super::view::View;
-use crate::change::{ChangeSet, Entry, Op, RowChange, TableName};
+use crate::change::{ChangeSet, Entry, Op, RowChange, TableName, WhyInvalid};
 
 /// What the values of one commit may take in memory.
 const MAX_VALUE_BYTES: usize = 64 << 20;
@@ -24,23 +24,24 @@ pub(crate) struct Report {
 }
 
 impl Report {
-    pub fn invalidating(tables: impl IntoIterator<Item = Arc<TableName>>) -> Self {
+    pub fn invalidating(tables: impl IntoIterator<Item = Arc<TableName>>, why: WhyInvalid) -> Self {
         let mut report = Self::default();
         for table in tables {
             report
                 .changes
                 .push_whole_table(Op::Invalidate, Arc::clone(&table), false);
-            report.values.push(RowChange::invalidate(table));
+            report.values.push(RowChange::invalidate(table, why));
         }
         report
     }
 
-    /// Set `is_merged` if a limit is the reason.
-    pub(super) fn invalidate(&mut self, table: &Arc<TableName>, is_merged: bool) {
+    pub(super) fn invalidate(&mut self, table: &Arc<TableName>, why: WhyInvalid) {
+        let is_merged = why == WhyInvalid::TooLarge;
         if !self.changes.names().any(|it| it == table) {
             self.changes
                 .push_whole_table(Op::Invalidate, Arc::clone(table), is_merged);
-            self.values.push(RowChange::invalidate(Arc::clone(table)));
+            self.values
+                .push(RowChange::invalidate(Arc::clone(table), why));
         }
     }
 
@@ -82,6 +83,7 @@ impl Report {
                 layout.row(fields, row.rowid)
             };
             let change = RowChange {
+                why_invalid: None,
                 name: Arc::clone(table),
                 rowid: (layout.key_fields == 0).then_some(row.rowid),
                 old: row.old.map(|it| read(0, it)).transpose()?,

@@ -15,7 +15,7 @@ use super::report::Report;
 use super::schema;
 use super::trace::{Paths, Touched, Trace};
 use super::view::View;
-use crate::change::{Name, Op, RowChange, TableName};
+use crate::change::{Name, Op, RowChange, TableName, WhyInvalid};
 use crate::sqlite::{Definition, Kind, Listing, Owner};
 
 /// How much of a commit is asked for.
@@ -100,7 +100,7 @@ impl Tables {
                     "cannot tell the rows of {:?}: {trouble:?}",
                     table.name.table()
                 );
-                table.invalidate(&mut report, trouble == Trouble::TooLarge);
+                table.invalidate(&mut report, trouble.into());
             }
         }
         if let Some(stray) = trace.strays.first() {
@@ -173,7 +173,7 @@ impl Tables {
             present,
         ]
         .concat();
-        Ok((!has_strays).then(|| Report::invalidating(tables)))
+        Ok((!has_strays).then(|| Report::invalidating(tables, WhyInvalid::SchemaChanged)))
     }
 }
 
@@ -189,9 +189,9 @@ impl Stored {
         self.owner.as_ref().is_some_and(|it| it.is_certain)
     }
 
-    fn invalidate(&self, report: &mut Report, is_merged: bool) {
+    fn invalidate(&self, report: &mut Report, why: WhyInvalid) {
         self.reported_as()
-            .for_each(|it| report.invalidate(&it, is_merged));
+            .for_each(|it| report.invalidate(&it, why));
     }
 
     fn layout(&self) -> Result<&RecordLayout> {
@@ -236,7 +236,7 @@ impl Stored {
             return Ok(());
         }
         if let Some(owner) = &self.owner {
-            report.invalidate(&owner.table, false);
+            report.invalidate(&owner.table, WhyInvalid::VirtualTable);
         }
         if self.is_shadow() {
             return Ok(());
@@ -265,9 +265,10 @@ impl Stored {
                     "cannot tell the values of {:?}: {trouble:?}",
                     self.name.table()
                 );
-                report
-                    .values
-                    .push(RowChange::invalidate(Arc::clone(&self.name)));
+                report.values.push(RowChange::invalidate(
+                    Arc::clone(&self.name),
+                    trouble.into(),
+                ));
             }
         }
         Ok(())

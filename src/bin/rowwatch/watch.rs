@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal};
 
 use rowwatch::rusqlite::types::ValueRef;
-use rowwatch::{Database, Error, Op, RowChange, RowChanges, RowValues, Table};
+use rowwatch::{Database, Error, Op, RowChange, RowChanges, RowValues, Table, WhyInvalid};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::{self, Palette, Tint, printable};
@@ -22,7 +22,7 @@ const LEAD: usize = 12;
   rowwatch watch shop.db
   rowwatch watch shop.db orders items --json | jq 'select(.op == \"delete\").old'
 
-It needs no set-up and never changes DB. Rows are read from the WAL. Where that
+It needs no set-up and changes no data. Rows are read from the WAL. Where that
 cannot be done, a table is printed as `invalidate`: any of its rows may have changed.")]
 pub struct Arguments {
     /// A SQLite file, which is only read
@@ -108,18 +108,32 @@ fn verb(op: Op) -> &'static str {
     }
 }
 
+fn reason(why: WhyInvalid) -> &'static str {
+    match why {
+        WhyInvalid::SchemaChanged => "schema_changed",
+        WhyInvalid::Checkpointed => "checkpointed",
+        WhyInvalid::TooLarge => "too_large",
+        WhyInvalid::VirtualTable => "virtual_table",
+        WhyInvalid::NoWal => "no_wal",
+        WhyInvalid::Backlog => "backlog",
+        WhyInvalid::FileReplaced => "file_replaced",
+        _ => "unreadable",
+    }
+}
+
 fn to_json(change: &RowChange, commit: &RowChanges) -> String {
     let object = |row: Option<&RowValues>| {
         row.map_or("null".into(), |it| sql_values::json_object(it.iter()))
     };
     output::printable_json(&format!(
-        r#"{{"table":{},"op":"{}","rowid":{},"old":{},"new":{},"commit":{}}}"#,
+        r#"{{"table":{},"op":"{}","rowid":{},"old":{},"new":{},"commit":{}{}}}"#,
         sql_values::quoted(change.table()),
         verb(change.op()),
         change.rowid().map_or("null".into(), |it| it.to_string()),
         object(change.old_values()),
         object(change.new_values()),
         commit.commit(),
+        (change.why_invalid()).map_or(String::new(), |it| format!(r#","reason":"{}""#, reason(it))),
     ))
 }
 
@@ -133,7 +147,10 @@ impl Style {
     fn line(&self, change: &RowChange, commit: &RowChanges) -> String {
         let paint = |tint, text: &str| self.palette.paint(tint, text);
         let (tint, columns): (_, Vec<String>) = match (change.old_values(), change.new_values()) {
-            (None, None) => (Tint::Aside, Vec::new()),
+            (None, None) => {
+                let why = change.why_invalid().map(|why| format!("because {why}"));
+                (Tint::Aside, why.into_iter().collect())
+            }
             (None, Some(row)) => (Tint::New, row.iter().map(|it| self.column(it)).collect()),
             (Some(row), None) => (Tint::Gone, row.iter().map(|it| self.column(it)).collect()),
             (Some(old), Some(new)) => {

@@ -56,7 +56,7 @@ fn json_gives_each_row_of_the_named_tables_and_leaves_the_file_alone() {
         r#"{"table":"t","op":"update","rowid":1,"old":{"id":1,"v":{"$blob":"00ff"}},"new":{"id":1,"v":9e999},"commit":2}"#,
         r#"{"table":"kv","op":"insert","rowid":null,"old":null,"new":{"k":"a","v":0.5},"commit":3}"#,
         r#"{"table":"kv","op":"delete","rowid":null,"old":{"k":"a","v":0.5},"new":null,"commit":4}"#,
-        r#"{"table":"kv","op":"invalidate","rowid":null,"old":null,"new":null,"commit":5}"#,
+        r#"{"table":"kv","op":"invalidate","rowid":null,"old":null,"new":null,"commit":5,"reason":"schema_changed"}"#,
     ];
     assert_eq!(expected.map(|_| watch.line()), expected);
 }
@@ -133,10 +133,16 @@ fn a_file_without_a_wal_gets_one_line_of_advice_and_then_invalidations() {
     let watch = Process::start(&mut rowwatch(&[&"watch", &home.path(), &"t"]));
     assert!(watch.error_line().contains("PRAGMA journal_mode = WAL"));
     conn.execute_batch("INSERT INTO t VALUES (1, 1)").unwrap();
-    assert_eq!(watch.line(), "#1 invalidate t");
+    assert_eq!(
+        watch.line(),
+        "#1 invalidate t  because there was no WAL to follow"
+    );
     assert_eq!(select(&conn, "PRAGMA journal_mode").unwrap(), "delete");
     conn.execute_batch("PRAGMA journal_mode = WAL").unwrap();
-    assert_eq!(watch.line(), "#2 invalidate t");
+    assert_eq!(
+        watch.line(),
+        "#2 invalidate t  because there was no WAL to follow"
+    );
     conn.execute_batch("DELETE FROM t").unwrap();
     assert_eq!(watch.line(), "#3 delete t 1  id: 1  v: 1");
     assert_eq!(watch.err.try_iter().count(), 0);

@@ -158,6 +158,45 @@ fn a_look_at_a_log_that_a_crash_left_behind_changes_no_byte() {
 }
 
 #[test]
+fn each_invalidation_of_values_has_its_reason() {
+    use rowwatch::WhyInvalid::*;
+
+    let home = Home::new(Mode::Wal);
+    let db = open(
+        &home,
+        unhurried(),
+        &format!("{SIMPLE} CREATE VIRTUAL TABLE f USING fts5(v)"),
+    );
+    let (values, other) = (db.subscribe_values(["t", "f"]).unwrap(), home.connect());
+    for (sql, expected) in [
+        ("INSERT INTO t VALUES (1, 1)", None),
+        ("INSERT INTO f VALUES ('word')", Some(VirtualTable)),
+        ("ALTER TABLE t ADD w", Some(SchemaChanged)),
+        (
+            "UPDATE t SET v = 2; PRAGMA wal_checkpoint(TRUNCATE)",
+            Some(Checkpointed),
+        ),
+        (
+            "INSERT INTO t(v) VALUES (zeroblob(65 << 20))",
+            Some(TooLarge),
+        ),
+    ] {
+        other
+            .execute_batch("PRAGMA wal_autocheckpoint = 0")
+            .unwrap();
+        // The follower does not look while the writer is lent out.
+        db.write_without_transaction(|_| other.execute_batch(sql))
+            .unwrap();
+        db.flush().unwrap();
+        assert_eq!(
+            values.recv().unwrap().iter().next().unwrap().why_invalid(),
+            expected,
+            "{sql}"
+        );
+    }
+}
+
+#[test]
 fn no_set_up_step_makes_the_follower_deaf_or_lets_it_keep_a_lock() {
     let home = Home::new(Mode::Journal);
     let other = home.connect();
