@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use rowwatch::crossbeam_channel::{after, never, select};
 use rowwatch::rusqlite::types::{Value, ValueRef};
-use rowwatch::{Error, Transaction, rusqlite};
+use rowwatch::{Database, Error, Transaction, rusqlite};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::Palette;
 use crate::place::{Access, Place};
 use crate::table::{self, Cell};
-use crate::{output, signals, sql_values};
+use crate::{collations, output, signals, sql_values};
 
 /// How long a row stays marked after it has changed.
 const MARKED_FOR: Duration = Duration::from_secs(3);
@@ -42,10 +42,12 @@ struct Rows {
 pub fn run(Arguments { db, sql, json }: Arguments) -> Outcome {
     signals::exit_when_unwanted()?;
     let resizes = signals::resizes()?;
-    let database = db.database(Access::Read)?;
+    let builder = Database::builder().on_connect(|conn| collations::stand_in_for_missing(conn));
+    let database = db.open(Access::Read, builder)?;
     let checked = database.read(|tx| Ok::<_, Error>(check(tx, &sql)))?;
     checked.map_err(|problem| Failure::of("cannot follow this SQL", problem))?;
-    let query = database.live_builder(move |tx| Ok(fetch(tx, &sql)?));
+    let query =
+        database.live_builder(move |tx| Ok(collations::unless_compared(|| fetch(tx, &sql))?));
     let live = query.skip_equal().subscribe()?;
 
     let is_redrawn = !json && io::stdout().is_terminal();

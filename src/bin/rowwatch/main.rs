@@ -1,5 +1,6 @@
 //! The `rowwatch` command: argument parsing and printing, over the library's public API.
 
+mod collations;
 #[cfg(feature = "journal")]
 mod cursors;
 mod failure;

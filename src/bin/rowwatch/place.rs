@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use rowwatch::Database;
+use rowwatch::{Database, DatabaseBuilder};
 
 use crate::failure::{Failure, Outcome};
 
@@ -55,6 +55,10 @@ pub fn may_hold_password(argument: &str) -> bool {
 
 impl Place {
     pub fn database(&self, access: Access) -> Outcome<Database> {
+        self.open(access, Database::builder())
+    }
+
+    pub fn open(&self, access: Access, builder: DatabaseBuilder) -> Outcome<Database> {
         let Self::File(path) = self else {
             return Err(Failure::new(
                 "this command needs a SQLite file, not a PostgreSQL URL",
@@ -72,9 +76,7 @@ impl Place {
             Err(error) if access != Access::Create => return Err(self.blame(error)),
             _ => {}
         }
-        let builder = Database::builder()
-            .read_only(access == Access::Read)
-            .live_threads(1);
+        let builder = builder.read_only(access == Access::Read).live_threads(1);
         let builder = builder.busy_timeout(std::time::Duration::from_secs(30));
         let database = builder.open(file).map_err(|error| self.blame(error))?;
         crate::signals::note_database(&database);

@@ -1,5 +1,6 @@
 //! The `rowwatch` command, run as a user runs it.
 
+mod collations;
 #[cfg(all(feature = "full", unix))]
 mod delivery;
 #[cfg(feature = "full")]
