@@ -169,7 +169,10 @@ fn open_with(path: &Path, access: OpenFlags) -> rusqlite::Result<Connection> {
 /// A set-up step may have attached a foreign file to one of our own, which has the usual VFS.
 #[cfg(unix)]
 fn undo_stray_side_files(conn: Connection) -> Result<Connection> {
-    let files = DatabaseFiles::of(&conn)?;
+    // The step may also have set an authorizer, which the caller reports.
+    let Ok(files) = DatabaseFiles::of(&conn) else {
+        return Ok(conn);
+    };
     let Some(file) = files.paths().find(|it| !stray_side_files(it).is_empty()) else {
         return Ok(conn);
     };

@@ -179,6 +179,8 @@ impl FollowedFile {
             return Ok(false);
         }
         self.is_in_wal_mode = self.pragma::<String>(conn, "journal_mode")? == "wal";
+        #[cfg(unix)]
+        crate::sqlite::foreign_file::share_side_files(&self.path);
         let head = self
             .is_in_wal_mode
             .then(|| Head::read(&WalFiles::new(conn, &self.c_name)));

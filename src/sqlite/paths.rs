@@ -86,11 +86,7 @@ impl DatabaseFiles {
         let DatabaseFile {
             file, side_files, ..
         } = &self.files[index];
-        side_files.get_or_init(|| {
-            #[cfg(unix)]
-            super::foreign_file::share_side_files(&file.path);
-            self::side_files(&file.path).map(KnownPath::new)
-        });
+        side_files.get_or_init(|| self::side_files(&file.path).map(KnownPath::new));
     }
 
     /// SQLite would go on reading and writing files that nobody else can find. A link may be

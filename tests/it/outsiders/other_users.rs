@@ -95,14 +95,18 @@ fn no_command_of_a_stranger_locks_the_owner_out() {
 #[test]
 #[ignore = "needs root"]
 fn a_switch_to_wal_mode_under_a_strangers_eyes_does_not_either() {
+    if let Some([path]) = role().as_deref() {
+        let db = unhurried().read_only(true).open(path).unwrap();
+        eprintln!("open");
+        std::io::stdin().lines().count();
+        return assert!(db.read(|tx| select(tx, "SELECT * FROM t")).is_err());
+    }
     let shared = Shared::new(Mode::Journal);
-    let watch = Process::start(&mut shared.as_stranger("watch", &["t"]));
-    assert!(watch.error_line().contains("not in WAL mode"));
-    // While it is stopped, it cannot look in the moment in which the owner has its side files.
-    watch.signal(rustix::process::Signal::STOP);
+    let mut reader = Process::start(&mut shared.this_test_as_stranger());
+    assert_eq!(reader.error_line(), "open");
     shared.as_owner("PRAGMA journal_mode = WAL");
-    watch.signal(rustix::process::Signal::CONT);
-    assert!(watch.error_line().contains("cannot look for commits"));
+    drop(reader.child.stdin.take());
+    reader.finish();
     assert_eq!(shared.owners_of_side_files(), [0; 0]);
     shared.as_owner("INSERT INTO t VALUES (1, 1)");
 }
