@@ -24,8 +24,10 @@ struct OfSchemas {
     layouts: Arc<[Layout]>,
     catalog: Catalog,
     /// By the address of a statement's interests, which the entry keeps from being used again.
-    plans: Mutex<HashMap<usize, Arc<(Arc<Interests>, Plan)>>>,
+    plans: Mutex<HashMap<usize, Arc<Planned>>>,
 }
+
+type Planned = (Arc<Interests>, Plan);
 
 impl Plans {
     /// Splits what a run has read into its keys and the rest.
@@ -67,7 +69,7 @@ impl Plans {
 }
 
 impl OfSchemas {
-    fn plan(&self, statement: &ReadStatement, run: &Run<'_>) -> Arc<(Arc<Interests>, Plan)> {
+    fn plan(&self, statement: &ReadStatement, run: &Run<'_>) -> Arc<Planned> {
         let (sql, interests) = (&statement.sql, &statement.interests);
         let address = Arc::as_ptr(interests).addr();
         if let Some(known) = self.plans.lock().get(&address) {
