@@ -112,9 +112,11 @@ fn a_busy_file_loses_no_commit() {
         .open(home.path())
         .unwrap();
     let subscription = subscribe(db.watcher(), ["t"]);
+    capture_logs();
     let hold = "PRAGMA locking_mode = EXCLUSIVE; INSERT INTO t VALUES (1, 1)";
     other.execute_batch(hold).unwrap();
-    assert_eq!(heard(&db, &subscription), NOTHING);
+    (0..20).for_each(|_| assert_eq!(heard(&db, &subscription), NOTHING));
+    assert!(!logged("perhaps by a program that uses exclusive locking").is_empty());
     drop(other);
     assert!(
         subscription
