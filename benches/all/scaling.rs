@@ -1,10 +1,12 @@
 //! Time and peak memory at ten times each size, each run in a new process.
 
+use std::time::Instant;
+
 use rowwatch::{Database, Error, Op, Watcher};
 
 use crate::contestant::Contestant;
 use crate::measure::{Bench, Samples, Target, report};
-use crate::protocol::{Outcome, Requests, seconds};
+use crate::protocol::{Outcome, Requests};
 use crate::{dispatch, loads};
 
 pub const VERB: &str = "--scaling";
@@ -17,6 +19,7 @@ pub fn run(bench: &Bench) -> Outcome<()> {
         ("row subscriptions", 20_000),
         ("subscribers of a table", 10_000),
         ("live queries", 2000),
+        ("tables with a keyed query", 200),
     ] {
         let size = bench.size(size);
         let run =
@@ -41,12 +44,15 @@ pub fn run(bench: &Bench) -> Outcome<()> {
 pub fn serve(load: &str, size: usize) -> Outcome<()> {
     Requests::new().serve(|_, _| {
         let before = peak_kilobytes();
-        let time = seconds(|| work(load, size))?;
+        let mut start = Instant::now();
+        work(load, size, &mut start)?;
+        let time = start.elapsed().as_secs_f64();
         Ok(vec![time, (peak_kilobytes() - before).max(1.0)])
     })
 }
 
-fn work(load: &str, size: usize) -> Outcome<()> {
+/// A load moves `start` past any preparation.
+fn work(load: &str, size: usize, start: &mut Instant) -> Outcome<()> {
     if load == "live queries" {
         let db = Database::open_in_memory()?;
         db.write(|tx| tx.execute_batch("CREATE TABLE items (n)"))?;
@@ -55,6 +61,23 @@ fn work(load: &str, size: usize) -> Outcome<()> {
         let _queries: Vec<_> = (0..size).map(start).collect::<Result<_, _>>()?;
         db.flush()?;
         db.write(|tx| tx.execute("INSERT INTO items VALUES (1)", []))?;
+        return Ok(db.flush()?);
+    }
+    if load == "tables with a keyed query" {
+        let folder = tempfile::tempdir()?;
+        let builder = Database::builder().durability(rowwatch::Durability::Off);
+        let db = builder.open(folder.path().join("tables.db"))?;
+        let create = |it| format!("CREATE TABLE t{it} (k, v);");
+        // SQLite's own cost for each new table grows with the schema, so it is not timed.
+        db.write(|tx| tx.execute_batch(&(0..size).map(create).collect::<String>()))?;
+        *start = Instant::now();
+        let query = |it| {
+            let sql = format!("SELECT count(v) FROM t{it} WHERE k = 1");
+            db.live(move |tx| tx.query_row(&sql, [], |it| it.get::<_, i64>(0)))
+        };
+        let _queries: Vec<_> = (0..size).map(query).collect::<Result<_, _>>()?;
+        db.flush()?;
+        db.write(|tx| tx.execute_batch(&create(size)))?;
         return Ok(db.flush()?);
     }
     if load == "row subscriptions" {
