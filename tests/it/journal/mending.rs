@@ -48,14 +48,14 @@ fn a_mend_that_fails_is_tried_again() {
     let db = rowwatch::Database::open(&site.address).unwrap();
     let (_journal, mut poller) = tracked(&site, TABLE, "t");
     Journal::open(&db).unwrap();
-    let limit_sql = |bytes| {
-        db.write_without_transaction(|it| it.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, bytes))
+    let limit_parameters = |most| {
+        db.write_without_transaction(|it| it.set_limit(Limit::SQLITE_LIMIT_VARIABLE_NUMBER, most))
     };
-    let usual = limit_sql(100).unwrap();
-    let insert = |id| db.write(|tx| tx.execute("INSERT INTO t VALUES (?, 0)", [id]));
+    let usual = limit_parameters(0).unwrap();
+    let insert = |id| db.write(|tx| tx.execute_batch(&format!("INSERT INTO t VALUES ({id}, 0)")));
     db.write(|tx| tx.execute_batch(REBUILD)).unwrap();
     insert(1).unwrap();
-    limit_sql(usual).unwrap();
+    limit_parameters(usual).unwrap();
     insert(2).unwrap();
     let second = r#"t.insert 2 {"old":null,"new":{"id":2,"x":0}}"#;
     assert_eq!(news(&mut poller), [RESET, second]);
