@@ -306,9 +306,17 @@ fn an_interrupt_after_the_returned_row_undoes_nothing() {
 
 #[test]
 fn a_write_that_returns_its_row_is_kept_wherever_an_interrupt_lands() {
+    [true, false]
+        .into_iter()
+        .for_each(interrupt_each_instruction);
+}
+
+fn interrupt_each_instruction(is_first: bool) {
     let (mut refused, mut kept_despite_it) = (0, 0);
     for interrupt_at in 1.. {
         let mut rig = Rig::simple();
+        // The first write also reads the schema, so it takes another path than all later ones.
+        let earlier = usize::from(!is_first && write_returning(&rig.conn));
         let countdown = Arc::new(AtomicI64::new(interrupt_at));
         let (steps, handle) = (Arc::clone(&countdown), rig.conn.get_interrupt_handle());
         // As another thread would, this raises the flag and leaves it to SQLite to notice.
@@ -321,7 +329,7 @@ fn a_write_that_returns_its_row_is_kept_wherever_an_interrupt_lands() {
         rig.conn.progress_handler(1, Some(interrupt)).unwrap();
         let is_written = write_returning(&rig.conn);
         let was_interrupted = countdown.swap(0, Ordering::Relaxed) <= 0;
-        let expected = usize::from(is_written);
+        let expected = earlier + usize::from(is_written);
         let found = (count(&rig.conn), rig.heard().len());
         assert_eq!(found, (expected, expected), "interrupted at {interrupt_at}");
         match (was_interrupted, is_written) {
