@@ -1,6 +1,7 @@
 //! A list on a terminal that follows whoever writes to the database.
 //!
-//! Start it with `cargo run --example screen -- todos.db`, and type in a second terminal:
+//! Start it with `cargo run --example screen --features screen -- todos.db`, and type in a second
+//! terminal:
 //!
 //! ```sh
 //! sqlite3 todos.db "INSERT INTO todos(title) VALUES ('water the plants')"
