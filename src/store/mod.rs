@@ -241,17 +241,27 @@ impl Store {
     ) -> Result<T, E> {
         // Drivers are trait objects, so the closure's types stay on this side.
         let (mut work, mut outcome) = (Some(work), None);
-        self.driver.transact(access, &mut |tx| {
-            let allowed = match access {
-                Access::Write => schema::require_current(&mut self.tx(tx.sql())),
-                Access::Read | Access::Aside => Ok(()),
-            };
-            outcome = work
-                .take()
-                .map(|work| allowed.map_err(E::from).and_then(|()| work(tx)));
+        self.transact_dyn(access, &mut |tx| {
+            outcome = work.take().map(|work| work(tx));
             matches!(outcome, Some(Ok(_)))
         })?;
         outcome.unwrap_or_else(|| Err(Error::Closed.into()))
+    }
+
+    /// The part of `transact` that is compiled once, and not for each of its many callers.
+    fn transact_dyn(
+        &self,
+        access: Access,
+        work: &mut dyn FnMut(&mut StoreTransaction<'_>) -> bool,
+    ) -> Result<()> {
+        let mut allowed = Ok(());
+        self.driver.transact(access, &mut |tx| {
+            if access == Access::Write {
+                allowed = schema::require_current(&mut self.tx(tx.sql()));
+            }
+            allowed.is_ok() && work(tx)
+        })?;
+        allowed
     }
 }
 
