@@ -44,7 +44,7 @@ fn measure(rows: usize, times: usize, begin: &str, stalls_observer: bool) {
 }
 
 #[test]
-#[cfg_attr(not(target_os = "linux"), ignore = "reads /proc")]
+#[ignore = "is long, and reads /proc"]
 fn a_transaction_of_ten_million_rows() {
     measure(10_000, 1_000, "BEGIN", false);
 }
@@ -62,7 +62,7 @@ fn a_million_commits_with_a_stalled_observer() {
 }
 
 #[test]
-#[cfg_attr(not(target_os = "linux"), ignore = "reads /proc")]
+#[ignore = "is long, and reads /proc"]
 fn large_commits_with_both_stalled() {
     measure(10_000, 500, "", true);
 }

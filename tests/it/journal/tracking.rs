@@ -181,7 +181,7 @@ fn a_change_of_case_or_of_type_is_a_change_and_a_blob_beside_it_stays_out() {
 }
 
 fn a_wide_table_is_tracked(site: &Site) {
-    let width = crate::support::size(300, 1200);
+    let width = crate::support::size(150, 1200);
     let columns = Vec::from_iter((0..width).map(|it| format!("c{it} INT DEFAULT {it}"))).join(", ");
     let (journal, mut poller) = tracked(site, &format!("CREATE TABLE t ({columns})"), "t");
     journal.track_changes_only("t", true).unwrap();

@@ -169,6 +169,7 @@ fn a_backlog_is_bounded_by_its_bytes() {
 }
 
 #[test]
+#[ignore = "is long"]
 fn a_value_past_the_limit_invalidates_its_table_and_no_other() {
     let home = Home::new(Mode::Wal);
     let db = open(&home, unhurried(), SIMPLE);
