@@ -248,7 +248,7 @@ pub fn in_own_process(body: impl FnOnce()) {
     let test = std::thread::current().name().unwrap().to_owned();
     let mut child = Command::new(std::env::current_exe().unwrap());
     child
-        .args([&test, "--exact", "--nocapture"])
+        .args([&test, "--exact", "--include-ignored", "--nocapture"])
         .env(MARKER, "1");
     let output = child.output().unwrap();
     let [out, err] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));

@@ -27,7 +27,7 @@ impl Process {
     pub fn of_this_test(arguments: &[&str]) -> Self {
         let test = std::thread::current().name().unwrap().to_owned();
         let mut command = Command::new(std::env::current_exe().unwrap());
-        command.args([&test, "--exact", "--nocapture"]);
+        command.args([&test, "--exact", "--include-ignored", "--nocapture"]);
         Self::start(command.env(ROLE, arguments.join("\n")))
     }
 
