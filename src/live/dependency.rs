@@ -2,20 +2,22 @@
 
 use std::fmt;
 
-use crate::change::Table;
+use crate::change::{Columns, Name, Table};
 
 /// A table that a live query follows, and how, from [`Live::dependencies`](crate::Live::dependencies).
 ///
 /// A query that uses a table in several ways has one of these for each way. It displays as a
-/// sentence for people to read.
+/// sentence for people to read. The alternate form, `{:#}`, gives the exact reason and the columns.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Dependency {
     table: Table,
     key_columns: Vec<String>,
     why_whole: Option<WhyWhole>,
+    /// The columns in the order of their names, or why all of them count.
+    columns: Result<Vec<Name>, WhyWhole>,
 }
 
-/// Why a commit to any row of a table makes a live query run.
+/// Why a commit to any row of a table, or to any of its columns, makes a live query run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WhyWhole {
@@ -35,23 +37,33 @@ pub enum WhyWhole {
     NoWal,
     /// The last run failed, so any commit is a reason to try again.
     Failed,
+    /// The statement uses a generated column, or may use an index that does.
+    GeneratedColumn,
 }
 
 impl Dependency {
-    pub(super) fn by_keys(table: Table, key_columns: Vec<String>) -> Self {
+    /// `why_all_columns` counts only if `read` is any column.
+    pub(super) fn new(
+        table: Table,
+        key_columns: Vec<String>,
+        why_whole: Option<WhyWhole>,
+        read: &Columns,
+        why_all_columns: WhyWhole,
+    ) -> Self {
+        let columns = match read {
+            Columns::Any => Err(why_all_columns),
+            Columns::Only(names) => {
+                let mut names = names.to_vec();
+                names.sort_by_cached_key(|it| it.to_ascii_lowercase());
+                names.dedup();
+                Ok(names)
+            }
+        };
         Self {
+            why_whole: why_whole.filter(|_| table.rowids().is_none()),
             table,
             key_columns,
-            why_whole: None,
-        }
-    }
-
-    pub(super) fn by_table(table: Table, why: WhyWhole) -> Self {
-        let why_whole = table.rowids().is_none().then_some(why);
-        Self {
-            table,
-            key_columns: Vec::new(),
-            why_whole,
+            columns,
         }
     }
 
@@ -70,6 +82,19 @@ impl Dependency {
     pub fn why_whole(&self) -> Option<WhyWhole> {
         self.why_whole
     }
+
+    /// The columns that the query reads, in the order of their names, or `None` if all count.
+    ///
+    /// They include those of the indexes that it may use. The rowid and its alias may be left out,
+    /// since a row whose rowid changes counts as a new row.
+    pub fn columns(&self) -> Option<impl Iterator<Item = &str>> {
+        Some(self.columns.as_ref().ok()?.iter().map(|it| &**it))
+    }
+
+    /// `None` if the query follows only some of the table's [columns](Self::columns).
+    pub fn why_all_columns(&self) -> Option<WhyWhole> {
+        self.columns.as_ref().err().copied()
+    }
 }
 
 impl fmt::Display for Dependency {
@@ -78,6 +103,15 @@ impl fmt::Display for Dependency {
             Some(why) => write!(f, "{} whole, because {why}", self.table),
             None if self.key_columns.is_empty() => write!(f, "{} by rowid", self.table),
             None => write!(f, "{} by {}", self.table, self.key_columns.join(", ")),
+        }?;
+        match &self.columns {
+            _ if !f.alternate() => Ok(()),
+            Ok(names) if names.is_empty() => f.write_str("; it reads no column"),
+            Ok(names) => {
+                let names = Vec::from_iter(names.iter().map(|it| &**it));
+                write!(f, "; it reads {}", names.join(", "))
+            }
+            Err(why) => write!(f, "; every column counts, because {why}"),
         }
     }
 }
@@ -93,6 +127,7 @@ impl fmt::Display for WhyWhole {
             Self::NotOrdinary => "it is not an ordinary table",
             Self::NoWal => "its database has no WAL",
             Self::Failed => "the last run failed",
+            Self::GeneratedColumn => "a generated column is used",
         })
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rusqlite::{Connection, Result};
 
+use super::dependency::WhyWhole;
 use crate::change::{Name, Table, TableName};
 use crate::sqlite::{Definition, Index, Kind, Listing, TableShape, Token, Tokens, quote};
 
@@ -21,7 +22,7 @@ pub(super) enum Fields {
     Records(Vec<Option<Name>>),
     /// An index, whose order depends on all of these whichever are read.
     Keys(Vec<Name>),
-    Unknown,
+    Unknown(WhyWhole),
 }
 
 /// One database's schema, as of one version. No question to it costs more with more tables.
@@ -73,7 +74,7 @@ impl Layout {
     pub fn tree(&self, conn: &Connection, root_page: i64) -> Result<Tree> {
         let whole = |table| Tree {
             table,
-            fields: Fields::Unknown,
+            fields: Fields::Unknown(WhyWhole::NotOrdinary),
         };
         let Some((tree, definition)) = self.tree_and_table(root_page) else {
             return Ok(whole(self.table("sqlite_schema")));
@@ -89,8 +90,8 @@ impl Layout {
         let shape = self.shape(conn, definition)?;
         let fields = if tree.kind == Kind::Index {
             let index = shape.indexes.iter().find(|it| it.name == tree.name);
-            let keys = index.and_then(|it| shape.inputs(it, usize::MAX));
-            keys.map_or(Fields::Unknown, Fields::Keys)
+            let keys = index.ok_or(WhyWhole::NotUnderstood);
+            (keys.and_then(|it| keys_of(&shape, it))).map_or_else(Fields::Unknown, Fields::Keys)
         } else {
             let fields = shape.record_fields().into_iter();
             Fields::Records(fields.map(|it| shape.plain_name(Some(it))).collect())
@@ -98,21 +99,31 @@ impl Layout {
         Ok(Tree { table, fields })
     }
 
-    /// The keys of each index of the table that this tree belongs to, or `None` if any are unknown.
-    pub fn keys_beside(&self, conn: &Connection, root_page: i64) -> Result<Option<Vec<Vec<Name>>>> {
+    /// The keys of each index of the table that this tree belongs to, or why some are unknown.
+    pub fn keys_beside(
+        &self,
+        conn: &Connection,
+        root_page: i64,
+    ) -> Result<Result<Vec<Vec<Name>>, WhyWhole>> {
         let Some((_, table)) = self.tree_and_table(root_page) else {
-            return Ok(None);
+            return Ok(Err(WhyWhole::NotOrdinary));
         };
         let shape = self.shape(conn, table)?;
         let is_the_table = |it: &Index| it.is_primary_key && shape.kind == Kind::WithoutRowid;
         let indexes = shape.indexes.iter().filter(|it| !is_the_table(it));
-        Ok(indexes.map(|it| shape.inputs(it, usize::MAX)).collect())
+        Ok(indexes.map(|it| keys_of(&shape, it)).collect())
     }
 
     fn tree_and_table(&self, root_page: i64) -> Option<(&Definition, &Definition)> {
         let tree = self.listing.get(self.by_root_page.get(&root_page)?)?;
         Some((tree, self.listing.get(&tree.table)?))
     }
+}
+
+fn keys_of(shape: &TableShape, index: &Index) -> Result<Vec<Name>, WhyWhole> {
+    let columns = shape.columns_behind(index).ok_or(WhyWhole::NotUnderstood)?;
+    let names = columns.into_iter().map(|it| shape.plain_name(Some(it)));
+    Option::from_iter(names).ok_or(WhyWhole::GeneratedColumn)
 }
 
 /// The virtual tables whose names stand in a statement, or in the views that it may read.

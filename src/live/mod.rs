@@ -21,6 +21,7 @@ mod queue;
 mod reading;
 mod reads;
 mod sieve;
+mod statement_reads;
 
 pub use builder::LiveBuilder;
 pub use dependency::{Dependency, WhyWhole};

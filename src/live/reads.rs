@@ -8,39 +8,15 @@ use rusqlite::{Connection, Result};
 
 use super::dependency::WhyWhole;
 use super::interests::Interests;
-use super::layout::{Fields, Layout, virtual_tables_in};
-use super::program::Program;
+use super::layout::Layout;
 use super::reading::Reading;
 use super::sieve::{ReadStatement, Run, Sieve};
-use crate::change::{Columns, Name, Table};
+use super::statement_reads::StatementReads;
+use crate::change::{Columns, Table};
 use crate::connections::{Recording, Snapshot};
-use crate::sqlite::{Token, Tokens, module_of, quote, starts_with_word};
+use crate::sqlite::quote;
 
 pub(super) const MAX_CACHED_STATEMENTS: usize = 4096;
-
-/// The number of `temp` among a connection's databases.
-const TEMP: usize = 1;
-
-/// Tables that read the file without opening a b-tree.
-const READERS_OF_PAGES: [&str; 2] = ["dbstat", "sqlite_dbpage"];
-
-/// These describe the schema or the connection. Any other may depend on any commit.
-const PRAGMAS_OF_SCHEMA: [&str; 14] = [
-    "collation_list",
-    "compile_options",
-    "data_version",
-    "database_list",
-    "encoding",
-    "foreign_key_list",
-    "function_list",
-    "index_info",
-    "index_list",
-    "index_xinfo",
-    "page_size",
-    "table_info",
-    "table_list",
-    "table_xinfo",
-];
 
 /// What each statement reads, for as long as the schemas stay the same. The workers share it.
 #[derive(Default)]
@@ -53,7 +29,7 @@ struct Schemas {
     /// With statistics, which a connection loads when it opens, readers may choose different plans.
     has_statistics: bool,
     /// By the text, and by whether its plan may vary.
-    by_sql: Mutex<HashMap<(String, bool), Arc<Interests>>>,
+    by_sql: Mutex<HashMap<(String, bool), Arc<StatementReads>>>,
 }
 
 impl Reads {
@@ -74,26 +50,26 @@ impl Reads {
         let (conn, mut statements) = (&*snapshot.conn(), Vec::new());
         for (sql, executions) in recording.statements {
             statements.push(ReadStatement {
-                interests: known.analysed(conn, sql.clone(), executions.was_recompiled)?,
+                reads: known.analysed(conn, sql.clone(), executions.was_recompiled)?,
                 expanded: executions.expanded,
                 sql,
             });
         }
-        if let Some((sieve, holder)) = sieve {
-            let (layouts, statements) = (&known.layouts, &statements[..]);
-            return sieve.propose(
-                holder,
-                &Run {
-                    conn,
-                    layouts,
-                    statements,
-                },
-            );
-        }
         let mut reading = Reading::default();
-        statements
-            .iter()
-            .for_each(|it| reading.extend(&it.interests, WhyWhole::FeatureOff));
+        if let Some((sieve, holder)) = sieve {
+            let run = Run {
+                conn,
+                layouts: &known.layouts,
+                statements: &statements,
+            };
+            reading = sieve.propose(holder, &run)?;
+        }
+        for ReadStatement { reads, .. } in &statements {
+            if sieve.is_none() {
+                reading.extend(&reads.interests, WhyWhole::FeatureOff);
+            }
+            reading.explain_all_columns(&reads.why_all_columns);
+        }
         Ok(reading)
     }
 
@@ -112,7 +88,7 @@ impl Reads {
                 known.analysed(snapshot.conn(), sql, true).ok()
             });
             match read {
-                Some(read) => interests.extend(&Interests::of(read.tables())),
+                Some(read) => interests.extend(&Interests::of(read.interests.tables())),
                 None => interests.add(&table, &Columns::Any),
             }
         }
@@ -146,119 +122,18 @@ impl Schemas {
         conn: &Connection,
         sql: String,
         was_recompiled: bool,
-    ) -> Result<Arc<Interests>> {
+    ) -> Result<Arc<StatementReads>> {
         let key = (sql, was_recompiled || self.has_statistics);
         if let Some(analysed) = self.by_sql.lock().get(&key) {
             return Ok(Arc::clone(analysed));
         }
-        let interests = self.interests(conn, &key.0, key.1)?;
-        log::debug!("{:?} reads {interests:?}", key.0);
-        let analysed = Arc::new(interests);
+        let analysed = Arc::new(StatementReads::of(conn, &self.layouts, &key.0, key.1)?);
+        log::debug!("{:?} reads {:?}", key.0, analysed.interests);
         let mut by_sql = self.by_sql.lock();
         if by_sql.len() >= MAX_CACHED_STATEMENTS {
             by_sql.clear();
         }
         by_sql.insert(key, Arc::clone(&analysed));
         Ok(analysed)
-    }
-
-    fn interests(&self, conn: &Connection, sql: &str, plan_may_vary: bool) -> Result<Interests> {
-        if starts_with_word(sql.as_bytes(), "PRAGMA") {
-            let name = pragma_name(sql).unwrap_or_else(|| "".into());
-            return Ok(match PRAGMAS_OF_SCHEMA.iter().any(|it| name.is(it)) {
-                true => Interests::default(),
-                false => Interests::everything(),
-            });
-        }
-
-        let program = Program::of(conn, sql)?;
-        let mut interests = Interests::default();
-        // `temp` is each reader's own, and never changes.
-        for opened in program.trees.iter().filter(|it| it.database != TEMP) {
-            let layout = &self.layouts[opened.database];
-            let tree = layout.tree(conn, opened.root_page)?;
-            let read = program.fields.iter().filter(|it| it.0 == opened.cursor);
-            let columns: Option<Vec<Name>> = match tree.fields {
-                Fields::Records(fields) => read.map(|it| fields.get(it.1)?.clone()).collect(),
-                Fields::Keys(keys) => Some(keys),
-                Fields::Unknown => None,
-            };
-            let mut columns = columns.map_or(Columns::Any, |it| Columns::Only(it.into()));
-            if plan_may_vary {
-                columns.add(&keys_of_other_plans(
-                    conn,
-                    layout,
-                    opened.root_page,
-                    &columns,
-                )?);
-            }
-            interests.add(&tree.table, &columns);
-        }
-        if !program.virtual_tables.is_empty() {
-            self.add_virtual_tables(conn, sql, &program, &mut interests);
-        }
-        Ok(interests)
-    }
-
-    /// One that is in no schema, such as `json_each`, can read tables only through statements.
-    fn add_virtual_tables(
-        &self,
-        conn: &Connection,
-        sql: &str,
-        program: &Program,
-        interests: &mut Interests,
-    ) {
-        let is_opened = |name: &str| {
-            let probe = Program::of(conn, &format!("SELECT 1 FROM {name}")).ok()?;
-            Some((probe.virtual_tables.iter()).any(|it| program.virtual_tables.contains(it)))
-        };
-        if READERS_OF_PAGES
-            .iter()
-            .any(|it| is_opened(it) == Some(true))
-        {
-            return interests.extend(&Interests::everything());
-        }
-        for (layout, table) in virtual_tables_in(&self.layouts, sql) {
-            // A module may refuse a scan without constraints.
-            if is_opened(&layout.qualified(&table.name)) == Some(false) {
-                continue;
-            }
-            let module = module_of(table.sql.as_bytes());
-            match module.is_some_and(|it| READERS_OF_PAGES.iter().any(|reader| it.is(reader))) {
-                true => interests.extend(&Interests::everything()),
-                false => interests.add(&layout.table(&table.name), &Columns::Any),
-            }
-        }
-    }
-}
-
-/// `EXPLAIN` shows one plan, without the bound values. The run may have used another index, and
-/// so given its rows in an order that depends on columns which the statement does not name.
-fn keys_of_other_plans(
-    conn: &Connection,
-    layout: &Layout,
-    root_page: i64,
-    read: &Columns,
-) -> Result<Columns> {
-    let reads_none = matches!(read, Columns::Only(names) if names.is_empty());
-    let mut keys = Columns::Only([].into());
-    let Some(indexes) = layout.keys_beside(conn, root_page)? else {
-        return Ok(Columns::Any);
-    };
-    for names in indexes {
-        let of_index = Columns::Only(names.into());
-        if reads_none || of_index.overlap(read) {
-            keys.add(&of_index);
-        }
-    }
-    Ok(keys)
-}
-
-/// The word after `PRAGMA`, or after the database that follows it.
-fn pragma_name(sql: &str) -> Option<Name> {
-    let mut tokens = Tokens(sql.as_bytes()).skip(1);
-    match (tokens.next()?, tokens.next(), tokens.next()) {
-        (_, Some(Token::Symbol(b'.')), name) => name?.name(),
-        (name, ..) => name.name(),
     }
 }

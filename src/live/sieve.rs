@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use rusqlite::Connection;
 
-use super::interests::Interests;
 use super::layout::Layout;
 use super::reading::Reading;
+use super::statement_reads::StatementReads;
 use crate::change::TableName;
 
 /// Listens on behalf of the queries that read tables by key, and tells which of them a commit
@@ -42,7 +42,7 @@ pub(super) struct ReadStatement {
     #[cfg_attr(not(feature = "narrowing"), expect(dead_code))]
     pub sql: String,
     /// What its program opens. Statements share this only if they have the same text.
-    pub interests: Arc<Interests>,
+    pub reads: Arc<StatementReads>,
     /// The text with the bound values written in, for each set of them. `None` if some are unknown.
     #[cfg_attr(not(feature = "narrowing"), expect(dead_code))]
     pub expanded: Option<BTreeSet<String>>,

@@ -6,7 +6,7 @@ use rusqlite::{Connection, Result, Row};
 
 use super::affinity::Affinity;
 use super::listing::{Definition, Kind, Listing};
-use super::tokens::{index_parts, quote};
+use super::tokens::{Token, Tokens, index_parts, quote};
 use crate::change::Name;
 
 #[cfg_attr(not(feature = "store"), allow(dead_code))]
@@ -117,6 +117,24 @@ impl TableShape {
     pub fn inputs(&self, index: &Index, fields: usize) -> Option<Vec<Name>> {
         let names = index.fields().take(fields).map(|it| self.plain_name(it));
         Option::from_iter(names).filter(|_| !index.is_partial && !index.terms.is_empty())
+    }
+
+    /// The columns that decide which entries an index has, and in what order. A word of its
+    /// expressions or its WHERE counts if a column has that name. `None` if its text is not known.
+    pub fn columns_behind(&self, index: &Index) -> Option<Vec<usize>> {
+        let mut columns = Vec::from_iter(index.fields().flatten());
+        let expressions = index.terms.iter().filter(|it| it.column.is_none());
+        let condition = (index.is_partial).then(|| index.condition.as_deref().unwrap_or_default());
+        for sql in expressions.map(|it| &*it.sql).chain(condition) {
+            if sql.is_empty() || self.has_garbled_name {
+                return None;
+            }
+            for word in Tokens(sql.as_bytes()).filter_map(Token::name) {
+                let named = self.columns.iter().position(|it| it.name == word);
+                columns.extend(named.filter(|it| !columns.contains(it)));
+            }
+        }
+        (!index.terms.is_empty()).then_some(columns)
     }
 
     /// The first name of the rowid that no column has taken.

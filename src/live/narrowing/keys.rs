@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::shape::Shape;
-use crate::change::Table;
 use crate::live::reading::KeyedTable;
 
 #[derive(Clone, Default, PartialEq)]
@@ -28,12 +27,7 @@ impl Keys {
         self.0.is_empty()
     }
 
-    pub fn tables(&self) -> Vec<KeyedTable> {
-        let describe = |(shape, _): &(Arc<Shape>, _)| KeyedTable {
-            table: Table::whole(shape.table.clone()),
-            read: shape.read.clone(),
-            key_columns: shape.key_columns().map(|it| it.to_string()).collect(),
-        };
-        self.0.iter().map(describe).collect()
+    pub fn tables(&self) -> Vec<Arc<dyn KeyedTable>> {
+        self.0.iter().map(|it| Arc::clone(&it.0) as _).collect()
     }
 }

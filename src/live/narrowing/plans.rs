@@ -11,11 +11,11 @@ use super::keys::Keys;
 use super::plan::Plan;
 use crate::follow::Follower;
 use crate::live::dependency::WhyWhole;
-use crate::live::interests::Interests;
 use crate::live::layout::Layout;
 use crate::live::reading::Reading;
 use crate::live::reads::MAX_CACHED_STATEMENTS;
 use crate::live::sieve::{ReadStatement, Run};
+use crate::live::statement_reads::StatementReads;
 
 #[derive(Default)]
 pub(super) struct Plans(Mutex<Option<Arc<OfSchemas>>>);
@@ -23,11 +23,11 @@ pub(super) struct Plans(Mutex<Option<Arc<OfSchemas>>>);
 struct OfSchemas {
     layouts: Arc<[Layout]>,
     catalog: Catalog,
-    /// By the address of a statement's interests, which the entry keeps from being used again.
+    /// By the address of what a statement reads, which the entry keeps from being used again.
     plans: Mutex<HashMap<usize, Arc<Planned>>>,
 }
 
-type Planned = (Arc<Interests>, Plan);
+type Planned = (Arc<StatementReads>, Plan);
 
 impl Plans {
     /// Splits what a run has read into its keys and the rest.
@@ -39,7 +39,7 @@ impl Plans {
         );
         for statement in run.statements {
             let (_, plan) = &*current.plan(statement, run);
-            for (table, columns) in statement.interests.iter() {
+            for (table, columns) in statement.reads.interests.iter() {
                 match plan.narrow(table, statement.expanded.as_ref(), run.conn, &mut keys) {
                     Ok(None) => {}
                     Ok(Some(rows)) => rest.add(&rows, columns, WhyWhole::NoWal),
@@ -70,12 +70,12 @@ impl Plans {
 
 impl OfSchemas {
     fn plan(&self, statement: &ReadStatement, run: &Run<'_>) -> Arc<Planned> {
-        let (sql, interests) = (&statement.sql, &statement.interests);
-        let address = Arc::as_ptr(interests).addr();
+        let (sql, reads) = (&statement.sql, &statement.reads);
+        let address = Arc::as_ptr(reads).addr();
         if let Some(known) = self.plans.lock().get(&address) {
             return Arc::clone(known);
         }
-        let plan = Plan::of(sql, interests, run.conn, &self.catalog);
+        let plan = Plan::of(sql, &reads.interests, run.conn, &self.catalog);
         let mut plans = self.plans.lock();
         if plans.len() >= MAX_CACHED_STATEMENTS {
             plans.clear();
@@ -83,7 +83,7 @@ impl OfSchemas {
         Arc::clone(
             plans
                 .entry(address)
-                .or_insert(Arc::new((Arc::clone(interests), plan))),
+                .or_insert(Arc::new((Arc::clone(reads), plan))),
         )
     }
 }

@@ -1,8 +1,7 @@
 //! How a changed row of one table leads to keys. Queries that differ only in their keys share one.
 
-use std::fmt;
-
-use crate::change::{Columns, Name, TableName};
+use crate::change::{Columns, Name, Table, TableName};
+use crate::live::reading::KeyedTable;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(super) struct Shape {
@@ -35,17 +34,25 @@ pub(super) struct Hop {
     pub gives: Vec<Name>,
 }
 
-impl Shape {
-    /// The columns of a key, each with its table.
-    pub fn key_columns(&self) -> impl Iterator<Item = impl fmt::Display> {
+impl KeyedTable for Shape {
+    fn table(&self) -> Table {
+        Table::whole(self.table.clone())
+    }
+
+    fn read(&self) -> &Columns {
+        &self.read
+    }
+
+    fn key_columns(&self) -> Vec<String> {
         let last = self.tie.iter().filter_map(|it| it.hops.last());
         let parts = [(&self.table, &self.columns)]
             .into_iter()
             .chain(last.map(|it| (&it.table, &it.gives)));
-        parts.flat_map(|(table, columns)| {
+        let names = parts.flat_map(|(table, columns)| {
             columns
                 .iter()
                 .map(|it| format!("{}.{}", table.table(), &**it))
-        })
+        });
+        names.collect()
     }
 }
