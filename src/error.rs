@@ -96,6 +96,26 @@ pub enum Error {
         problem: Arc<str>,
     },
 
+    /// A parameter of a statement has no value, or one that it cannot take.
+    #[error("bad parameter {name}: {problem}")]
+    #[non_exhaustive]
+    BadParameter {
+        /// As the statement spells it, such as `:folder`, or else its position, such as `?2`.
+        name: Arc<str>,
+        /// What is wrong with it, for people to read.
+        problem: Arc<str>,
+    },
+
+    /// A column of a row does not fit the type that was asked for.
+    #[error("bad column {name:?}: {problem}")]
+    #[non_exhaustive]
+    BadColumn {
+        /// The column's name.
+        name: Arc<str>,
+        /// What is wrong with it, for people to read.
+        problem: Arc<str>,
+    },
+
     /// A value is not JSON, or not of the type that was asked for.
     #[cfg(feature = "store")]
     #[error("bad JSON: {0}")]
@@ -328,6 +348,16 @@ impl Error {
     pub(crate) fn invalid(name: &'static str, problem: impl Into<Arc<str>>) -> Self {
         let problem = problem.into();
         Self::InvalidArgument { name, problem }
+    }
+
+    pub(crate) fn parameter(name: String, problem: impl Into<Arc<str>>) -> Self {
+        let (name, problem) = (name.into(), problem.into());
+        Self::BadParameter { name, problem }
+    }
+
+    pub(crate) fn column(name: &str, problem: impl Into<Arc<str>>) -> Self {
+        let (name, problem) = (name.into(), problem.into());
+        Self::BadColumn { name, problem }
     }
 
     pub(crate) fn timeout(what: &'static str) -> Self {

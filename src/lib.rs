@@ -52,6 +52,7 @@ pub mod jobs;
 #[cfg(feature = "journal")]
 pub mod journal;
 mod live;
+mod rows;
 mod sqlite;
 #[cfg(feature = "store")]
 pub mod store;
@@ -75,6 +76,7 @@ pub use dispatch::{
 pub use error::{Error, Hook, Result};
 pub use hooks::{ChainedHooks, Trace};
 pub use live::{Dependency, ListDiff, ListEdit, Live, LiveBuilder, LiveHandle, WhyWhole};
+pub use rows::{FromRow, Parameters};
 pub use sqlite::RawHandle;
 pub use watcher::{Watcher, WatcherBuilder};
 

@@ -82,6 +82,10 @@ impl RowValues {
         })
     }
 
+    pub(crate) fn column(&self, index: usize) -> (&str, ValueRef<'_>) {
+        (&self.columns[index], self.values[index].as_ref())
+    }
+
     /// Each column's name and value, in the order of the table's definition.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&str, ValueRef<'_>)> {
         let names = self.columns.iter().map(|it| &**it);

@@ -3,11 +3,53 @@
 use std::ops::Deref;
 
 use rusqlite::Connection;
+use rusqlite::types::FromSql;
+
+use crate::error::Result;
+use crate::rows::{self, FromRow, Parameters};
 
 /// An open transaction of a [`Database`](crate::Database). It derefs to a [`Connection`], and ends
 /// when the closure returns.
+///
+/// Its own methods go from SQL to Rust values in one line. They cache their statements, and their
+/// errors name the [parameter](crate::Error::BadParameter) or the [column](crate::Error::BadColumn)
+/// that is wrong.
+///
+/// ```
+/// # let db = rowwatch::Database::open_in_memory()?;
+/// db.transaction(|tx| {
+///     tx.execute("CREATE TABLE todos (id INTEGER PRIMARY KEY, title)", [])?;
+///     let id: i64 = tx.value("INSERT INTO todos (title) VALUES (?) RETURNING id", ["sow"])?;
+///     let title: Option<String> = tx.row("SELECT title FROM todos WHERE id = ?", [id])?;
+///     let all: Vec<(i64, String)> = tx.list("SELECT id, title FROM todos", [])?;
+///     assert_eq!(all, [(id, title.unwrap())]);
+///     Ok(())
+/// })?;
+/// # Ok::<(), rowwatch::Error>(())
+/// ```
 #[derive(Debug)]
 pub struct Transaction<'a>(pub(super) &'a Connection);
+
+impl Transaction<'_> {
+    /// Every row of a statement.
+    pub fn list<T: FromRow>(&self, sql: &str, parameters: impl Parameters) -> Result<Vec<T>> {
+        rows::select(self, sql, &parameters, usize::MAX, T::from_fields)
+    }
+
+    /// The first row of a statement, if it has one.
+    pub fn row<T: FromRow>(&self, sql: &str, parameters: impl Parameters) -> Result<Option<T>> {
+        Ok(rows::select(self, sql, &parameters, 1, T::from_fields)?.pop())
+    }
+
+    /// The first column of the first row, such as a count.
+    ///
+    /// # Errors
+    /// Without a row, the error is rusqlite's `QueryReturnedNoRows`.
+    pub fn value<T: FromSql>(&self, sql: &str, parameters: impl Parameters) -> Result<T> {
+        let value = rows::select(self, sql, &parameters, 1, |row| rows::field(row, 0))?.pop();
+        Ok(value.ok_or(rusqlite::Error::QueryReturnedNoRows)?)
+    }
+}
 
 impl Deref for Transaction<'_> {
     type Target = Connection;

@@ -1,6 +1,7 @@
 //! The public `Database`, which joins connections, the follower and live queries.
 
 mod builder;
+mod live;
 mod values;
 
 use std::fmt;
@@ -17,7 +18,7 @@ use crate::connections::{Connections, Transaction, Urgency};
 use crate::dispatch::ParentOwned;
 use crate::error::{Error, Result};
 use crate::follow::Monitor;
-use crate::live::{Live, LiveBuilder, LivePool};
+use crate::live::LivePool;
 use crate::watcher::Watcher;
 
 /// A SQLite database in WAL mode for any number of threads: one writer, a pool of readers, and
@@ -30,17 +31,15 @@ use crate::watcher::Watcher;
 /// and closes the connections.
 ///
 /// ```
-/// use rowwatch::{Database, Error};
-///
-/// let db = Database::open_in_memory()?;
-/// db.write(|tx| {
+/// let db = rowwatch::Database::open_in_memory()?;
+/// db.transaction(|tx| {
 ///     tx.execute("CREATE TABLE todos (title TEXT)", [])?;
 ///     tx.execute("INSERT INTO todos VALUES ('water the plants')", [])?;
-///     Ok::<_, Error>(())
+///     Ok(())
 /// })?;
-/// let count: i64 = db.read(|tx| tx.query_row("SELECT count(*) FROM todos", [], |row| row.get(0)))?;
+/// let count: i64 = db.snapshot(|tx| tx.value("SELECT count(*) FROM todos", []))?;
 /// assert_eq!(count, 1);
-/// # Ok::<(), Error>(())
+/// # Ok::<(), rowwatch::Error>(())
 /// ```
 #[derive(Clone)]
 pub struct Database {
@@ -79,6 +78,11 @@ impl Database {
     /// [`Error::ReadOnly`], [`Error::Timeout`], [`Error::FileReplaced`], and [`Error::Sqlite`] if
     /// the transaction cannot begin or commit. If SQLite rolls the transaction back and the
     /// closure goes on, nothing more is committed and the error is [`Error::RolledBack`].
+    pub fn transaction<T>(&self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.write(work)
+    }
+
+    /// Like [`transaction`](Self::transaction), for a closure with an error type of its own.
     pub fn write<T, E: From<Error>>(
         &self,
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
@@ -139,7 +143,12 @@ impl Database {
     /// call, and none made after `work` starts.
     ///
     /// # Errors
-    /// As for [`write`](Self::write).
+    /// As for [`transaction`](Self::transaction).
+    pub fn snapshot<T>(&self, work: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.read(work)
+    }
+
+    /// Like [`snapshot`](Self::snapshot), for a closure with an error type of its own.
     pub fn read<T, E: From<Error>>(
         &self,
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
@@ -149,41 +158,6 @@ impl Database {
             .connections
             .snapshot(Urgency::Foreground)?
             .lend(work)
-    }
-
-    /// Starts a live query: `query` runs now, and again after each commit to what it read. This
-    /// call does not wait for the first run. See [the guide](crate::guide::live_queries).
-    ///
-    /// ```
-    /// # let db = rowwatch::Database::open_in_memory()?;
-    /// # db.write(|tx| tx.execute("CREATE TABLE todos (title TEXT)", []))?;
-    /// let count = db.live(|tx| tx.query_row("SELECT count(*) FROM todos", [], |row| row.get(0)))?;
-    /// assert_eq!(count.recv(), Ok(0));
-    /// db.write(|tx| tx.execute("INSERT INTO todos VALUES ('water the plants')", []))?;
-    /// assert_eq!(count.recv(), Ok(1));
-    /// # Ok::<(), rowwatch::Error>(())
-    /// ```
-    pub fn live<T, E>(
-        &self,
-        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
-    ) -> Result<Live<T, E>>
-    where
-        T: Send + 'static,
-        E: From<Error> + Send + 'static,
-    {
-        self.live_builder(query).subscribe()
-    }
-
-    /// Prepares a live query with options, or with a callback.
-    pub fn live_builder<T, E>(
-        &self,
-        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
-    ) -> LiveBuilder<'_, T, E>
-    where
-        T: Send + 'static,
-        E: From<Error> + Send + 'static,
-    {
-        LiveBuilder::new(&self.parts.live, Box::new(query))
     }
 
     /// Opens a queue of the old and new values of the rows that change in these tables, one batch

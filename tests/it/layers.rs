@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-const LAYERS: [&str; 15] = [
+const LAYERS: [&str; 16] = [
     "change",
     "error",
     "sqlite",
+    "rows",
     "dispatch",
     "hooks",
     "wal",

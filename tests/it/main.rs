@@ -20,6 +20,7 @@ mod live;
 mod outsiders;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod rows;
 #[cfg(feature = "store")]
 mod store;
 // Each feature uses its part. What no test uses shows when all of them are on.
