@@ -31,6 +31,7 @@
 //! | `bundled` (default) | SQLite, compiled from source. |
 //! | `fs-events` | File events, so that another process's commit is heard without waiting for a poll. |
 //! | `narrowing` | Live queries that run only when a commit touches their keys. |
+//! | `serde` | Rows as any type that is `Deserialize`. |
 //! | `journal` | `journal`: durable events, tracked tables and consumers. |
 //! | `jobs` | `jobs`: queues, workers, durable steps and schedules. |
 //! | `delivery` | `delivery`: the journal to webhooks, WebSockets and browsers. |

@@ -51,6 +51,41 @@ impl Transaction<'_> {
     }
 }
 
+#[cfg(feature = "serde")]
+impl Transaction<'_> {
+    /// Like [`list`](Self::list), for a struct whose fields are named like the columns, or any
+    /// other type that is `Deserialize`.
+    ///
+    /// ```
+    /// #[derive(serde::Deserialize)]
+    /// struct Todo {
+    ///     title: String,
+    ///     done: bool,
+    /// }
+    ///
+    /// # let db = rowwatch::Database::open_in_memory()?;
+    /// let todos: Vec<Todo> = db.snapshot(|tx| tx.list_as("SELECT 'sow' AS title, 1 AS done", []))?;
+    /// assert!(todos[0].title == "sow" && todos[0].done);
+    /// # Ok::<(), rowwatch::Error>(())
+    /// ```
+    pub fn list_as<T: serde::de::DeserializeOwned>(
+        &self,
+        sql: &str,
+        parameters: impl Parameters,
+    ) -> Result<Vec<T>> {
+        rows::select(self, sql, &parameters, usize::MAX, rows::deserialize)
+    }
+
+    /// Like [`row`](Self::row), for any type that is `Deserialize`.
+    pub fn row_as<T: serde::de::DeserializeOwned>(
+        &self,
+        sql: &str,
+        parameters: impl Parameters,
+    ) -> Result<Option<T>> {
+        Ok(rows::select(self, sql, &parameters, 1, rows::deserialize)?.pop())
+    }
+}
+
 impl Deref for Transaction<'_> {
     type Target = Connection;
 

@@ -53,6 +53,28 @@ impl Database {
         self.live(move |tx| tx.value(&sql, &parameters))
     }
 
+    /// Like [`live_list`](Self::live_list), for any type that is `Deserialize`.
+    #[cfg(feature = "serde")]
+    pub fn live_list_as<T: serde::de::DeserializeOwned + Send + 'static>(
+        &self,
+        sql: &str,
+        parameters: impl Parameters + Send + 'static,
+    ) -> Result<Live<Vec<T>>> {
+        let sql = sql.to_owned();
+        self.live(move |tx| tx.list_as(&sql, &parameters))
+    }
+
+    /// Like [`live_row`](Self::live_row), for any type that is `Deserialize`.
+    #[cfg(feature = "serde")]
+    pub fn live_row_as<T: serde::de::DeserializeOwned + Send + 'static>(
+        &self,
+        sql: &str,
+        parameters: impl Parameters + Send + 'static,
+    ) -> Result<Live<Option<T>>> {
+        let sql = sql.to_owned();
+        self.live(move |tx| tx.row_as(&sql, &parameters))
+    }
+
     /// Starts a live query that is a closure, which may run any number of statements. It runs
     /// again after each commit to what it has read.
     ///

@@ -1,8 +1,12 @@
 //! Turns Rust values into a statement's parameters, and rows into Rust values.
 
+#[cfg(feature = "serde")]
+mod deserialize;
 mod from_row;
 mod parameters;
 
+#[cfg(feature = "serde")]
+pub(crate) use deserialize::deserialize;
 pub use from_row::FromRow;
 pub(crate) use from_row::{Fields, field};
 pub use parameters::Parameters;

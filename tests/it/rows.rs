@@ -104,6 +104,78 @@ fn a_live_list_row_and_value_go_on_after_a_bad_column() {
     );
 }
 
+#[cfg(feature = "serde")]
+#[test]
+fn rows_become_any_type_that_is_deserialize() {
+    #[derive(Debug, PartialEq, serde::Deserialize)]
+    #[serde(rename_all = "lowercase")]
+    enum Subject {
+        Hello,
+    }
+    #[derive(Debug, PartialEq, serde::Deserialize)]
+    struct Id(u64);
+    #[derive(Debug, PartialEq, serde::Deserialize)]
+    struct Mail {
+        id: Id,
+        subject: Option<Subject>,
+        size: f64,
+        #[serde(rename = "seen")]
+        is_read: bool,
+        #[serde(default)]
+        hash: Vec<u8>,
+    }
+    let first = |is_read, hash: &[u8]| Mail {
+        id: Id(1),
+        subject: Some(Subject::Hello),
+        size: 300.0,
+        is_read,
+        hash: hash.into(),
+    };
+
+    let (_home, db) = mail();
+    let sql = "SELECT *, x'00ff' AS HASH, CAST(x'ff' AS TEXT) AS unused FROM mail";
+    let list: Live<Vec<Mail>> = db.live_list_as(sql, []).unwrap();
+    let list = list.recv().unwrap();
+    assert_eq!(
+        (&list[0], &list[1].subject),
+        (&first(false, &[0, 255]), &None)
+    );
+    let row: Live<Option<(Id, bool)>> = db.live_row_as("SELECT id, seen FROM mail", []).unwrap();
+    assert_eq!(row.recv().unwrap(), Some((Id(1), false)));
+    let ids = db.snapshot(|tx| tx.list_as::<Id>("SELECT id FROM mail", []));
+    assert_eq!(ids.unwrap(), [Id(1), Id(2)]);
+
+    for (columns, expected) in [
+        ("id, subject, seen", r#""size": the row has no such column"#),
+        (
+            "*, 1 AS id",
+            r#""id": the row has two columns of that name"#,
+        ),
+        (
+            "-1 AS id",
+            r#""id": invalid value: integer `-1`, expected u64"#,
+        ),
+        (
+            "NULL AS size",
+            r#""size": it is NULL, and its field is no Option"#,
+        ),
+        (
+            "'bye' AS subject",
+            r#""subject": unknown variant `bye`, expected `hello`"#,
+        ),
+    ] {
+        let outcome =
+            db.snapshot(|tx| tx.row_as::<Mail>(&format!("SELECT {columns} FROM mail"), []));
+        assert_eq!(problem(outcome), format!("bad column {expected}"));
+    }
+
+    let values = db.subscribe_values(["mail"]).unwrap();
+    write(&db, "UPDATE mail SET seen = 1 WHERE id = 1");
+    let commit = values.recv().unwrap();
+    let row = commit.iter().next().unwrap().new_values().unwrap();
+    assert_eq!(row.deserialize().ok(), Some(first(true, &[])));
+}
+
 #[test]
 fn changed_rows_become_tuples() {
     let (_home, db) = mail();
