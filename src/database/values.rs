@@ -65,6 +65,12 @@ impl ValueSubscription {
         self.receiver.recv()
     }
 
+    /// Like [`recv`](Self::recv), for an async program on any runtime. Dropping the future loses
+    /// nothing.
+    pub async fn recv_async(&self) -> Result<RowChanges> {
+        self.receiver.recv_async().await
+    }
+
     /// The next commit, if one is waiting.
     pub fn try_recv(&self) -> Result<Option<RowChanges>> {
         self.receiver.try_recv()

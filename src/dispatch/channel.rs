@@ -2,32 +2,60 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use crossbeam_channel::{self as crossbeam, RecvTimeoutError};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+use slab::Slab;
 
 use super::process::Process;
 use crate::change::ChangeNotification;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, contain};
 
 type Ends<T> = (crossbeam::Sender<T>, crossbeam::Receiver<T>);
 
-/// The receiver can take the sending end away, so that closing wakes its threads at once, even
-/// while the sender is busy.
-type Shared<T> = Arc<Mutex<Option<Ends<T>>>>;
+struct State<T> {
+    /// The receiver can take these away, so that closing wakes its threads at once, even while the
+    /// sender is busy.
+    ends: Option<Ends<T>>,
+    /// Each future that is waiting has a place.
+    wakers: Slab<Option<Waker>>,
+}
+
+type Shared<T> = Arc<Mutex<State<T>>>;
+
+fn close<T>(shared: &Shared<T>) {
+    let mut state = shared.lock();
+    state.ends = None;
+    wake(state);
+}
+
+/// A waker is the program's code, so it runs without the lock.
+fn wake<T>(mut state: MutexGuard<'_, State<T>>) {
+    let wakers: Vec<_> = state
+        .wakers
+        .iter_mut()
+        .filter_map(|it| it.1.take())
+        .collect();
+    drop(state);
+    for waker in wakers {
+        contain(|| waker.wake());
+    }
+}
 
 pub(crate) fn channel<T: Send + 'static>(ends: Ends<T>) -> (Sender<T>, Receiver<T>) {
-    let (channel, shared) = (ends.1.clone(), Arc::new(Mutex::new(Some(ends))));
+    let channel = ends.1.clone();
+    let shared = Arc::new(Mutex::new(State {
+        ends: Some(ends),
+        wakers: Slab::new(),
+    }));
     let sender = Sender(Arc::clone(&shared));
     let theirs = Arc::clone(&shared);
     let receiver = Receiver {
         channel,
         shared,
-        closer: Closer(
-            Arc::new(move || drop(theirs.lock().take())),
-            Process::current(),
-        ),
+        closer: Closer(Arc::new(move || close(&theirs)), Process::current()),
     };
     (sender, receiver)
 }
@@ -38,22 +66,23 @@ pub(crate) struct Sender<T>(Shared<T>);
 impl<T> Sender<T> {
     /// A full or closed channel drops the item.
     pub fn send(&self, item: T) {
-        let refused = self.0.lock().as_ref().map(|it| it.0.try_send(item));
-        drop(refused);
+        let state = self.0.lock();
+        let _refused = state.ends.as_ref().map(|it| it.0.try_send(item));
+        wake(state);
     }
 
     /// How many items are unread, or `None` once the channel is closed.
     pub fn backlog(&self) -> Option<usize> {
-        self.0.lock().as_ref().map(|it| it.0.len())
+        self.0.lock().ends.as_ref().map(|it| it.0.len())
     }
 
     /// Removes the oldest unread item.
     pub fn take_back(&self) -> Option<T> {
-        self.0.lock().as_ref()?.1.try_recv().ok()
+        self.0.lock().ends.as_ref()?.1.try_recv().ok()
     }
 
     pub fn close(&self) {
-        self.0.lock().take();
+        close(&self.0);
     }
 }
 
@@ -102,6 +131,29 @@ impl<T> Receiver<T> {
         }
     }
 
+    /// It takes an item only as it completes, so dropping the future loses nothing.
+    pub async fn recv_async(&self) -> Result<T> {
+        struct Place<'a, T>(&'a Shared<T>, usize);
+        impl<T> Drop for Place<'_, T> {
+            fn drop(&mut self) {
+                let _waker = self.0.lock().wakers.remove(self.1);
+            }
+        }
+        if let Some(item) = self.try_recv()? {
+            return Ok(item);
+        }
+        let place = Place(&self.shared, self.shared.lock().wakers.insert(None));
+        std::future::poll_fn(|context| {
+            // The waker is left first, so that an item which comes after the check finds it.
+            let waker = context.waker().clone();
+            let _earlier = self.shared.lock().wakers[place.1].replace(waker);
+            self.try_recv()
+                .transpose()
+                .map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+
     pub fn iter(&self) -> Iter<'_, T> {
         Iter(self)
     }
@@ -119,7 +171,8 @@ impl<T> Receiver<T> {
     }
 
     pub fn is_closed(&self) -> bool {
-        (!self.closer.1.is_current() || self.shared.lock().is_none()) && self.channel.is_empty()
+        (!self.closer.1.is_current() || self.shared.lock().ends.is_none())
+            && self.channel.is_empty()
     }
 }
 

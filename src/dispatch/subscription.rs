@@ -66,6 +66,12 @@ impl Subscription {
         self.receiver.recv()
     }
 
+    /// Like [`recv`](Self::recv), for an async program on any runtime. Dropping the future loses
+    /// nothing.
+    pub async fn recv_async(&self) -> Result<ChangeNotification> {
+        self.receiver.recv_async().await
+    }
+
     /// The next notification, if one is waiting.
     pub fn try_recv(&self) -> Result<Option<ChangeNotification>> {
         self.receiver.try_recv()

@@ -44,6 +44,12 @@ impl<T, E: From<Error>> Live<T, E> {
         self.receiver.recv()?
     }
 
+    /// Like [`recv`](Self::recv), for an async program on any runtime. Dropping the future loses
+    /// nothing.
+    pub async fn recv_async(&self) -> Result<T, E> {
+        self.receiver.recv_async().await?
+    }
+
     /// The next value, if one is waiting.
     pub fn try_recv(&self) -> Result<Option<T>, E> {
         self.receiver.try_recv()?.transpose()

@@ -4,6 +4,7 @@ use std::thread;
 
 use rowwatch::{Database, Error};
 
+use crate::support::awaiting::{await_after, is_pending};
 use crate::support::*;
 
 /// `$start` gives a receiver that has one item for each write to `t`.
@@ -38,6 +39,16 @@ macro_rules! check_receiver {
         let worker = thread::spawn(move || receiver.into_iter().count());
         closer.close();
         assert_eq!(worker.join().unwrap(), 1);
+
+        let receiver = start(&db);
+        await_after(receiver.recv_async(), || unreachable!()).unwrap();
+        assert!(is_pending(receiver.recv_async()));
+        await_after(receiver.recv_async(), || {
+            write(&db, "INSERT INTO t(v) VALUES (2)")
+        })
+        .unwrap();
+        let end = await_after(receiver.recv_async(), || receiver.close());
+        assert!(matches!(end, Err(Error::Closed)));
 
         let receiver = start(&db);
         drop(db);

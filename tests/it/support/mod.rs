@@ -1,5 +1,7 @@
 //! What the tests share.
 
+pub mod awaiting;
+
 #[cfg(any(feature = "delivery", feature = "postgres"))]
 pub mod certificates;
 #[cfg(feature = "postgres")]
