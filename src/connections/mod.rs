@@ -48,6 +48,8 @@ use crate::watcher::Watcher;
 /// How long a reader waits for the writer's connection, to run a checkpoint on it.
 const CHECKPOINT_PATIENCE: Duration = Duration::from_millis(100);
 
+const DEFAULT_READERS: usize = 8;
+
 /// A century stands for no timeout.
 const FOR_EVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
@@ -97,7 +99,10 @@ impl Connections {
         };
         let (writer, follower) = Writer::new(conn, &connector.settings, watcher, &gate, follow)?;
         let connections = Self {
-            readers: Pool::new(connector.settings.max_readers, "a reader"),
+            readers: Pool::new(
+                connector.settings.max_readers.unwrap_or(DEFAULT_READERS),
+                "a reader",
+            ),
             follower,
             writer: Mutex::new(writer),
             turns: RwLock::new(()),
@@ -121,6 +126,13 @@ impl Connections {
 
     pub fn files(&self) -> &DatabaseFiles {
         self.follower.files()
+    }
+
+    /// It does nothing if the program has chosen the number of readers.
+    pub fn allow_another_reader(&self) {
+        if self.settings().max_readers.is_none() {
+            self.readers.grow();
+        }
     }
 
     pub fn is_in_transaction(&self) -> bool {

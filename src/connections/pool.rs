@@ -74,6 +74,11 @@ impl<T: Pooled> Pool<T> {
         Ok(Lease { pool: self, held })
     }
 
+    pub fn grow(&self) {
+        self.state.lock().usage.max += 1;
+        self.one_is_free.notify_one();
+    }
+
     #[cfg(feature = "store")]
     pub fn usage(&self) -> Usage {
         let state = self.state.lock();

@@ -38,7 +38,7 @@ pub enum Durability {
 /// Documented where they are set, on `DatabaseBuilder`.
 #[derive(Clone)]
 pub(crate) struct Settings {
-    pub max_readers: usize,
+    pub max_readers: Option<usize>,
     pub busy_timeout: Duration,
     pub acquire_timeout: Option<Duration>,
     pub durability: Option<Durability>,
@@ -46,14 +46,14 @@ pub(crate) struct Settings {
     pub set_up: Vec<Step>,
     pub authorizer: Option<Arc<Authorizer>>,
     pub tracer: Option<Arc<Tracer>>,
-    pub live_threads: usize,
+    pub live_threads: Option<usize>,
     pub poll_interval: Duration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            max_readers: 8,
+            max_readers: None,
             busy_timeout: Duration::from_secs(5),
             acquire_timeout: None,
             durability: None,
@@ -61,7 +61,7 @@ impl Default for Settings {
             set_up: Vec::new(),
             authorizer: None,
             tracer: None,
-            live_threads: 4,
+            live_threads: None,
             poll_interval: Duration::from_millis(100),
         }
     }

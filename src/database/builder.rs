@@ -42,17 +42,17 @@ pub struct DatabaseBuilder {
 }
 
 impl DatabaseBuilder {
-    /// The read-only connections, which are opened as they are needed: 8 by default, and at
-    /// least 1.
+    /// The read-only connections, which are opened as they are needed: at least 1. By default there
+    /// are up to 8, and one more for each spare thread of the live queries.
     pub fn max_readers(mut self, readers: usize) -> Self {
-        self.settings.max_readers = readers;
+        self.settings.max_readers = Some(readers);
         self
     }
 
-    /// The threads that run live queries, which start with the first query: 4 by default, and
-    /// from 1 to 1,024.
+    /// The threads that run live queries, which start with the first query: from 1 to 1,024. By
+    /// default there are 4, and up to 28 spare ones start while slow queries hold all the others.
     pub fn live_threads(mut self, threads: usize) -> Self {
-        self.settings.live_threads = threads;
+        self.settings.live_threads = Some(threads);
         self
     }
 
@@ -200,10 +200,10 @@ impl DatabaseBuilder {
     }
 
     fn check(&self) -> Result<()> {
-        if self.settings.max_readers == 0 {
+        if self.settings.max_readers == Some(0) {
             return Err(Error::invalid("max_readers", "must be at least 1"));
         }
-        if !(1..=MAX_THREADS).contains(&self.settings.live_threads) {
+        if (self.settings.live_threads).is_some_and(|it| !(1..=MAX_THREADS).contains(&it)) {
             return Err(Error::invalid("live_threads", "must be from 1 to 1024"));
         }
         let intervals = Duration::from_millis(1)..=Duration::from_secs(3600);

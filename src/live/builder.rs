@@ -39,6 +39,7 @@ pub struct LiveBuilder<'db, T, E = Error> {
     lookup: Option<Closure<Vec<Table>, E>>,
     repeats: Option<Repeats<T>>,
     throttle: Duration,
+    interval: Option<Duration>,
 }
 
 impl<'db, T, E> LiveBuilder<'db, T, E>
@@ -54,6 +55,7 @@ where
             lookup: None,
             repeats: None,
             throttle: Duration::ZERO,
+            interval: None,
         }
     }
 
@@ -95,6 +97,13 @@ where
         self
     }
 
+    /// Also runs the query at this interval, from a millisecond to a year, for conditions on the
+    /// time of day. With [`skip_equal`](Self::skip_equal), only a new value is delivered.
+    pub fn every(mut self, interval: Duration) -> Self {
+        self.interval = Some(interval.clamp(Duration::from_millis(1), MAX_THROTTLE));
+        self
+    }
+
     /// Starts the query, with a receiver for its values.
     pub fn subscribe(self) -> Result<Live<T, E>> {
         let (sender, receiver) = channel(crossbeam_channel::bounded(1));
@@ -127,10 +136,10 @@ where
         });
         Query::start(
             self.pool.shared()?,
-            &self.pool.watcher,
             job,
             tracking,
             self.throttle,
+            self.interval,
         )
     }
 }

@@ -6,22 +6,32 @@ use std::thread::{self, JoinHandle};
 use parking_lot::Mutex;
 
 use super::query::{Ending, Shared};
-use super::queue::{Queue, Task};
+use super::queue::{Queue, Task, Worker};
 use super::reads::Reads;
 use crate::connections::Connections;
 use crate::error::Result;
 use crate::watcher::Watcher;
 
+const DEFAULT_THREADS: usize = 4;
+
+/// With spare workers, which start only while slow runs hold all the others.
+const MAX_THREADS: usize = 32;
+
 /// Dropping it closes every query and joins the threads.
 pub(crate) struct LivePool {
-    pub(super) watcher: Watcher,
     shared: Arc<Shared>,
-    threads: Mutex<Vec<JoinHandle<()>>>,
+    threads: Threads,
 }
+
+type Threads = Arc<Mutex<Vec<JoinHandle<()>>>>;
 
 impl LivePool {
     pub fn new(connections: &Arc<Connections>, watcher: &Watcher) -> Self {
-        let queue = Arc::new(Queue::new());
+        // A program that has chosen the number gets no spare workers, so one is kept for quick runs.
+        let chosen = connections.settings().live_threads;
+        let queue = Arc::new(Queue::new(
+            chosen.map_or(DEFAULT_THREADS, |it| (it - 1).max(1)),
+        ));
         let shared = Shared {
             sieve: cfg_select! {
                 feature = "narrowing" => {{
@@ -33,31 +43,28 @@ impl LivePool {
             },
             reads: Reads::default(),
             connections: Arc::clone(connections),
-            inbox: Arc::clone(&watcher.dispatcher.inbox),
+            watcher: watcher.clone(),
             queue,
         };
         Self {
-            watcher: watcher.clone(),
             shared: Arc::new(shared),
-            threads: Mutex::default(),
+            threads: Arc::default(),
         }
     }
 
     /// Starts the threads if this is the first query.
     pub(super) fn shared(&self) -> Result<&Arc<Shared>> {
-        self.shared.inbox.process.check()?;
+        self.shared.inbox().process.check()?;
         let mut threads = self.threads.lock();
-        while threads.len() < self.shared.connections.settings().live_threads {
-            let shared = Arc::clone(&self.shared);
-            let thread = thread::Builder::new().name("rowwatch-live".into());
-            threads.push(thread.spawn(move || {
-                while let Some(task) = shared.queue.next() {
-                    match task {
-                        Task::Run(query) => query.run(&shared),
-                        Task::Sift => shared.sift(),
-                    }
-                }
-            })?);
+        while threads.len()
+            < self
+                .shared
+                .connections
+                .settings()
+                .live_threads
+                .unwrap_or(DEFAULT_THREADS)
+        {
+            threads.push(start(&self.shared, &self.threads, Worker::Regular)?);
         }
         Ok(&self.shared)
     }
@@ -79,6 +86,41 @@ impl LivePool {
     }
 }
 
+fn start(
+    shared: &Arc<Shared>,
+    threads: &Threads,
+    worker: Worker,
+) -> std::io::Result<JoinHandle<()>> {
+    let (shared, threads) = (Arc::clone(shared), Arc::clone(threads));
+    thread::Builder::new()
+        .name("rowwatch-live".into())
+        .spawn(move || {
+            let mut needs_reader = worker == Worker::Spare;
+            while let Some((task, was_last)) = shared.queue.next(worker) {
+                if std::mem::take(&mut needs_reader) {
+                    shared.connections.allow_another_reader();
+                }
+                if was_last && shared.connections.settings().live_threads.is_none() {
+                    add_spare(&shared, &threads);
+                }
+                match task {
+                    Task::Run(query) => query.run(&shared),
+                    Task::Tick(query) => query.tick(),
+                    Task::Sift => shared.sift(),
+                }
+            }
+        })
+}
+
+fn add_spare(shared: &Arc<Shared>, threads: &Threads) {
+    let mut all = threads.lock();
+    // One that has just started is not waiting yet, but will be.
+    if all.len() < MAX_THREADS && all.len() <= shared.queue.workers_with_a_task() {
+        let explain = |error: &_| log::warn!("slow live queries may hold up quick ones: {error}");
+        all.extend(start(shared, threads, Worker::Spare).inspect_err(explain));
+    }
+}
+
 impl Drop for LivePool {
     fn drop(&mut self) {
         if !self.shared.connections.is_in_transaction() {
@@ -90,7 +132,7 @@ impl Drop for LivePool {
         self.shared.queue.stop();
         // A query's closure may have held the last clone of the database.
         if !self.is_own_thread() {
-            for thread in self.threads.get_mut().drain(..) {
+            for thread in std::iter::from_fn(|| self.threads.lock().pop()) {
                 let _ = thread.join();
             }
         }

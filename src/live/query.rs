@@ -37,10 +37,13 @@ pub(super) struct Shared {
     pub sieve: Option<Box<dyn Sieve>>,
     pub reads: Reads,
     pub connections: Arc<Connections>,
-    pub inbox: Arc<Inbox>,
+    pub watcher: Watcher,
 }
 
 impl Shared {
+    pub fn inbox(&self) -> &Inbox {
+        &self.watcher.dispatcher.inbox
+    }
     pub fn sift(&self) {
         if let Some(sieve) = &self.sieve {
             sieve.sift(&|id, _| self.queue.get(id).iter().for_each(|query| query.wake()));
@@ -52,6 +55,7 @@ pub(super) struct Query {
     id: u64,
     tracking: Tracking,
     throttle: Duration,
+    interval: Option<Duration>,
     queue: Arc<Queue<Self>>,
     /// A handle must not keep the database open.
     shared: Weak<Shared>,
@@ -107,16 +111,17 @@ pub(super) enum Ending {
 impl Query {
     pub fn start(
         shared: &Arc<Shared>,
-        watcher: &Watcher,
         job: Box<dyn Job>,
         tracking: Tracking,
         throttle: Duration,
+        interval: Option<Duration>,
     ) -> Result<Arc<Self>> {
         let queue = &shared.queue;
         let query = Arc::new(Self {
             id: queue.next_id(),
             tracking,
             throttle,
+            interval,
             queue: Arc::clone(queue),
             shared: Arc::downgrade(shared),
             state: Mutex::new(State {
@@ -127,10 +132,24 @@ impl Query {
             }),
             run_ended: Condvar::new(),
         });
-        let observer = watcher.add_observer(Box::new(Observer(Arc::clone(&query))))?;
+        let observer = shared
+            .watcher
+            .add_observer(Box::new(Observer(Arc::clone(&query))))?;
         query.state.lock().observer = Some(observer.with_label("live query"));
         queue.enrol(query.id, &query);
+        query.set_timer();
         Ok(query)
+    }
+
+    pub fn tick(&self) {
+        self.wake();
+        self.set_timer();
+    }
+
+    fn set_timer(&self) {
+        if let Some(interval) = self.interval {
+            self.queue.set_timer(self.id, Instant::now() + interval);
+        }
     }
 
     /// Called by a worker that has taken the query from the queue.
@@ -139,7 +158,7 @@ impl Query {
         if self.state.lock().may_be_woken_twice() {
             shared.sift();
         }
-        let Some(mut job) = self.begin_run(&shared.inbox) else {
+        let Some(mut job) = self.begin_run(shared.inbox()) else {
             return;
         };
         let survived = catch_unwind(AssertUnwindSafe(|| {
@@ -238,6 +257,7 @@ impl Query {
     /// Gives what this run has read, and whether it failed.
     fn evaluate(&self, job: &mut dyn Job, shared: &Shared) -> Result<(Reading, bool)> {
         let mut snapshot = shared.connections.snapshot(Urgency::Background)?;
+        self.queue.note_snapshot();
         let handle = snapshot.handle();
         if matches!(self.tracking, Tracking::Automatic) {
             handle.start_recording();
@@ -320,7 +340,7 @@ impl Query {
             Some(sieve) if reading.has_new_keys => sieve.adopt(self.id),
             sieve => sieve.iter().for_each(|it| it.forget(self.id)),
         }
-        !reading.has_new_keys || !shared.inbox.would_overtake()
+        !reading.has_new_keys || !shared.inbox().would_overtake()
     }
 
     /// It is `false` for a query that is ending, which must deliver the error instead.
@@ -337,14 +357,13 @@ impl Query {
         state.job = Some(job);
         state.attempts += 1;
         state.runs_ended += u64::from(state.obstacle.is_none());
+        self.queue
+            .note_end(self.id, !state.is_stale && state.ending.is_none());
         match state.ending {
             Some(Ending::Cancelled) => return self.retire(state),
             _ if state.is_stale => self.enqueue(&mut state),
             Some(Ending::Closed) => return self.retire(state),
-            None => {
-                state.phase = Phase::Idle;
-                self.queue.note_idle(self.id);
-            }
+            None => state.phase = Phase::Idle,
         }
         self.run_ended.notify_all();
     }

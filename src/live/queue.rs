@@ -1,18 +1,26 @@
-//! The live queries of one database, and when each is due.
+//! The live queries of one database: when each is due, and which worker may take it.
+//!
+//! Queries that are known to be slow wait in a lane of their own, and cannot take the last worker.
+//! If every worker is held by a slow run all the same, a spare worker takes the quick ones.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::{self, ThreadId};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-/// Stands for the sift in the queue. No query has this id.
-const SIFT: u64 = u64::MAX;
+/// A run is slow once it has had its snapshot for this long.
+const SLOW: Duration = Duration::from_millis(100);
+
+/// How often a spare worker looks for work while no regular one is free.
+const SPARE_INTERVAL: Duration = Duration::from_millis(5);
 
 pub(super) enum Task<T> {
     Run(Arc<T>),
+    /// The query's timer has gone off.
+    Tick(Arc<T>),
     /// Finds the queries whose keys were touched.
     Sift,
 }
@@ -24,42 +32,74 @@ pub(super) enum Due {
     Throttled(Instant),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Worker {
+    Regular,
+    Spare,
+}
+
 pub(super) struct Queue<T> {
     state: Mutex<State<T>>,
-    state_changed: Condvar,
+    /// For the regular workers, and for the spare ones.
+    wakes: [Condvar; 2],
     next_id: AtomicU64,
 }
 
 struct State<T> {
-    /// Each query that has not ended, and when it is due if it is queued.
-    queries: HashMap<u64, (Arc<T>, Option<Due>)>,
-    due: BTreeSet<(Due, u64)>,
+    /// Each query that has not ended.
+    entries: HashMap<u64, Entry<T>>,
+    /// The quick lane and the slow one.
+    lanes: [BTreeSet<(Due, u64)>; 2],
+    timers: BTreeSet<(Instant, u64)>,
     /// The queries that are queued or running, which are all that a flush has to wait for.
     busy: BTreeSet<u64>,
-    is_sift_due: bool,
-    /// The worker that took the last sift, until it comes back.
-    sifter: Option<ThreadId>,
+    /// Since when a sift has been waiting, among the runs.
+    sift_due: Option<Instant>,
+    /// What each worker with a task is doing.
+    turns: Vec<Turn>,
+    /// How many workers of each kind are waiting.
+    idle: [usize; 2],
+    max_slow_runs: usize,
     /// The flushes under way, during which no throttle holds.
     hurried: usize,
-    stopping: bool,
+    is_stopping: bool,
     created: Instant,
 }
 
+struct Entry<T> {
+    query: Arc<T>,
+    due: Option<Due>,
+    timer: Option<Instant>,
+    /// Its last run was.
+    is_slow: bool,
+}
+
+struct Turn {
+    worker: ThreadId,
+    is_sift: bool,
+    was_slow: bool,
+    /// When its run got a snapshot. More workers would not help one that is waiting for that.
+    started: Option<Instant>,
+}
+
 impl<T> Queue<T> {
-    pub fn new() -> Self {
+    pub fn new(max_slow_runs: usize) -> Self {
         let state = State {
-            queries: HashMap::new(),
-            due: BTreeSet::new(),
+            entries: HashMap::new(),
+            lanes: Default::default(),
+            timers: BTreeSet::new(),
             busy: BTreeSet::new(),
-            is_sift_due: false,
-            sifter: None,
+            sift_due: None,
+            turns: Vec::new(),
+            idle: [0; 2],
+            max_slow_runs,
             hurried: 0,
-            stopping: false,
+            is_stopping: false,
             created: Instant::now(),
         };
         Self {
             state: Mutex::new(state),
-            state_changed: Condvar::new(),
+            wakes: Default::default(),
             next_id: AtomicU64::new(0),
         }
     }
@@ -70,39 +110,50 @@ impl<T> Queue<T> {
 
     /// Adds a query, and queues its first run.
     pub fn enrol(&self, id: u64, query: &Arc<T>) {
-        let entry = (Arc::clone(query), None);
-        self.state.lock().queries.insert(id, entry);
+        let entry = Entry {
+            query: Arc::clone(query),
+            due: None,
+            timer: None,
+            is_slow: false,
+        };
+        self.state.lock().entries.insert(id, entry);
         self.push(id, Due::At(Instant::now()));
     }
 
     pub fn push(&self, id: u64, due: Due) {
         let state = &mut *self.state.lock();
-        if let Some((_, slot)) = state.queries.get_mut(&id) {
-            *slot = Some(due);
-            state.due.insert((due, id));
-            state.busy.insert(id);
-            // That worker is about to ask for a task, and passes on what it cannot take.
-            if state.sifter != Some(thread::current().id()) {
-                self.state_changed.notify_one();
-            }
+        let Some(entry) = state.entries.get_mut(&id) else {
+            return;
+        };
+        entry.due = Some(due);
+        state.lanes[usize::from(entry.is_slow)].insert((due, id));
+        state.busy.insert(id);
+        // A worker that sifts is about to ask for a task, and passes on what it cannot take.
+        if !state.own_turn().is_some_and(|it| it.is_sift) {
+            self.wakes[0].notify_one();
         }
     }
 
     #[cfg(feature = "narrowing")]
     pub fn push_sift(&self) {
+        let due = &mut self.state.lock().sift_due;
+        if due.is_none() {
+            *due = Some(Instant::now());
+            self.wakes[0].notify_one();
+        }
+    }
+
+    pub fn set_timer(&self, id: u64, at: Instant) {
         let state = &mut *self.state.lock();
-        if !std::mem::replace(&mut state.is_sift_due, true) {
-            state.due.insert((Due::At(Instant::now()), SIFT));
-            self.state_changed.notify_one();
+        if let Some(entry) = state.entries.get_mut(&id) {
+            entry.timer = Some(at);
+            state.timers.insert((at, id));
+            self.wakes[0].notify_one();
         }
     }
 
     pub fn get(&self, id: u64) -> Option<Arc<T>> {
-        self.state
-            .lock()
-            .queries
-            .get(&id)
-            .map(|it| Arc::clone(&it.0))
+        Some(Arc::clone(&self.state.lock().entries.get(&id)?.query))
     }
 
     /// Makes a query due now, unless a worker has taken it.
@@ -112,15 +163,44 @@ impl<T> Queue<T> {
         }
     }
 
+    pub fn note_snapshot(&self) {
+        if let Some(turn) = self.state.lock().own_turn() {
+            turn.started = Some(Instant::now());
+        }
+    }
+
+    /// A query that is not idle is about to be pushed again.
+    pub fn note_end(&self, id: u64, is_idle: bool) {
+        let state = &mut *self.state.lock();
+        let started = state.own_turn().and_then(|it| it.started);
+        if let Some((entry, started)) = state.entries.get_mut(&id).zip(started) {
+            entry.is_slow = started.elapsed() >= SLOW;
+        }
+        if is_idle {
+            state.busy.remove(&id);
+        }
+    }
+
     pub fn forget(&self, id: u64) {
         let mut state = self.state.lock();
         state.dequeue(id);
-        state.queries.remove(&id);
         state.busy.remove(&id);
+        if let Some(at) = state.entries.remove(&id).and_then(|it| it.timer) {
+            state.timers.remove(&(at, id));
+        }
     }
 
-    pub fn note_idle(&self, id: u64) {
-        self.state.lock().busy.remove(&id);
+    pub fn workers_with_a_task(&self) -> usize {
+        self.state.lock().turns.len()
+    }
+
+    pub fn queries(&self) -> Vec<Arc<T>> {
+        let state = self.state.lock();
+        state
+            .entries
+            .values()
+            .map(|it| Arc::clone(&it.query))
+            .collect()
     }
 
     pub fn busy_queries(&self) -> Vec<Arc<T>> {
@@ -128,74 +208,143 @@ impl<T> Queue<T> {
         state
             .busy
             .iter()
-            .map(|id| Arc::clone(&state.queries[id].0))
+            .map(|id| Arc::clone(&state.entries[id].query))
             .collect()
-    }
-
-    pub fn queries(&self) -> Vec<Arc<T>> {
-        let state = self.state.lock();
-        state.queries.values().map(|it| Arc::clone(&it.0)).collect()
     }
 
     /// Sets every throttle aside while `wait` runs.
     pub fn hurry_during<R>(&self, wait: impl FnOnce() -> R) -> R {
-        self.update(|state| state.hurried += 1);
+        self.state.lock().hurried += 1;
+        self.wakes[0].notify_all();
         let outcome = wait();
-        self.update(|state| state.hurried -= 1);
+        self.state.lock().hurried -= 1;
         outcome
     }
 
     pub fn stop(&self) {
-        self.update(|state| state.stopping = true);
+        self.state.lock().is_stopping = true;
+        for wake in &self.wakes {
+            wake.notify_all();
+        }
     }
 
-    fn update(&self, change: impl FnOnce(&mut State<T>)) {
-        change(&mut self.state.lock());
-        self.state_changed.notify_all();
-    }
-
-    /// Blocks until a task is due. Gives `None` once the queue is stopped and empty.
-    pub fn next(&self) -> Option<Task<T>> {
-        let (mut state, here) = (self.state.lock(), thread::current().id());
-        state.sifter.take_if(|it| *it == here);
+    /// Blocks until this worker may take a task, and tells whether no other is left waiting. It
+    /// gives `None` once the queue is stopped and empty.
+    pub fn next(&self, worker: Worker) -> Option<(Task<T>, bool)> {
+        let (mut state, here, kind) = (self.state.lock(), thread::current().id(), worker as usize);
+        state.turns.retain(|it| it.worker != here);
         loop {
-            match state.first() {
-                Some((at, entry @ (_, id))) if at <= Instant::now() => {
-                    state.dequeue(id);
-                    if id == SIFT {
-                        state.due.remove(&entry);
-                        (state.is_sift_due, state.sifter) = (false, Some(here));
+            let now = Instant::now();
+            let is_needed = state.idle[0] == 0 && state.turns.iter().all(|it| it.is_slow(now));
+            let wake_at = match worker == Worker::Regular || is_needed {
+                true => match state.take(worker, now) {
+                    Ok(task) => {
+                        // This worker may have been the one to keep time for the rest.
+                        if state.idle[0] == 0 || state.has_more() {
+                            self.wakes[usize::from(state.idle[0] == 0)].notify_one();
+                        }
+                        return Some((task, state.idle == [0; 2]));
                     }
-                    // This worker may have been the one to keep time for the rest.
-                    if !state.due.is_empty() {
-                        self.state_changed.notify_one();
-                    }
-                    let query = state.queries.get(&id).map(|it| Arc::clone(&it.0));
-                    return Some(query.map_or(Task::Sift, Task::Run));
-                }
-                Some((due, _)) => drop(self.state_changed.wait_until(&mut state, due)),
-                None if state.stopping => return None,
-                None => self.state_changed.wait(&mut state),
+                    Err(wake_at) => wake_at,
+                },
+                false => None,
+            };
+            if state.is_stopping
+                && (worker == Worker::Spare || state.lanes.iter().all(BTreeSet::is_empty))
+            {
+                self.wakes[0].notify_all();
+                return None;
             }
+            let wake_at = match worker {
+                Worker::Regular => wake_at,
+                Worker::Spare => (state.idle[0] == 0).then(|| now + SPARE_INTERVAL),
+            };
+            state.idle[kind] += 1;
+            match wake_at {
+                Some(at) => drop(self.wakes[kind].wait_until(&mut state, at)),
+                None => self.wakes[kind].wait(&mut state),
+            }
+            state.idle[kind] -= 1;
         }
     }
 }
 
+impl Turn {
+    fn is_slow(&self, now: Instant) -> bool {
+        self.started
+            .is_some_and(|it| self.was_slow || it + SLOW <= now)
+    }
+}
+
 impl<T> State<T> {
-    /// The entry that comes first, and its time.
-    fn first(&self) -> Option<(Instant, (Due, u64))> {
-        let firsts = [
-            self.due.first(),
-            self.due.range((Due::Throttled(self.created), 0)..).next(),
-        ];
-        let timed = firsts.into_iter().flatten().map(|&entry| match entry.0 {
-            Due::Throttled(_) if self.hurried > 0 => (self.created, entry),
-            Due::At(at) | Due::Throttled(at) => (at, entry),
+    fn own_turn(&mut self) -> Option<&mut Turn> {
+        let here = thread::current().id();
+        self.turns.iter_mut().find(|it| it.worker == here)
+    }
+
+    fn has_more(&self) -> bool {
+        self.sift_due.is_some()
+            || !(self.timers.is_empty() && self.lanes.iter().all(BTreeSet::is_empty))
+    }
+
+    /// The error is the time at which a task will be due, if any is known.
+    fn take(&mut self, worker: Worker, now: Instant) -> Result<Task<T>, Option<Instant>> {
+        let slow_runs = self
+            .turns
+            .iter()
+            .filter(|it| it.was_slow || it.is_slow(now))
+            .count();
+        let lanes = 1 + usize::from(worker == Worker::Regular && slow_runs < self.max_slow_runs);
+        let run = self.lanes[..lanes]
+            .iter()
+            .filter_map(|it| self.first_of(it))
+            .min();
+        let timer = self.timers.first().copied();
+        let is_due = |it: &(Instant, u64)| it.0 <= now;
+        let (task, was_slow) = match (timer.filter(is_due), run.filter(is_due)) {
+            (Some((_, id)), _) => {
+                self.timers.pop_first();
+                (Task::Tick(Arc::clone(&self.entries[&id].query)), false)
+            }
+            (_, run)
+                if self
+                    .sift_due
+                    .is_some_and(|due| run.is_none_or(|it| due <= it.0)) =>
+            {
+                self.sift_due = None;
+                (Task::Sift, false)
+            }
+            (_, Some((_, id))) => {
+                self.dequeue(id);
+                let entry = &self.entries[&id];
+                (Task::Run(Arc::clone(&entry.query)), entry.is_slow)
+            }
+            _ => return Err(timer.into_iter().chain(run).min().map(|it| it.0)),
+        };
+        self.turns.push(Turn {
+            worker: thread::current().id(),
+            is_sift: matches!(task, Task::Sift),
+            was_slow,
+            started: None,
         });
+        Ok(task)
+    }
+
+    fn first_of(&self, lane: &BTreeSet<(Due, u64)>) -> Option<(Instant, u64)> {
+        let throttled = lane.range((Due::Throttled(self.created), 0)..).next();
+        let timed = lane
+            .first()
+            .into_iter()
+            .chain(throttled)
+            .map(|&(due, id)| match due {
+                Due::Throttled(_) if self.hurried > 0 => (self.created, id),
+                Due::At(at) | Due::Throttled(at) => (at, id),
+            });
         timed.min()
     }
+
     fn dequeue(&mut self, id: u64) -> bool {
-        let due = self.queries.get_mut(&id).and_then(|(_, due)| due.take());
-        due.is_some_and(|due| self.due.remove(&(due, id)))
+        let due = self.entries.get_mut(&id).and_then(|it| it.due.take());
+        due.is_some_and(|due| self.lanes.iter_mut().any(|it| it.remove(&(due, id))))
     }
 }

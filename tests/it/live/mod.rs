@@ -10,4 +10,5 @@ pub mod orms;
 mod queries;
 mod random_queries;
 mod reads;
+mod scheduling;
 mod trial;
