@@ -76,7 +76,9 @@ pub use dispatch::{
 };
 pub use error::{Error, Hook, Result};
 pub use hooks::{ChainedHooks, Trace};
-pub use live::{Dependency, ListDiff, ListEdit, Live, LiveBuilder, LiveHandle, WhyWhole};
+pub use live::{
+    Cause, Dependency, ListDiff, ListEdit, Live, LiveBuilder, LiveHandle, Param, WhyWhole,
+};
 pub use rows::{FromRow, Parameters};
 pub use sqlite::RawHandle;
 pub use watcher::{Watcher, WatcherBuilder};

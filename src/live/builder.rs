@@ -4,13 +4,15 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::job::{Closure, Repeats, Sink, TypedJob};
+use super::job::{Closure, Members, Single, TypedJob};
+use super::member::Tracking;
+use super::outlet::{EqualValues, Outlet, Sink};
 use super::pool::LivePool;
-use super::query::{Query, Tracking};
+use super::query::{Options, Query};
 use super::{Live, LiveHandle};
 use crate::change::Table;
 use crate::connections::Transaction;
-use crate::dispatch::channel;
+use crate::dispatch::{Sender, channel};
 use crate::error::{Error, Result};
 
 /// A year: far above any use, and far below what an `Instant` can hold.
@@ -19,12 +21,11 @@ const MAX_THROTTLE: Duration = Duration::from_secs(365 * 24 * 3600);
 /// A live query that has not started, from [`Database::live_builder`](crate::Database::live_builder).
 ///
 /// ```
-/// # use rowwatch::{Database, Error, Table};
+/// # use rowwatch::{Database, Error, Live, Table};
 /// # let db = Database::open_in_memory()?;
 /// # db.write(|tx| tx.execute_batch("CREATE TABLE users (name); INSERT INTO users (rowid, name) VALUES (7, 'a')"))?;
-/// let sql = "SELECT name FROM users WHERE rowid = 7";
-/// let name = db
-///     .live_builder(move |tx| Ok::<String, Error>(tx.query_row(sql, [], |row| row.get(0))?))
+/// let name: Live<String> = db
+///     .live_builder(|tx| tx.value("SELECT name FROM users WHERE rowid = 7", []))
 ///     .tables([Table::new("users").rows([7])])
 ///     .skip_equal()
 ///     .subscribe()?;
@@ -34,10 +35,10 @@ const MAX_THROTTLE: Duration = Duration::from_secs(365 * 24 * 3600);
 #[must_use = "the query starts with `subscribe` or `observe`"]
 pub struct LiveBuilder<'db, T, E = Error> {
     pool: &'db LivePool,
-    query: Closure<T, E>,
+    members: Box<dyn Members<T, E>>,
     tables: Option<Vec<Table>>,
     lookup: Option<Closure<Vec<Table>, E>>,
-    repeats: Option<Repeats<T>>,
+    equal: Option<EqualValues<T>>,
     throttle: Duration,
     interval: Option<Duration>,
 }
@@ -48,12 +49,16 @@ where
     E: From<Error> + Send + 'static,
 {
     pub(crate) fn new(pool: &'db LivePool, query: Closure<T, E>) -> Self {
+        Self::of(pool, Box::new(Single(query, None)))
+    }
+
+    pub(super) fn of(pool: &'db LivePool, members: Box<dyn Members<T, E>>) -> Self {
         Self {
             pool,
-            query,
+            members,
             tables: None,
             lookup: None,
-            repeats: None,
+            equal: None,
             throttle: Duration::ZERO,
             interval: None,
         }
@@ -82,7 +87,7 @@ where
     where
         T: Clone + PartialEq,
     {
-        self.repeats = Some(Repeats {
+        self.equal = Some(EqualValues {
             clone: T::clone,
             equal: T::eq,
             sent: [None, None],
@@ -106,8 +111,7 @@ where
 
     /// Starts the query, with a receiver for its values.
     pub fn subscribe(self) -> Result<Live<T, E>> {
-        let (sender, receiver) = channel(crossbeam_channel::bounded(1));
-        Ok(Live::new(receiver, self.start(Sink::Latest(sender))?))
+        self.start_with_receiver(|sender| Box::new(move |outcome| sender.send(outcome)))
     }
 
     /// Starts the query, and calls `callback` with each value, outside the snapshot. It may write
@@ -117,30 +121,40 @@ where
         self,
         callback: impl FnMut(Result<T, E>) + Send + 'static,
     ) -> Result<LiveHandle> {
-        self.start(Sink::Callback(Box::new(callback)))
+        self.start(Box::new(callback), Outlet::default())
             .map(LiveHandle::new)
     }
 
-    pub(super) fn start(self, sink: Sink<T, E>) -> Result<Arc<Query>> {
+    pub(super) fn start_with_receiver<I: Send + 'static>(
+        self,
+        sink: impl FnOnce(Arc<Sender<Result<I, E>>>) -> Box<dyn Sink<Result<T, E>>>,
+    ) -> Result<Live<I, E>> {
+        let (sender, receiver) = channel(crossbeam_channel::bounded(1));
+        let sender = Arc::new(sender);
+        let outlet = Outlet::to_channel(&sender);
+        Ok(Live::new(receiver, self.start(sink(sender), outlet)?))
+    }
+
+    fn start(self, sink: Box<dyn Sink<Result<T, E>>>, outlet: Outlet) -> Result<Arc<Query>> {
         let tracking = match (self.tables, &self.lookup) {
             (None, None) => Tracking::Automatic,
             (Some(tables), None) => Tracking::Fixed(tables),
             (tables, Some(_)) => Tracking::LookedUp(tables.unwrap_or_default()),
         };
-        let job = Box::new(TypedJob {
-            query: self.query,
-            lookup: self.lookup,
-            repeats: self.repeats,
-            sink,
-            outcome: None,
-        });
-        Query::start(
-            self.pool.shared()?,
-            job,
+        let options = Options {
+            members: self.members.count(),
             tracking,
-            self.throttle,
-            self.interval,
-        )
+            throttle: self.throttle,
+            interval: self.interval,
+        };
+        let job = Box::new(TypedJob {
+            members: self.members,
+            lookup: self.lookup,
+            equal: self.equal,
+            sink,
+            error: None,
+        });
+        Query::start(self.pool.shared()?, job, outlet, options)
     }
 }
 

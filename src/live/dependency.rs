@@ -15,6 +15,17 @@ pub struct Dependency {
     why_whole: Option<WhyWhole>,
     /// The columns in the order of their names, or why all of them count.
     columns: Result<Vec<Name>, WhyWhole>,
+    caused_last_run: Aside,
+}
+
+/// A fact about one run, which does not make two dependencies differ.
+#[derive(Clone, Copy, Debug, Default, Eq)]
+struct Aside(bool);
+
+impl PartialEq for Aside {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 /// Why a commit to any row of a table, or to any of its columns, makes a live query run.
@@ -64,7 +75,18 @@ impl Dependency {
             table,
             key_columns,
             columns,
+            caused_last_run: Aside::default(),
         }
+    }
+
+    pub(super) fn note_last_commit(&mut self, table: &Table) {
+        self.caused_last_run = Aside(self.table.name == table.name);
+    }
+
+    /// Whether a commit to this table caused the query's last run.
+    /// [`Live::last_cause`](crate::Live::last_cause) also names the causes that are no commits.
+    pub fn caused_last_run(&self) -> bool {
+        self.caused_last_run.0
     }
 
     /// The table, with its rowids if the query follows a list of them.
@@ -104,6 +126,9 @@ impl fmt::Display for Dependency {
             None if self.key_columns.is_empty() => write!(f, "{} by rowid", self.table),
             None => write!(f, "{} by {}", self.table, self.key_columns.join(", ")),
         }?;
+        if f.alternate() && self.caused_last_run() {
+            f.write_str("; it caused the last run")?;
+        }
         match &self.columns {
             _ if !f.alternate() => Ok(()),
             Ok(names) if names.is_empty() => f.write_str("; it reads no column"),

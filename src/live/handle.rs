@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::cause::Cause;
 use super::dependency::Dependency;
 use super::query::{Ending, Query};
 use crate::dispatch::{Process, Receiver, receiver_methods};
@@ -76,6 +77,16 @@ impl<T, E> Live<T, E> {
     pub fn dependencies(&self) -> Vec<Dependency> {
         self.query.dependencies()
     }
+
+    /// Why the last run took place, or `None` before the first value.
+    pub fn last_cause(&self) -> Option<Cause> {
+        self.query.last_cause()
+    }
+
+    /// Runs the query again, for a change that no commit announces. It does not wait for the run.
+    pub fn refresh(&self) {
+        self.query.refresh(&Cause::Refresh);
+    }
 }
 
 impl<T, E> fmt::Debug for Live<T, E> {
@@ -111,6 +122,16 @@ impl LiveHandle {
     /// Like [`Live::dependencies`].
     pub fn dependencies(&self) -> Vec<Dependency> {
         self.query.iter().flat_map(|it| it.dependencies()).collect()
+    }
+
+    /// Like [`Live::last_cause`].
+    pub fn last_cause(&self) -> Option<Cause> {
+        self.query.as_ref()?.last_cause()
+    }
+
+    /// Like [`Live::refresh`].
+    pub fn refresh(&self) {
+        self.query.iter().for_each(|it| it.refresh(&Cause::Refresh));
     }
 
     /// Keeps the query for as long as its database.

@@ -56,8 +56,9 @@ impl Interests {
         tables.chain(unreported).collect()
     }
 
-    pub fn are_touched_by(&self, changes: &ChangeSet) -> bool {
-        (0..).zip(&changes.tables).any(|(index, changed)| {
+    /// The first of these tables that a commit has touched.
+    pub fn touched_by(&self, changes: &ChangeSet) -> Option<&Table> {
+        (0..).zip(&changes.tables).find_map(|(index, changed)| {
             self.meet(&changed.name.table, &changed.columns, |rowids| {
                 let mut entries = changes.entries.iter().filter(|it| it.table == index);
                 entries.any(|it| it.op == Op::Invalidate || rowids.binary_search(&it.rowid).is_ok())
@@ -65,21 +66,27 @@ impl Interests {
         })
     }
 
-    pub fn are_touched_during(&self, run: &Missed) -> bool {
-        run.0.iter().any(|(table, (columns, rows))| {
+    pub fn touched_during(&self, run: &Missed) -> Option<&Table> {
+        run.0.iter().find_map(|(table, (columns, rows))| {
             self.meet(table, columns, |rowids| {
                 (rows.as_ref()).is_none_or(|rows| rowids.iter().any(|it| rows.contains(it)))
             })
         })
     }
 
-    fn meet(&self, table: &Option<Name>, set: &Columns, has_row: impl Fn(&[i64]) -> bool) -> bool {
-        self.0.iter().any(|(wanted, read)| {
+    fn meet(
+        &self,
+        table: &Option<Name>,
+        set: &Columns,
+        has_row: impl Fn(&[i64]) -> bool,
+    ) -> Option<&Table> {
+        let touched = self.0.iter().find(|(wanted, read)| {
             let name = &wanted.name.table;
             (name.is_none() || table.is_none() || name == table)
                 && read.overlap(set)
                 && wanted.rowids().is_none_or(&has_row)
-        })
+        });
+        touched.map(|it| &it.0)
     }
 }
 

@@ -2,9 +2,9 @@
 
 use std::any::Any;
 
+use super::outlet::{EqualValues, Outlet, Sink};
 use crate::change::Table;
 use crate::connections::Transaction;
-use crate::dispatch::Sender;
 use crate::error::{Error, Result, catch};
 
 pub(super) type Closure<T, E> = Box<dyn FnMut(&Transaction<'_>) -> Result<T, E> + Send>;
@@ -12,14 +12,18 @@ pub(super) type Closure<T, E> = Box<dyn FnMut(&Transaction<'_>) -> Result<T, E> 
 /// What a worker sees of a live query, whatever its types.
 pub(super) trait Job: Send {
     /// Keeps the outcome for [`deliver`](Self::deliver).
-    fn run(&mut self, tx: &Transaction<'_>) -> Ran;
+    fn run(&mut self, member: usize, tx: &Transaction<'_>) -> Ran;
 
     fn fail(&mut self, error: Error);
 
-    fn deliver(&mut self);
+    /// Forgets the errors of a run that is not to be delivered.
+    fn discard(&mut self);
+
+    fn deliver(&mut self, outlet: &Outlet, generation: u64);
 }
 
 pub(super) struct Ran {
+    pub has_value: bool,
     /// Finding no row does not count: only a commit to what was read can change that.
     pub failed: bool,
     pub lookup_failed: bool,
@@ -27,84 +31,78 @@ pub(super) struct Ran {
     pub tables: Vec<Table>,
 }
 
-pub(super) enum Sink<T, E> {
-    /// A channel with room for one. An unread value is taken back to make room for the next.
-    Latest(Sender<Result<T, E>>),
-    Callback(Box<dyn FnMut(Result<T, E>) + Send>),
+/// The closures of a query, with their latest values. Only a group has more than one.
+pub(super) trait Members<T, E>: Send {
+    fn count(&self) -> usize;
+
+    fn run(&mut self, member: usize, tx: &Transaction<'_>) -> Result<(), E>;
+
+    /// `None` unless each member has a value.
+    fn value(&mut self) -> Option<T>;
 }
 
-/// Remembers values, so that an equal one can be skipped.
-pub(super) struct Repeats<T> {
-    pub clone: fn(&T) -> T,
-    pub equal: fn(&T, &T) -> bool,
-    /// The last value that was sent and the one before it. `None` for an error.
-    pub sent: [Option<T>; 2],
+pub(super) struct Single<T, E>(pub Closure<T, E>, pub Option<T>);
+
+impl<T: Send, E> Members<T, E> for Single<T, E> {
+    fn count(&self) -> usize {
+        1
+    }
+
+    fn run(&mut self, _: usize, tx: &Transaction<'_>) -> Result<(), E> {
+        (self.0)(tx).map(|value| self.1 = Some(value))
+    }
+
+    fn value(&mut self) -> Option<T> {
+        self.1.take()
+    }
 }
 
 pub(super) struct TypedJob<T, E> {
-    pub query: Closure<T, E>,
+    pub members: Box<dyn Members<T, E>>,
     pub lookup: Option<Closure<Vec<Table>, E>>,
-    pub repeats: Option<Repeats<T>>,
-    pub sink: Sink<T, E>,
-    pub outcome: Option<Result<T, E>>,
+    pub equal: Option<EqualValues<T>>,
+    pub sink: Box<dyn Sink<Result<T, E>>>,
+    /// The first of this run.
+    pub error: Option<E>,
 }
 
 impl<T: Send, E: From<Error> + Send + 'static> Job for TypedJob<T, E> {
-    fn run(&mut self, tx: &Transaction<'_>) -> Ran {
+    fn run(&mut self, member: usize, tx: &Transaction<'_>) -> Ran {
         let mut tables = Vec::new();
         let outcome = catch(|| {
             if let Some(lookup) = &mut self.lookup {
                 tables = lookup(tx)?;
             }
-            (self.query)(tx)
+            self.members.run(member, tx)
         });
-        let outcome = outcome.unwrap_or_else(|error| Err(error.into()));
-        let failed = self
-            .outcome
-            .insert(outcome)
-            .as_ref()
-            .is_err_and(|it| !is_no_row(it));
-        let lookup_failed = tables.is_empty() && matches!(self.outcome, Some(Err(_)));
-        Ran {
-            failed,
-            lookup_failed,
+        let error = outcome.unwrap_or_else(|error| Err(error.into())).err();
+        let ran = Ran {
+            has_value: error.is_none(),
+            failed: error.as_ref().is_some_and(|it| !is_no_row(it)),
+            lookup_failed: tables.is_empty() && error.is_some(),
             tables,
-        }
+        };
+        self.error = self.error.take().or(error);
+        ran
     }
 
     fn fail(&mut self, error: Error) {
-        self.outcome = Some(Err(error.into()));
+        self.error = Some(error.into());
     }
 
-    fn deliver(&mut self) {
-        let Some(outcome) = self.outcome.take() else {
-            return;
-        };
-        let value = outcome.as_ref().ok();
-        if self.repeats.as_ref().is_some_and(|it| it.is_repeat(value)) {
-            return;
-        }
-        let took_back = matches!(&self.sink, Sink::Latest(sender) if sender.take_back().is_some());
-        if let Some(repeats) = &mut self.repeats {
-            if took_back {
-                repeats.sent = [repeats.sent[1].take(), None];
-            }
-            if repeats.is_repeat(value) {
-                return;
-            }
-            repeats.sent = [value.map(repeats.clone), repeats.sent[0].take()];
-        }
-        match &mut self.sink {
-            Sink::Latest(sender) => sender.send(outcome),
-            Sink::Callback(callback) => callback(outcome),
-        }
+    fn discard(&mut self) {
+        self.error = None;
     }
-}
 
-impl<T> Repeats<T> {
-    fn is_repeat(&self, value: Option<&T>) -> bool {
-        let last = self.sent[0].as_ref();
-        last.zip(value).is_some_and(|(a, b)| (self.equal)(a, b))
+    fn deliver(&mut self, outlet: &Outlet, generation: u64) {
+        let outcome = self
+            .error
+            .take()
+            .map(Err)
+            .or_else(|| self.members.value().map(Ok));
+        if let Some(outcome) = outcome {
+            outlet.deliver(generation, outcome, self.equal.as_mut(), &mut *self.sink);
+        }
     }
 }
 

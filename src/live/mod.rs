@@ -1,19 +1,24 @@
 //! Queries that run again when what they read has changed.
 //!
-//! A `query` is an observer with a state. When a commit meets its `interests`, it joins the
-//! `queue`. A worker of the `pool` runs its `job` on one snapshot, and `reads` finds the new interests
-//! in the programs of the statements that ran. With `narrowing`, the query leaves the tables that it
-//! reads by key to a sieve, which wakes it.
+//! Each closure of a `query` is a `member`, with an observer of its own. When a commit meets its
+//! `interests` or a `param` changes, the query joins the `queue`. A worker of the `pool` runs its `job`
+//! on one snapshot, `reads` finds the new interests in the statements that ran, and the value leaves
+//! through the `outlet`. With `narrowing`, a member leaves the tables that it reads by key to a
+//! `sieve`, which wakes it.
 
 mod builder;
+mod cause;
 mod dependency;
 mod difference;
 mod handle;
 mod interests;
 mod job;
 mod layout;
+mod member;
 #[cfg(feature = "narrowing")]
 mod narrowing;
+mod outlet;
+mod param;
 mod pool;
 mod program;
 mod query;
@@ -24,7 +29,9 @@ mod sieve;
 mod statement_reads;
 
 pub use builder::LiveBuilder;
+pub use cause::Cause;
 pub use dependency::{Dependency, WhyWhole};
 pub use difference::{ListDiff, ListEdit};
 pub use handle::{Live, LiveHandle};
+pub use param::Param;
 pub(crate) use pool::LivePool;

@@ -10,6 +10,7 @@ pub(crate) use deserialize::deserialize;
 pub use from_row::FromRow;
 pub(crate) use from_row::{Fields, field};
 pub use parameters::Parameters;
+pub(crate) use parameters::{Parameter, Visit};
 
 use rusqlite::Connection;
 

@@ -19,7 +19,8 @@ pub trait Parameter {
 }
 
 /// The values for a statement's parameters, in their order: `()`, a tuple or an array of up to 16,
-/// or a `Vec`. Each is any [`ToSql`] value. rusqlite's `params!` and `named_params!` work too.
+/// or a `Vec`. Each is any [`ToSql`] value, or a [`Param`](crate::Param) that holds one. rusqlite's
+/// `params!` and `named_params!` work too.
 pub trait Parameters: Sealed {}
 
 impl<P: Sealed + ?Sized> Parameters for P {}

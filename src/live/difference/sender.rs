@@ -1,12 +1,13 @@
 //! Turns a query's lists into differences from the list that the consumer has.
 
 use std::hash::Hash;
+use std::sync::Arc;
 
 use super::ListDiff;
 use super::edits::between;
-use crate::dispatch::channel;
+use crate::dispatch::Sender;
 use crate::error::{Error, Result, catch};
-use crate::live::job::Sink;
+use crate::live::outlet::Sink;
 use crate::live::{Live, LiveBuilder, LiveHandle};
 
 /// What the consumer has, once it has received all that was sent.
@@ -33,12 +34,8 @@ where
     /// # let db = Database::open_in_memory()?;
     /// # db.write(|tx| tx.execute_batch("CREATE TABLE todos (title); INSERT INTO todos VALUES ('sow'), ('reap')"))?;
     /// let todos = db
-    ///     .live_builder(|tx| {
-    ///         let mut query = tx.prepare_cached("SELECT rowid, title FROM todos ORDER BY title")?;
-    ///         let rows = query.query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?;
-    ///         rows.collect::<Result<Vec<(i64, String)>, _>>()
-    ///     })
-    ///     .subscribe_differences(|todo| todo.0)?;
+    ///     .live_builder(|tx| tx.list("SELECT rowid, title FROM todos ORDER BY title", []))
+    ///     .subscribe_differences(|todo: &(i64, String)| todo.0)?;
     ///
     /// let mut list = Vec::new();
     /// todos.recv()?.apply(&mut list);
@@ -50,24 +47,14 @@ where
         self,
         key: impl Fn(&T) -> K + Send + 'static,
     ) -> Result<Live<ListDiff<T>, E>> {
-        let (sender, receiver) = channel(crossbeam_channel::bounded(1));
-        let (mut known, mut before_last) = (ConsumerList::new(), (None, false));
-        let send = move |outcome| {
-            if sender.take_back().is_some() {
-                let (list, is_current) = std::mem::take(&mut before_last);
-                known.is_current = is_current;
-                known.list = list.unwrap_or_else(|| std::mem::take(&mut known.list));
-            }
-            let was_current = known.is_current;
-            if let Some((difference, replaced)) = known.advance(outcome, &key) {
-                before_last = (replaced, was_current);
-                sender.send(difference);
-            }
-        };
-        Ok(Live::new(
-            receiver,
-            self.start(Sink::Callback(Box::new(send)))?,
-        ))
+        self.start_with_receiver(|sender| {
+            Box::new(DifferenceSender {
+                sender,
+                key,
+                known: ConsumerList::new(),
+                before_last: (None, false),
+            })
+        })
     }
 
     /// Like [`subscribe_differences`](Self::subscribe_differences), with a callback as for
@@ -83,6 +70,36 @@ where
                 callback(difference);
             }
         })
+    }
+}
+
+struct DifferenceSender<T, E, F> {
+    sender: Arc<Sender<Result<ListDiff<T>, E>>>,
+    key: F,
+    known: ConsumerList<T>,
+    /// The list that the last item has replaced, if any, and whether that was current.
+    before_last: (Option<Vec<T>>, bool),
+}
+
+impl<T, E, F, K> Sink<Result<Vec<T>, E>> for DifferenceSender<T, E, F>
+where
+    T: Clone + PartialEq + Send,
+    E: From<Error> + Send,
+    F: Fn(&T) -> K + Send,
+    K: Eq + Hash,
+{
+    fn send(&mut self, outcome: Result<Vec<T>, E>) {
+        let was_current = self.known.is_current;
+        if let Some((difference, replaced)) = self.known.advance(outcome, &self.key) {
+            self.before_last = (replaced, was_current);
+            self.sender.send(difference);
+        }
+    }
+
+    fn rewind(&mut self) {
+        let (list, is_current) = std::mem::take(&mut self.before_last);
+        self.known.is_current = is_current;
+        self.known.list = list.unwrap_or_else(|| std::mem::take(&mut self.known.list));
     }
 }
 

@@ -7,6 +7,7 @@ mod model;
 #[cfg(feature = "narrowing")]
 mod narrowing;
 pub mod orms;
+mod parameters;
 mod queries;
 mod random_queries;
 mod reads;
