@@ -77,7 +77,8 @@ pub use dispatch::{
 pub use error::{Error, Hook, Result};
 pub use hooks::{ChainedHooks, Trace};
 pub use live::{
-    Cause, Dependency, ListDiff, ListEdit, Live, LiveBuilder, LiveHandle, Param, WhyWhole,
+    Cause, Dependency, ListDiff, ListEdit, Live, LiveBuilder, LiveGroup, LiveHandle, Param,
+    WhyWhole,
 };
 pub use rows::{FromRow, Parameters};
 pub use sqlite::RawHandle;

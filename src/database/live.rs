@@ -5,7 +5,7 @@ use rusqlite::types::FromSql;
 use super::Database;
 use crate::connections::Transaction;
 use crate::error::{Error, Result};
-use crate::live::{Live, LiveBuilder};
+use crate::live::{Live, LiveBuilder, LiveGroup};
 use crate::rows::{FromRow, Parameters};
 
 impl Database {
@@ -99,6 +99,18 @@ impl Database {
         E: From<Error> + Send + 'static,
     {
         self.live_builder(query).subscribe()
+    }
+
+    /// Prepares a group of live queries whose values always agree, from its first member.
+    pub fn live_group<T, E>(
+        &self,
+        query: impl FnMut(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> LiveGroup<'_, (T,), E>
+    where
+        T: Clone + Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        LiveGroup::new(&self.parts.live).with(query)
     }
 
     /// Prepares a live query with options, or with a callback.

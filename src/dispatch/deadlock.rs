@@ -20,7 +20,13 @@ pub(crate) enum Blocker {
     Write(usize),
 }
 
-static BLOCKED: Mutex<Vec<(ThreadId, Blocker)>> = Mutex::new(Vec::new());
+struct Blocked {
+    by: Blocker,
+    /// The thread itself comes first, and then its transactions.
+    holds: Vec<Blocker>,
+}
+
+static BLOCKED: Mutex<Vec<Blocked>> = Mutex::new(Vec::new());
 
 thread_local! {
     static TRANSACTIONS: RefCell<Vec<Blocker>> = const { RefCell::new(Vec::new()) };
@@ -60,10 +66,12 @@ pub(crate) fn is_entered(database: usize) -> bool {
 
 /// Lets other threads see what this one waits for.
 pub(crate) fn blocked_by<T>(blocker: Blocker, wait: impl FnOnce() -> T) -> T {
-    let here = thread::current().id();
-    BLOCKED.lock().push((here, blocker));
+    let here = Blocker::Thread(thread::current().id());
+    let mut holds = vec![here];
+    let _ = TRANSACTIONS.try_with(|open| holds.extend_from_slice(&open.borrow()));
+    BLOCKED.lock().push(Blocked { by: blocker, holds });
     let outcome = wait();
-    BLOCKED.lock().retain(|it| it.0 != here);
+    BLOCKED.lock().retain(|it| it.holds[0] != here);
     outcome
 }
 
@@ -71,11 +79,13 @@ pub(crate) fn blocked_by<T>(blocker: Blocker, wait: impl FnOnce() -> T) -> T {
 /// `thread` is this one, or waits for it.
 pub(crate) fn wait_for_thread(thread: ThreadId, mut wait: impl FnMut(Duration) -> bool) -> bool {
     let leads_here = || {
-        let blocked = BLOCKED.lock();
-        let next =
-            |last: &Blocker| Some(blocked.iter().find(|it| Blocker::Thread(it.0) == *last)?.1);
-        let chain = std::iter::successors(Some(Blocker::Thread(thread)), next);
-        chain.take(blocked.len() + 1).any(is_ours)
+        let (blocked, mut awaited) = (BLOCKED.lock(), vec![Blocker::Thread(thread)]);
+        while let Some(next) = (blocked.iter())
+            .find(|it| !awaited.contains(&it.by) && it.holds.iter().any(|it| awaited.contains(it)))
+        {
+            awaited.push(next.by);
+        }
+        awaited.into_iter().any(is_ours)
     };
     let is_done = || loop {
         if wait(CHECK_INTERVAL) {

@@ -105,7 +105,6 @@ impl Follower {
 
     /// Sends on every commit so far, or is `false`. A local commit is heard just before the writer
     /// says that it is its own, so this waits a little for that.
-    #[cfg_attr(not(feature = "narrowing"), allow(dead_code))]
     pub fn catch_up_with_writer(&self) -> bool {
         self.progress.wait_for_writer(&self.heads()) & self.catch_up()
     }

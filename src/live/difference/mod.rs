@@ -48,6 +48,14 @@ pub enum ListEdit<T> {
 }
 
 impl<T> ListDiff<T> {
+    /// The edits from one list to another, as for a list that is a member of a
+    /// [group](crate::LiveGroup). `key` tells which items are the same in both.
+    pub fn between<K: Eq + std::hash::Hash>(old: &[T], new: &[T], key: impl Fn(&T) -> K) -> Self
+    where
+        T: Clone + PartialEq,
+    {
+        edits::between(old, new, key)
+    }
     /// The edits, in order.
     pub fn iter(&self) -> slice::Iter<'_, ListEdit<T>> {
         self.edits.iter()

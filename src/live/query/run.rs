@@ -18,6 +18,9 @@ use crate::live::member::{Member, Tracking};
 use crate::live::param::ParamReader;
 use crate::live::reading::Reading;
 
+/// How many snapshots a group may drop before it runs the members that it is unsure of.
+const MAX_DOUBTS: u32 = 3;
+
 struct Attempt<'a> {
     query: &'a Arc<Query>,
     shared: &'a Shared,
@@ -138,11 +141,46 @@ impl<'a> Attempt<'a> {
     }
 
     fn evaluate(&mut self) -> Result<Vec<Evaluated>> {
-        let mut snapshot = self.shared.connections.snapshot(Urgency::Background)?;
+        let mut snapshot = self.snapshot()?;
         self.query.queue.note_snapshot();
         let each = (0..self.members.len())
             .map_while(|it| self.run_member(self.members[it].0, &mut snapshot));
         Ok(each.collect())
+    }
+
+    /// Takes a snapshot in which the members that do not run still have their values. That is
+    /// certain once every commit in it has been heard and sifted without making one of them stale.
+    fn snapshot(&mut self) -> Result<Snapshot<'a>> {
+        let (shared, mut doubts) = (self.shared, 0);
+        let has_heard_all = || {
+            shared.connections.follower().catch_up_with_writer() && shared.watcher.flush().is_ok()
+        };
+        loop {
+            let snapshot = shared.connections.snapshot(Urgency::Background)?;
+            if self.members.len() == self.query.options.members {
+                return Ok(snapshot);
+            }
+            // The sieve is asked before the members, since it wakes them before it is done.
+            let (has_heard, has_sifted) = (has_heard_all(), !shared.is_sieve_behind());
+            let mut state = self.query.state.lock();
+            let mut is_settled = true;
+            for (index, member) in state.members.iter_mut().enumerate() {
+                let is_sure = has_heard && (has_sifted || member.reading.keyed.is_empty());
+                if self.members.iter().all(|it| it.0 != index) {
+                    is_settled &= is_sure && member.stale.is_none();
+                    if !is_sure && doubts >= MAX_DOUBTS {
+                        member.mark_stale(Cause::Doubt);
+                    }
+                }
+            }
+            if is_settled {
+                return Ok(snapshot);
+            }
+            drop((state, snapshot));
+            doubts += 1;
+            shared.sift();
+            self.add_stale_members(&mut self.query.state.lock());
+        }
     }
 
     /// Gives `None` once the run is unwanted.

@@ -1,6 +1,7 @@
 //! Live queries.
 
 mod differences;
+mod groups;
 #[cfg(feature = "narrowing")]
 mod misreadings;
 mod model;
