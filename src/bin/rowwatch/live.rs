@@ -4,15 +4,16 @@ use std::collections::{HashMap, HashSet};
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-use rowwatch::crossbeam_channel::{after, never, select};
+use rowwatch::crossbeam_channel::{after, never, select, unbounded};
+use rowwatch::rusqlite::hooks::{AuthAction, Authorization};
 use rowwatch::rusqlite::types::{Value, ValueRef};
-use rowwatch::{Database, Error, Transaction, rusqlite};
+use rowwatch::{Database, Error, LiveBuilder, Transaction, rusqlite};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::Palette;
 use crate::place::{Access, Place};
 use crate::table::{self, Cell};
-use crate::{collations, output, signals, sql_values};
+use crate::{collations, output, signals, sql_values, values};
 
 /// How long a row stays marked after it has changed.
 const MARKED_FOR: Duration = Duration::from_secs(3);
@@ -21,7 +22,9 @@ const MARKED_FOR: Duration = Duration::from_secs(3);
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   rowwatch live shop.db 'SELECT status, count(*) FROM orders GROUP BY 1'
-  rowwatch live shop.db 'SELECT * FROM orders' --json | jq length")]
+  rowwatch live shop.db 'SELECT * FROM orders' --json | jq length
+  rowwatch live shop.db 'SELECT * FROM orders WHERE customer = :id' --param id=7
+  rowwatch live shop.db 'SELECT * FROM orders WHERE due < unixepoch()' --every 10s")]
 pub struct Arguments {
     /// A SQLite file, which is only read
     db: Place,
@@ -31,6 +34,12 @@ pub struct Arguments {
     /// Print one array of row objects per line
     #[arg(long)]
     json: bool,
+    /// A value for :NAME, or for ?NAME if that is a number: a number, NULL or a text
+    #[arg(long = "param", value_name = "NAME=VALUE", value_parser = values::pair)]
+    parameters: Vec<(String, String)>,
+    /// Also run the query this often, for conditions on the time of day
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    every: Option<Duration>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -39,16 +48,46 @@ struct Rows {
     values: Vec<Vec<Value>>,
 }
 
-pub fn run(Arguments { db, sql, json }: Arguments) -> Outcome {
+pub fn run(
+    Arguments {
+        db,
+        sql,
+        json,
+        parameters,
+        every,
+    }: Arguments,
+) -> Outcome {
     signals::exit_when_unwanted()?;
     let resizes = signals::resizes()?;
+    let (calls, called) = unbounded();
     let builder = Database::builder().on_connect(|conn| collations::stand_in_for_missing(conn));
+    // The authorizer also hears of the calls in views.
+    let builder = builder.authorizer(move |request| {
+        if let AuthAction::Function { function_name } = request.action {
+            let _ = calls.send(function_name.to_ascii_lowercase());
+        }
+        Authorization::Allow
+    });
     let database = db.open(Access::Read, builder)?;
-    let checked = database.read(|tx| Ok::<_, Error>(check(tx, &sql)))?;
-    checked.map_err(|problem| Failure::of("cannot follow this SQL", problem))?;
-    let query =
-        database.live_builder(move |tx| Ok(collations::unless_compared(|| fetch(tx, &sql))?));
-    let live = query.skip_equal().subscribe()?;
+    let checked = database.snapshot(|tx| Ok(check(tx, &sql, &parameters)))?;
+    let bound = checked.map_err(|problem| Failure::of("cannot follow this SQL", problem))?;
+    if every.is_none()
+        && called
+            .try_iter()
+            .any(|it| may_read_clock(&it, &sql, &parameters))
+    {
+        output::complain(
+            "this SQL seems to read the clock, but runs only after commits: add --every TIME",
+        );
+    }
+    drop(called);
+    let query = database
+        .live_builder(move |tx| Ok(collations::unless_compared(|| fetch(tx, &sql, &bound))?));
+    let live = every
+        .into_iter()
+        .fold(query, LiveBuilder::every)
+        .skip_equal()
+        .subscribe()?;
 
     let is_redrawn = !json && io::stdout().is_terminal();
     let (mut rows, mut marked, mut fading) = (live.recv()?, HashSet::new(), never());
@@ -78,7 +117,46 @@ pub fn run(Arguments { db, sql, json }: Arguments) -> Outcome {
     }
 }
 
-fn check(tx: &Transaction<'_>, sql: &str) -> Result<(), String> {
+/// A function of date and time reads the clock if it is given `'now'` or no time. One that only a
+/// view calls is taken to, since its arguments are out of sight.
+fn may_read_clock(function: &str, sql: &str, parameters: &[(String, String)]) -> bool {
+    const OF_TIME: [&str; 7] = [
+        "date",
+        "datetime",
+        "julianday",
+        "strftime",
+        "time",
+        "timediff",
+        "unixepoch",
+    ];
+    let sql: String = sql.to_ascii_lowercase().split_whitespace().collect();
+    let is_now = |text: &str| {
+        ["now", "subsec", "subsecond"].contains(&&*text.trim_matches('\'').to_ascii_lowercase())
+    };
+    let has_no_time = |arguments: &str| match function {
+        "strftime" => arguments
+            .splitn(3, '\'')
+            .nth(2)
+            .is_some_and(|it| it.starts_with(')')),
+        _ => arguments.starts_with(')'),
+    };
+    let call = format!("{function}(");
+    function.starts_with("current_")
+        || (OF_TIME.contains(&function)
+            && (!sql.contains(&call)
+                || sql.split(&call).skip(1).any(has_no_time)
+                || sql
+                    .split('\'')
+                    .chain(parameters.iter().map(|it| &*it.1))
+                    .any(is_now)))
+}
+
+/// Gives the value of each of the statement's parameters.
+fn check(
+    tx: &Transaction<'_>,
+    sql: &str,
+    given: &[(String, String)],
+) -> Result<Vec<Value>, String> {
     if sql.trim().is_empty() {
         return Err("it is empty".into());
     }
@@ -87,11 +165,36 @@ fn check(tx: &Transaction<'_>, sql: &str) -> Result<(), String> {
         Err("it writes, and `live` only reads".into())
     } else if statement.column_count() == 0 {
         Err("it returns no rows".into())
-    } else if statement.parameter_count() > 0 {
-        Err("it has parameters: write the values in".into())
     } else {
-        Ok(())
+        let name = |index| {
+            statement
+                .parameter_name(index)
+                .map_or(format!("?{index}"), str::to_owned)
+        };
+        bind(
+            &Vec::from_iter((1..=statement.parameter_count()).map(name)),
+            given,
+        )
     }
+}
+
+/// A name may be given with its first character, such as `:`, or without. The last value counts.
+fn bind(names: &[String], given: &[(String, String)]) -> Result<Vec<Value>, String> {
+    let is_for = |name: &String, given: &String| name == given || name[1..] == **given;
+    if let Some((unknown, _)) = given
+        .iter()
+        .find(|it| !names.iter().any(|name| is_for(name, &it.0)))
+    {
+        return Err(format!("it has no parameter {unknown:?}"));
+    }
+    let value = |name: &String| match given.iter().rfind(|it| is_for(name, &it.0)) {
+        Some((_, value)) => Ok(sql_values::from_argument(value)),
+        None => Err(format!(
+            "its parameter {name} has no value: add --param {}=VALUE",
+            &name[1..]
+        )),
+    };
+    names.iter().map(value).collect()
 }
 
 /// Leaves out the SQL, which rusqlite repeats.
@@ -104,13 +207,13 @@ fn brief(error: &Error) -> String {
     error.to_string()
 }
 
-fn fetch(tx: &Transaction<'_>, sql: &str) -> rusqlite::Result<Rows> {
+fn fetch(tx: &Transaction<'_>, sql: &str, bound: &[Value]) -> rusqlite::Result<Rows> {
     let mut statement = tx.prepare_cached(sql)?;
     let name = |index| statement.column_name(index).map(str::to_owned);
     let columns = (0..statement.column_count())
         .map(name)
         .collect::<Result<Vec<_>, _>>()?;
-    let values = statement.query_map([], |row| {
+    let values = statement.query_map(rusqlite::params_from_iter(bound), |row| {
         let value = |column| match row.get_ref(column)? {
             ValueRef::Text(text) => Ok(Value::Text(String::from_utf8_lossy(text).into_owned())),
             _ => row.get(column),

@@ -30,7 +30,6 @@ mod tail;
 mod tail_cursor;
 #[cfg(feature = "journal")]
 mod tracking;
-#[cfg(feature = "store")]
 mod values;
 mod watch;
 

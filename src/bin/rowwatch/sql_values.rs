@@ -1,6 +1,25 @@
 //! SQLite's values, as JSON and for people.
 
-use rowwatch::rusqlite::types::ValueRef;
+use rowwatch::rusqlite::types::{Value, ValueRef};
+
+/// A number, `NULL`, a text in single quotes, or any other text as it stands. A number that would
+/// lose its spelling, such as the code `007`, is a text.
+pub fn from_argument(text: &str) -> Value {
+    let digits = text.strip_prefix('-').unwrap_or(text);
+    let is_decimal = digits.split_once('.').is_some_and(|(whole, fraction)| {
+        whole.parse::<u64>().is_ok_and(|it| it.to_string() == whole)
+            && !fraction.is_empty()
+            && fraction.bytes().all(|it| it.is_ascii_digit())
+    });
+    let quoted = text.strip_prefix('\'').and_then(|it| it.strip_suffix('\''));
+    match (text.parse::<i64>(), text.parse(), quoted) {
+        (Ok(integer), ..) if integer.to_string() == text => Value::Integer(integer),
+        (_, Ok(real), _) if is_decimal => Value::Real(real),
+        (.., Some(inner)) => Value::Text(inner.replace("''", "'")),
+        _ if text == "NULL" => Value::Null,
+        _ => Value::Text(text.to_owned()),
+    }
+}
 
 pub fn json(value: ValueRef<'_>) -> String {
     match value {

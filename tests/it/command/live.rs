@@ -83,7 +83,7 @@ fn bad_input_gives_one_line() {
         ("", "empty"),
         ("BEGIN", "not authorized"),
         ("SAVEPOINT a", "no rows"),
-        ("SELECT ?", "parameters"),
+        ("SELECT ?", "--param 1=VALUE"),
         ("SELECT json('{')", "malformed JSON"),
     ] {
         assert!(refuse(sql).contains(cause), "{}", refuse(sql));

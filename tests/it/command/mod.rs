@@ -10,6 +10,7 @@ mod jobs;
 #[cfg(feature = "full")]
 mod journal;
 mod live;
+mod live_options;
 #[cfg(all(feature = "full", unix))]
 mod migrations;
 #[cfg(feature = "full")]
