@@ -1,11 +1,15 @@
 //! Readers that block for one append's events at a time.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::cursor::{Cursor, has_gone_back};
 use super::filter::Filters;
 use super::{Event, Filter, Journal, Poller, Start};
+use crate::dispatch::channel;
 use crate::error::{Error, Result};
 use crate::store::tables::cursors::{CursorRow, ResumePoint};
 use crate::store::{Stop, Store, Tx, time};
@@ -65,7 +69,9 @@ impl Journal {
 /// [`save`](Self::save). Dropping the stream saves nothing, so after an error or a crash the batch
 /// that was in hand comes again.
 #[must_use]
-pub struct EventStream {
+pub struct EventStream(Arc<Mutex<BatchReader>>);
+
+struct BatchReader {
     store: Store,
     poller: Poller,
     cursor: Option<Cursor>,
@@ -76,12 +82,12 @@ impl EventStream {
     fn new(store: &Store, filters: Filters, at: ResumePoint, cursor: Option<Cursor>) -> Self {
         let mut poller = Poller::new(store, filters);
         poller.begin_at(at);
-        Self {
+        Self(Arc::new(Mutex::new(BatchReader {
             store: store.clone(),
             poller,
             cursor,
             saved: at.position,
-        }
+        })))
     }
 
     /// Waits for the next batch.
@@ -89,8 +95,62 @@ impl EventStream {
         self.recv_timeout(Duration::MAX)?.ok_or(Error::Closed)
     }
 
+    /// Like [`recv`](Self::recv), for an async program on any runtime. The database is read on a
+    /// thread that ends with the future, and dropping the future loses nothing.
+    pub async fn recv_async(&mut self) -> Result<Vec<Event>> {
+        let ((done, outcome), (_running, stop)) =
+            (channel(crossbeam_channel::bounded(1)), Stop::new());
+        let reader = Arc::downgrade(&self.0);
+        let wait = move || {
+            // A thread whose future is gone must not save a batch that a later call has given out.
+            let reader = reader.upgrade().ok_or(Error::Closed)?;
+            let mut reader = Some(reader.lock())
+                .filter(|_| !stop.is_due())
+                .ok_or(Error::Closed)?;
+            reader
+                .wait_for_batch(Duration::MAX, &stop)?
+                .ok_or(Error::Closed)
+        };
+        let thread = std::thread::Builder::new().name("rowwatch-await".into());
+        thread.spawn(move || done.send(wait()))?;
+        let length = outcome.recv_async().await??;
+        Ok(self.take(length))
+    }
+
     /// The next batch, if there is one.
     pub fn try_recv(&mut self) -> Result<Option<Vec<Event>>> {
+        let length = self.0.lock().read_batch()?;
+        Ok(length.map(|it| self.take(it)))
+    }
+
+    /// Waits for the next batch, or gives `None` after `timeout`.
+    pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Vec<Event>>> {
+        let length = self.0.lock().wait_for_batch(timeout, &Stop::never())?;
+        Ok(length.map(|it| self.take(it)))
+    }
+
+    /// Stores that every batch received so far is handled. It does nothing for a stream that is
+    /// not durable, nor if the cursor was reset meanwhile.
+    pub fn save(&mut self) -> Result<()> {
+        self.0.lock().save()
+    }
+
+    fn take(&self, length: usize) -> Vec<Event> {
+        self.0.lock().poller.buffer.drain(..length).collect()
+    }
+}
+
+impl Drop for EventStream {
+    /// The thread of a future that was dropped may still be leaving, and the cursor's name must be
+    /// free when this returns.
+    fn drop(&mut self) {
+        self.0.lock().cursor = None;
+    }
+}
+
+impl BatchReader {
+    /// Gives the length of the batch at the front of the buffer, once that is whole.
+    fn read_batch(&mut self) -> Result<Option<usize>> {
         self.save()?;
         loop {
             if let Some(CursorRow { resume_point, .. }) = self
@@ -103,7 +163,7 @@ impl EventStream {
                 self.poller.begin_at(resume_point);
                 self.saved = resume_point.position;
             }
-            if let Some(batch) = self.take_batch(false) {
+            if let Some(batch) = self.whole_batch(false) {
                 return Ok(Some(batch));
             }
             let mut is_current = true;
@@ -118,30 +178,27 @@ impl EventStream {
             if !is_current || (self.cursor.is_some() && has_gone_back(&caught_up)) {
                 self.cursor.iter_mut().for_each(Cursor::disown);
             } else if caught_up? {
-                return Ok(self.take_batch(true));
+                return Ok(self.whole_batch(true));
             }
         }
     }
 
-    /// Waits for the next batch, or gives `None` after `timeout`.
-    pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Vec<Event>>> {
+    fn wait_for_batch(&mut self, timeout: Duration, stop: &Stop) -> Result<Option<usize>> {
         let deadline = time::deadline(timeout);
         loop {
-            let failure = match self.try_recv() {
+            let failure = match self.read_batch() {
                 Ok(Some(batch)) => return Ok(Some(batch)),
                 // Events that did not match are done with too, and need not be kept for us.
                 Ok(None) => self.save().err(),
                 Err(error) => Some(error),
             };
-            if !self.poller.wait_on(failure, deadline, &Stop::never())? {
+            if !self.poller.wait_on(failure, deadline, stop)? {
                 return Ok(None);
             }
         }
     }
 
-    /// Stores that every batch received so far is handled. It does nothing for a stream that is
-    /// not durable, nor if the cursor was reset meanwhile.
-    pub fn save(&mut self) -> Result<()> {
+    fn save(&mut self) -> Result<()> {
         let position = self.poller.last_sequence();
         if let Some(cursor) = self.cursor.as_mut().filter(|_| position != self.saved) {
             if !self
@@ -155,19 +212,20 @@ impl EventStream {
         Ok(())
     }
 
-    fn take_batch(&mut self, has_caught_up: bool) -> Option<Vec<Event>> {
+    fn whole_batch(&self, has_caught_up: bool) -> Option<usize> {
         let end = *self.poller.buffer.front()?.batch().end();
         let length = self.poller.buffer.partition_point(|it| it.seq() <= end);
         let is_whole = has_caught_up || end <= self.poller.read_through();
-        is_whole.then(|| self.poller.buffer.drain(..length).collect())
+        is_whole.then_some(length)
     }
 }
 
 impl fmt::Debug for EventStream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let reader = self.0.lock();
         f.debug_struct("EventStream")
-            .field("name", &self.cursor.as_ref().map(|it| &it.name))
-            .field("position", &self.poller.last_sequence())
+            .field("name", &reader.cursor.as_ref().map(|it| &it.name))
+            .field("position", &reader.poller.last_sequence())
             .finish()
     }
 }

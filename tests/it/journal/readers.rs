@@ -8,6 +8,7 @@ use rowwatch::journal::{Event, Filter, Journal, Prune, Query, Start};
 
 use super::{all, append, event, types};
 use crate::support::PATIENCE;
+use crate::support::awaiting::{await_after, is_pending};
 use crate::support::site::{HOUR, Site, eventually, on_each_backend};
 
 on_each_backend!(
@@ -15,6 +16,7 @@ on_each_backend!(
     a_stream_replays_and_goes_live_without_gap_or_repeat,
     a_stream_keeps_the_boundaries_of_batches,
     a_durable_stream_resumes_after_what_was_handled,
+    a_stream_can_be_awaited_and_a_dropped_future_loses_nothing,
     a_name_has_one_filter_and_one_reader,
     cursors_can_be_reset_and_deleted_under_a_reader,
     pruning_spares_unread_events_unless_forced,
@@ -103,6 +105,22 @@ fn a_durable_stream_resumes_after_what_was_handled(site: &Site) {
     assert_eq!(
         [take(2, false), take(1, true), take(1, false)],
         ["a b", "b", "c"]
+    );
+}
+
+fn a_stream_can_be_awaited_and_a_dropped_future_loses_nothing(site: &Site) {
+    let journal = site.journal();
+    let open = || journal.durable_stream("s", []).unwrap();
+    let mut stream = open();
+    let first = await_after(stream.recv_async(), || assert!(append(&journal, "a") > 0));
+    assert_eq!(types(&first.unwrap()), "a");
+    assert!(is_pending(stream.recv_async()));
+    append(&journal, "b");
+    assert_eq!(types(&stream.recv().unwrap()), "b");
+    drop(stream);
+    assert_eq!(
+        types(&await_after(open().recv_async(), || ()).unwrap()),
+        "b"
     );
 }
 
