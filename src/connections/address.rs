@@ -9,7 +9,7 @@ pub(super) struct Address<'a> {
     given: &'a Path,
     /// The part between `file:` and `?`, if it is a URI.
     name: Option<&'a [u8]>,
-    /// Each `key=value`, still escaped.
+    /// Each is a `key=value` that is still escaped.
     parameters: Vec<&'a [u8]>,
 }
 
@@ -46,7 +46,7 @@ impl<'a> Address<'a> {
         crate::sqlite::path_from(&bytes)
     }
 
-    /// For a reader of `file`, which is absolute so that it holds wherever the program has moved.
+    /// The address for a reader. `file` is absolute, so it holds wherever the program has moved.
     /// A reader has its own mode, and needs a cache of its own for its snapshots.
     pub fn of_reader(&self, file: &Path) -> PathBuf {
         if self.name.is_none() {
@@ -57,7 +57,7 @@ impl<'a> Address<'a> {
         self.with_parameters(uri + "?cache=private")
     }
 
-    /// For every connection to a database that has no file. One that only its first connection
+    /// The address of a database that has no file. A database that only its first connection
     /// could reach gets a name under which the others can.
     pub fn in_memory(&self) -> PathBuf {
         static NEXT: AtomicU64 = AtomicU64::new(0);

@@ -110,7 +110,7 @@ impl Connector {
             if conn.is_readonly(database)? {
                 continue;
             }
-            // Set in any case, since some builds of SQLite lower their default in WAL mode.
+            // The level is always set, since some builds of SQLite lower their default in WAL mode.
             let level: i64 = match self.settings.durability {
                 Some(Durability::Off) => 0,
                 Some(Durability::Normal) => 1,

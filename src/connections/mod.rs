@@ -58,7 +58,7 @@ pub(crate) struct Connections {
     readers: Pool<Reader>,
     follower: Arc<Follower>,
     writer: Mutex<Writer>,
-    /// Only in memory, where a reader would get `SQLITE_LOCKED` beside the writer.
+    /// Readers and the writer take turns in memory, where a reader would get `SQLITE_LOCKED`.
     turns: RwLock<()>,
     gate: Arc<SnapshotGate>,
     upkeep: SchemaUpkeep,

@@ -8,7 +8,7 @@ use crate::dispatch::{Blocker, blocked_by};
 use crate::error::{Error, Result};
 
 pub(crate) trait Pooled {
-    /// Called as it comes back. One that gives `false` is closed.
+    /// The pool calls this when a connection comes back, and closes one that gives `false`.
     fn reset(&mut self) -> bool;
 }
 

@@ -17,7 +17,7 @@ use crate::sqlite::{Traced, quote, set_tracer};
 
 pub(super) struct Reader {
     pub conn: Connection,
-    /// For each database but `temp`: its quoted name, and the query of its schema version.
+    /// The quoted name of each database except `temp`, and the query of its schema version.
     databases: Vec<(String, String)>,
     pub schema_versions: Vec<i64>,
     pub user_code: UserCode,

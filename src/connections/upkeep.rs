@@ -10,7 +10,7 @@ use crate::error::Result;
 #[derive(Clone, Copy)]
 #[cfg_attr(not(feature = "store"), allow(dead_code))]
 pub(crate) struct Upkeep {
-    /// Only reads, so that the write lock is taken only if there is something to do.
+    /// This only reads, so that the write lock is taken only if there is something to do.
     pub is_due: fn(&Connection) -> Result<bool>,
     pub run: fn(&Connection) -> Result<()>,
 }

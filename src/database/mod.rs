@@ -46,7 +46,7 @@ pub struct Database {
     parts: Arc<ParentOwned<Parts>>,
 }
 
-/// In the order in which they stop.
+/// The fields stand in the order in which they must stop.
 struct Parts {
     live: LivePool,
     _monitor: Option<Monitor>,
@@ -224,7 +224,7 @@ impl Parts {
 
 impl Drop for Parts {
     fn drop(&mut self) {
-        // Fails inside a callback and after a shutdown, where there is nothing to wait for.
+        // This fails inside a callback and after a shutdown, where there is nothing to wait for.
         let _ = self.watcher.flush();
     }
 }

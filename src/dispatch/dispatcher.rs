@@ -217,7 +217,7 @@ impl Actor {
 }
 
 impl Drop for Actor {
-    /// Also runs if the thread unwinds, so that nobody waits for it in vain.
+    /// This also runs if the thread unwinds, so that nobody waits for it in vain.
     fn drop(&mut self) {
         self.inbox.close();
         while self.inbox.next().is_some() {}

@@ -42,7 +42,7 @@ impl Router {
 
     fn find_matches(&mut self, registry: &Registry, changes: &ChangeSet) {
         self.matches.clear();
-        // In table order, for the search below.
+        // These are in the order of their tables, which the search below needs.
         let mut row_audiences: Vec<(u32, &Audience)> = Vec::new();
         for (table, name) in (0..).zip(changes.names()) {
             for audience in registry.audiences(name) {

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::listener::Listener;
 use crate::change::Name;
 
-/// By database, as a watched connection last saw them.
+/// The views of each database, as a watched connection last saw them.
 #[derive(Default)]
 pub(super) struct Views(HashMap<Name, HashSet<Name>>);
 

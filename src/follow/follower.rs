@@ -17,7 +17,7 @@ use crate::sqlite::DatabaseFiles;
 use crate::wal::Position;
 
 pub(crate) struct Follower {
-    /// Held for the length of a look, and taken before the lock of the progress. `None` for a
+    /// A look holds this throughout, and takes it before the lock of the progress. It is `None` for a
     /// database in memory, which nobody else can write.
     state: Option<Mutex<State>>,
     pub(super) progress: Progress,
@@ -30,7 +30,7 @@ struct State {
     /// Lends its open files to the readers of their logs, and runs a few pragmas.
     conn: Connection,
     files: Vec<FollowedFile>,
-    /// False while nobody listens, when nothing is read.
+    /// This is false while nobody listens, and then nothing is read.
     is_awake: bool,
     is_replaced: bool,
 }
@@ -109,7 +109,7 @@ impl Follower {
         self.progress.wait_for_writer(&self.heads()) & self.catch_up()
     }
 
-    /// For each log that is read, whether anyone has committed since a connection first opened it.
+    /// Tells of each log whether anyone has committed since a connection first opened it.
     pub fn logs_have_commits(&self) -> impl Iterator<Item = bool> + use<> {
         self.heads()
             .into_iter()

@@ -24,11 +24,11 @@ struct WrittenFile {
     database: String,
     c_name: CString,
     data_version_sql: String,
-    /// As of the write's start. Only the commits of others move it.
+    /// It is read as a write begins. Only the commits of others move it.
     data_version: Option<i64>,
     schema_version: Option<u32>,
     new_names: Option<TableNames>,
-    /// As of the write's start or end. `None` if the log is not read.
+    /// It is read as a write begins and ends, and is `None` if the log is not read.
     head: Option<Head>,
     is_logged: bool,
     checkpoints: Checkpoints,
@@ -79,7 +79,7 @@ impl LocalWriter {
         }
     }
 
-    /// Called under the write lock, where there is one.
+    /// The caller holds the write lock, unless it has no transaction.
     pub fn begin(&mut self, conn: &Connection) -> Write<'_> {
         for file in &mut self.files {
             file.data_version = file.read_data_version(conn);
@@ -131,7 +131,7 @@ impl LocalWriter {
 }
 
 impl Write<'_> {
-    /// Called when the program may have set `wal_autocheckpoint`.
+    /// Reads `wal_autocheckpoint` again, since the program may have set it.
     pub fn read_threshold(&mut self, conn: &Connection) -> Result<()> {
         let threshold = conn.pragma_query_value(None, "wal_autocheckpoint", |row| row.get(0));
         threshold.map(|it| self.writer.threshold = it)

@@ -18,7 +18,7 @@ pub(super) enum Tracking {
 #[derive(Default)]
 pub(super) struct Member {
     pub observer: Option<ObserverHandle>,
-    /// As of the last run. The sieve has these keys.
+    /// What the last run has read. The sieve holds its keys.
     pub reading: Reading,
     /// What a notification is compared with. After its keys have changed this has their tables too,
     /// for the notifications of commits that were sifted against the old keys.
@@ -27,7 +27,7 @@ pub(super) struct Member {
     pub stale: Option<Cause>,
     /// A notification has made it stale, and the same commit may have touched its keys.
     was_notified: bool,
-    /// Kept while a run's interests are still unknown.
+    /// The commits that are heard while a run's interests are still unknown.
     missed: Option<Missed>,
     /// The commits up to this number were readable when the last run began.
     commits_seen: u64,
@@ -46,7 +46,7 @@ impl Member {
         self.was_notified && !self.reading.keyed.is_empty()
     }
 
-    /// Called before the snapshot, so that each commit is either in it or heard.
+    /// This must come before the snapshot, so that each commit is either in it or heard.
     pub fn begin_run(&mut self, commits_seen: u64) -> Option<Cause> {
         (self.commits_seen, self.was_notified) = (commits_seen, false);
         self.listen_to(Interests::everything().tables());

@@ -38,7 +38,7 @@ pub struct Param<T>(Arc<Mutex<State<T>>>);
 #[derive(Default)]
 struct State<T> {
     value: T,
-    /// By the address of the query, and its member.
+    /// The last run that has read it, for each query's address and member.
     readers: HashMap<(usize, usize), ParamReader>,
     prune_at: usize,
 }

@@ -10,7 +10,7 @@ use crate::sqlite::explain;
 #[derive(Default)]
 pub(super) struct Program {
     pub trees: Vec<OpenTree>,
-    /// Each a cursor and a position in its records.
+    /// Each is a cursor and a position in its records.
     pub fields: Vec<(i64, usize)>,
     /// The addresses by which this connection knows the virtual tables.
     pub virtual_tables: Vec<String>,

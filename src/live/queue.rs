@@ -40,7 +40,7 @@ pub(super) enum Worker {
 
 pub(super) struct Queue<T> {
     state: Mutex<State<T>>,
-    /// For the regular workers, and for the spare ones.
+    /// The regular workers wait on the first, and the spare ones on the second.
     wakes: [Condvar; 2],
     next_id: AtomicU64,
 }
@@ -70,7 +70,7 @@ struct Entry<T> {
     query: Arc<T>,
     due: Option<Due>,
     timer: Option<Instant>,
-    /// Its last run was.
+    /// Its last run was slow.
     is_slow: bool,
 }
 

@@ -85,7 +85,7 @@ fn moves(order: &[usize]) -> Vec<(usize, usize)> {
 
 /// Marks a longest increasing subsequence.
 fn longest_increasing(numbers: &[usize]) -> Vec<bool> {
-    // For each length, the index of the smallest number that ends a subsequence so long.
+    // This holds, for each length, the index of the smallest number that ends such a subsequence.
     let mut ends: Vec<usize> = Vec::new();
     let mut previous = Vec::with_capacity(numbers.len());
     for (index, &number) in numbers.iter().enumerate() {

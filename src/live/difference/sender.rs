@@ -13,7 +13,7 @@ use crate::live::{Live, LiveBuilder, LiveHandle};
 /// What the consumer has, once it has received all that was sent.
 struct ConsumerList<T> {
     list: Vec<T>,
-    /// False at the start and after an error, when even an empty difference is news.
+    /// This is false at the start and after an error, when even an empty difference is news.
     is_current: bool,
 }
 

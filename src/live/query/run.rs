@@ -42,7 +42,7 @@ struct Evaluated {
 impl Query {
     /// Called by a worker that has taken the query from the queue.
     pub fn run(self: &Arc<Self>, shared: &Shared) {
-        // Otherwise one commit could lead to two runs.
+        // A commit that has also touched its keys would otherwise lead to a second run.
         if self
             .state
             .lock()
@@ -82,7 +82,7 @@ impl<'a> Attempt<'a> {
         Some(attempt)
     }
 
-    /// Called before the snapshot is taken.
+    /// This must come before the snapshot is taken.
     fn add_stale_members(&mut self, state: &mut State) {
         self.generation = state.generation;
         let (commits_seen, _) = self.shared.inbox().load();
