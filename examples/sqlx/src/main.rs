@@ -2,10 +2,9 @@
 
 use std::error::Error;
 
-use rowwatch::{ChainedHooks, Database, RawHandle, Watcher};
+use rowwatch::{ChainedHooks, Database, Live, RawHandle, Watcher};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions};
 use sqlx::{Acquire, SqliteConnection};
-use tokio::sync::{mpsc, watch};
 
 async fn watch_connection(watcher: &Watcher, conn: &mut SqliteConnection) -> sqlx::Result<()> {
     let mut locked = conn.lock_handle().await?;
@@ -37,22 +36,12 @@ async fn main() -> Result<(), Box<dyn Error>> {
         .execute(&pool)
         .await?;
 
-    // An observer feeds an async channel. It must not block, so the channel is unbounded.
-    let (sender, mut changes) = mpsc::unbounded_channel();
-    let _observer = watcher.observe(["todos"], move |change| {
-        let _ = sender.send(change.clone());
-    })?;
-    assert!(changes.recv().await.is_some_and(|it| it.is_init()));
+    let changes = watcher.subscribe(["todos"])?;
+    assert!(changes.recv_async().await?.is_init());
 
-    // A `Database` on the same file hears the pool's commits. Only the latest count matters.
+    // A `Database` on the same file hears the pool's commits.
     let db = Database::open(&path)?;
-    let (sender, mut count) = watch::channel(0);
-    let _query = db
-        .live_builder(|tx| tx.query_row("SELECT count(*) FROM todos", [], |row| row.get(0)))
-        .observe(move |result| match result {
-            Ok(count) => drop(sender.send(count)),
-            Err(error) => eprintln!("counting has failed: {error}"),
-        })?;
+    let count: Live<i64> = db.live_value("SELECT count(*) FROM todos", [])?;
 
     let insert =
         |title| sqlx::query("INSERT INTO todos (title) VALUES (?) RETURNING id").bind(title);
@@ -68,12 +57,13 @@ async fn main() -> Result<(), Box<dyn Error>> {
     tx.commit().await?;
 
     for expected in [1, 2] {
-        let change = changes.recv().await.ok_or("the watcher has shut down")?;
+        let change = changes.recv_async().await?;
         println!("{change:?}");
         let rowids: Vec<_> = change.updates().map(|it| it.rowid()).collect();
         assert_eq!(rowids, [Some(expected)]);
     }
-    println!("{} todos", *count.wait_for(|&it: &i64| it == 2).await?);
+    while count.recv_async().await? < 2 {}
+    println!("the live query has counted both");
 
     drop(held);
     pool.close().await;
