@@ -11,7 +11,9 @@ fn a_mapped_file_that_shrinks_is_an_invalidation() {
         let home = Home::new(Mode::Wal);
         let other = home.connect();
         for table in 0..61 {
-            let sql = format!("CREATE TABLE t{table} AS SELECT zeroblob(80000) AS v");
+            // SQLite maps the file only when it reads a schema of more than one page.
+            let column = "v".repeat(200);
+            let sql = format!("CREATE TABLE t{table} AS SELECT zeroblob(80000) AS {column}");
             other.execute_batch(&sql).unwrap();
         }
         select(&other, "PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
