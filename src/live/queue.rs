@@ -233,7 +233,17 @@ impl<T> Queue<T> {
     pub fn next(&self, worker: Worker) -> Option<(Task<T>, bool)> {
         let (mut state, here, kind) = (self.state.lock(), thread::current().id(), worker as usize);
         state.turns.retain(|it| it.worker != here);
+        if worker == Worker::Spare && state.has_more() {
+            // Its run may have been the one that kept the slow lane waiting.
+            self.wakes[0].notify_one();
+        }
         loop {
+            // The regular workers may have left, so a spare one finishes what it has queued.
+            let worker = if state.is_stopping {
+                Worker::Regular
+            } else {
+                worker
+            };
             let now = Instant::now();
             let is_needed = state.idle[0] == 0 && state.turns.iter().all(|it| it.is_slow(now));
             let wake_at = match worker == Worker::Regular || is_needed {
@@ -249,10 +259,9 @@ impl<T> Queue<T> {
                 },
                 false => None,
             };
-            if state.is_stopping
-                && (worker == Worker::Spare || state.lanes.iter().all(BTreeSet::is_empty))
-            {
-                self.wakes[0].notify_all();
+            if state.is_stopping && state.lanes.iter().all(BTreeSet::is_empty) {
+                drop(state);
+                self.stop();
                 return None;
             }
             let wake_at = match worker {
