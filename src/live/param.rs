@@ -52,8 +52,11 @@ pub(super) struct ParamReader {
 }
 
 pub(super) trait Restart: Send + Sync {
-    /// It does nothing if a later run has finished without reading the parameter.
-    fn restart(&self, member: usize, run: u64);
+    /// Gives the generation that begins, or `None` if a later run has finished without reading the
+    /// parameter.
+    fn restart(&self, member: usize, run: u64) -> Option<u64>;
+
+    fn withdraw_older_than(&self, generation: u64);
 }
 
 thread_local! {
@@ -109,10 +112,17 @@ impl<T> Param<T> {
             return;
         }
         state.value = value;
-        let readers = Vec::from_iter(state.readers.values().cloned());
+        // No run can read the new value until every reader of the old one is stale. Otherwise the
+        // members of a group could disagree.
+        let restart = |reader: &ParamReader| {
+            let query = reader.query.upgrade()?;
+            Some((query.restart(reader.member, reader.run), query))
+        };
+        let restarted = Vec::from_iter(state.readers.values().filter_map(restart));
+        // Withdrawing runs the program's code.
         drop(state);
-        for ParamReader { query, member, run } in readers {
-            query.upgrade().inspect(|it| it.restart(member, run));
+        for (generation, query) in restarted {
+            generation.inspect(|&it| query.withdraw_older_than(it));
         }
     }
 }

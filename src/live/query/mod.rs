@@ -289,16 +289,20 @@ impl Query {
 }
 
 impl Restart for Query {
-    fn restart(&self, member: usize, run: u64) {
-        let mut generation = 0;
+    fn restart(&self, member: usize, run: u64) -> Option<u64> {
+        let mut generation = None;
         self.change(|state| {
             if run >= state.members[member].last_run {
                 state.members[member].mark_stale(Cause::Param);
                 state.generation += 1;
                 state.interrupt();
-                generation = state.generation;
+                generation = Some(state.generation);
             }
         });
+        generation
+    }
+
+    fn withdraw_older_than(&self, generation: u64) {
         self.outlet.withdraw_older_than(generation);
     }
 }

@@ -163,7 +163,8 @@ impl<'a> Attempt<'a> {
             // The sieve is asked before the members, since it wakes them before it is done.
             let (has_heard, has_sifted) = (has_heard_all(), !shared.is_sieve_behind());
             let mut state = self.query.state.lock();
-            let mut is_settled = true;
+            // A query that is ending hears nothing any more.
+            let (has_heard, mut is_settled) = (has_heard && state.ending.is_none(), true);
             for (index, member) in state.members.iter_mut().enumerate() {
                 let is_sure = has_heard && (has_sifted || member.reading.keyed.is_empty());
                 if self.members.iter().all(|it| it.0 != index) {

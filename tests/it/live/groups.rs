@@ -114,6 +114,32 @@ fn the_values_agree_beside_writers_that_do_not_wait() {
 }
 
 #[test]
+fn members_that_share_a_parameter_agree_on_it() {
+    let (db, number, (send, frames)) = (
+        Database::open_in_memory().unwrap(),
+        Param::new(0),
+        unbounded(),
+    );
+    let member = || {
+        let number = number.clone();
+        move |_: &Transaction<'_>| Ok::<_, Error>(number.get())
+    };
+    // With many readers, `set` takes a while to get from one member of the group to the other.
+    let _others =
+        Vec::from_iter((0..200).map(|_| db.live_builder(member()).throttle(PATIENCE).subscribe()));
+    let group = db
+        .live_group(member())
+        .with(member())
+        .with(member())
+        .into_builder();
+    let _handle = group.observe(move |frame| send.send(frame.unwrap()).unwrap());
+    for next in 0..300 {
+        number.set(next);
+        assert_eq!(frames.recv_timeout(PATIENCE), Ok((next, next, next)));
+    }
+}
+
+#[test]
 fn a_member_that_fails_fails_the_group_until_it_recovers() {
     with_each_database(BANK, |db| {
         let group: Live<(Vec<i64>, i64)> = db
