@@ -32,6 +32,11 @@ const MIGRATIONS: &[Migration] = &[
             include_str!("postgres/format_2_new_jobs.sql")
         ),
     },
+    Migration {
+        shared: "",
+        sqlite: include_str!("sqlite/format_3.sql"),
+        postgres: include_str!("postgres/format_3.sql"),
+    },
 ];
 
 /// The tables of both back ends, after the format that has added each.
@@ -155,7 +160,7 @@ impl Tx<'_> {
 
 pub(super) fn require_current(tx: &mut Tx<'_>) -> Result<()> {
     let problem = "it has an older format, which this connection may not migrate: run `rowwatch migrate` as its owner";
-    match tx.is_format_1()? {
+    match tx.store.may_be_old.load(Ordering::Relaxed) && format(tx)? < FORMAT {
         true => Err(Error::invalid("store", problem)),
         false => Ok(()),
     }

@@ -2,7 +2,7 @@
 
 use rowwatch::journal::Query;
 
-use super::operations::{FIXTURES, check, fill};
+use super::operations::{FIXTURES, check};
 use crate::journal::{all, types};
 use crate::support::site::{Site, on_each_backend};
 
@@ -25,7 +25,7 @@ fn a_file_of_format_1_opens() {
     assert_eq!(site.json("jobs list", &[]).len(), 2);
     assert_eq!(site.select("SELECT format FROM rowwatch_meta"), "1");
 
-    assert_eq!(site.run("migrate", &[]), "the store is at format 2");
+    assert_eq!(site.run("migrate", &[]), "the store is at format 3");
     check(&site);
     site.sql("DELETE FROM t");
     assert_eq!(
@@ -59,22 +59,15 @@ fn a_dump_of_format_1_loads(site: &Site) {
     check(site);
 }
 
-/// With ROWWATCH_WRITE_FIXTURES set to a folder, this first writes the newest format's fixtures there.
 #[test]
 fn a_file_of_format_2_opens() {
-    if let Some(folder) = std::env::var_os("ROWWATCH_WRITE_FIXTURES").map(std::path::PathBuf::from)
-    {
-        let site = Site::sqlite();
-        fill(&site);
-        site.connection()
-            .execute("VACUUM INTO ?", [folder.join("format-2.db").to_str()])
-            .unwrap();
-        std::fs::write(folder.join("format-2.jsonl"), site.run("dump", &[]) + "\n").unwrap();
-    }
     let site = Site::sqlite();
     std::fs::copy(format!("{FIXTURES}/format-2.db"), &site.address).unwrap();
     let dump = std::fs::read_to_string(format!("{FIXTURES}/format-2.jsonl")).unwrap();
     assert_eq!(site.run("dump", &[]), dump.trim_end());
+    assert_eq!(site.select("SELECT format FROM rowwatch_meta"), "2");
+
+    assert_eq!(site.run("migrate", &[]), "the store is at format 3");
     check(&site);
     site.sql("DELETE FROM t");
     assert_eq!(

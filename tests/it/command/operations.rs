@@ -54,7 +54,7 @@ fn dead_letter_bad_events(journal: &Journal, through: u64) {
 }
 
 /// Something in every table. The fixtures of each format were made from it.
-pub(super) fn fill(site: &Site) {
+fn fill(site: &Site) {
     site.sql("CREATE TABLE t (id INTEGER PRIMARY KEY, v TEXT)");
     let (journal, desk) = (site.journal(), site.desk());
     journal.track("t").unwrap();
@@ -177,8 +177,8 @@ fn a_bad_dump_names_its_line_and_loads_nothing(site: &Site) {
             "line 1: invalid dump".into(),
         ),
         (
-            dump.replace(r#""format":1"#, r#""format":3"#),
-            "format 3 is newer".into(),
+            dump.replace(r#""format":1"#, r#""format":99"#),
+            "format 99 is newer".into(),
         ),
         (
             dump.replacen(r#""seq":3"#, r#""seq":2"#, 1),
@@ -266,7 +266,7 @@ fn status_fails_when_something_needs_attention(site: &Site) {
             &status["cursors"][0]["lag"],
             &status["queues"][0]["pending"]
         ],
-        [2, 2, 2, 1]
+        [3, 2, 2, 1]
     );
     assert!(
         status["size_bytes"].as_u64().unwrap() > 0

@@ -143,7 +143,7 @@ fn a_store_of_format_1_is_migrated_in_its_schema_for_its_owner_with_its_triggers
 
     site.store();
     site.sql("INSERT INTO t VALUES (2, 'b', 's')");
-    assert_eq!(site.run("migrate", &[]), "the store is at format 2");
+    assert_eq!(site.run("migrate", &[]), "the store is at format 3");
     site.sql("DELETE FROM t WHERE id = 1");
     let mut poller = early.poller(rowwatch::journal::Start::After(2)).unwrap();
     assert_eq!(
@@ -178,6 +178,8 @@ fn a_store_of_format_2_opens_with_its_triggers() {
     site.sql(&std::fs::read_to_string(fixture).unwrap());
 
     site.sql("DELETE FROM t WHERE id = 1");
+    assert_eq!(site.json("status", &[])[0]["format"], 2);
+    assert_eq!(site.run("migrate", &[]), "the store is at format 3");
     let mut poller = site
         .journal()
         .poller(rowwatch::journal::Start::After(2))

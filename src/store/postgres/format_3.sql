@@ -1,0 +1,1 @@
+-- The step from format 2 to format 3.
