@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use rusqlite::{Connection, InterruptHandle};
@@ -27,6 +28,7 @@ pub(crate) struct Recording {
     /// By their text.
     pub statements: BTreeMap<String, Executions>,
     pub is_incomplete: bool,
+    pub started: Option<Instant>,
     expanded_bytes: usize,
 }
 
@@ -47,7 +49,10 @@ impl ReaderHandle {
     }
 
     pub fn start_recording(&self) {
-        *self.recording.lock() = Some(Recording::default());
+        *self.recording.lock() = Some(Recording {
+            started: Some(Instant::now()),
+            ..Recording::default()
+        });
     }
 
     pub fn stop_recording(&self) -> Recording {

@@ -46,6 +46,7 @@ impl Reads {
                 WhyWhole::NotUnderstood,
             ));
         }
+        let duration = recording.started.map(|it| it.elapsed()).unwrap_or_default();
         let known = self.known(snapshot)?;
         let (conn, mut statements) = (&*snapshot.conn(), Vec::new());
         for (sql, executions) in recording.statements {
@@ -61,6 +62,7 @@ impl Reads {
                 conn,
                 layouts: &known.layouts,
                 statements: &statements,
+                duration,
             };
             reading = sieve.propose(holder, &run)?;
         }

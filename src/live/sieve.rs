@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rusqlite::Connection;
 
@@ -36,6 +37,8 @@ pub(super) struct Run<'a> {
     /// Two runs share these for as long as the schemas stay the same.
     pub layouts: &'a Arc<[Layout]>,
     pub statements: &'a [ReadStatement],
+    /// How long the closure took.
+    pub duration: Duration,
 }
 
 pub(super) struct ReadStatement {

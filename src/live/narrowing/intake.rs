@@ -1,16 +1,25 @@
 //! Holds the changed rows of the tables that are followed by key, until they are sifted.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use crate::change::{ChangeSet, Op, RowChange, RowChanges, TableName};
 use crate::follow::CommitReader;
 
-/// Reading a row's values costs about a tenth of the cheapest run. Past this many rows, running
-/// every query that follows the table is cheaper.
-const ROWS_PER_QUERY: usize = 10;
-const FEWEST_ROWS: usize = 256;
+/// About what it takes to read one row's values and compare them with keys. Once a table's changed
+/// rows would take longer than the last runs of its queries, the queries simply run.
+const TIME_PER_ROW: Duration = Duration::from_micros(2);
+
+/// What a run takes outside its closure: a snapshot, its keys and a delivery.
+const TIME_AROUND_A_RUN: Duration = Duration::from_micros(20);
+
+/// So few rows are always worth comparing, since a run also makes work for the program.
+const FEWEST_ROWS: usize = 1000;
+
+/// This bounds the memory that waiting rows take.
+const MOST_ROWS: usize = 50_000;
 
 /// For each table its changed rows, or `None` if any row may have changed.
 pub(super) type Batch = HashMap<TableName, Option<Vec<RowChange>>>;
@@ -20,31 +29,37 @@ pub(super) struct Intake(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// How many queries follow each table.
-    followers: HashMap<TableName, usize>,
+    /// For each table that queries follow, how long it would take to run them all.
+    followers: HashMap<TableName, Duration>,
     /// The tables of the notifications since the last sift.
     heard: HashSet<TableName>,
     batch: Batch,
 }
 
 impl Intake {
-    /// Counts one more follower for each of `added` and one fewer for each of `removed`. It gives
-    /// the tables that nobody follows any more.
-    pub fn count<'a>(
+    /// Counts a follower of each table, whose last run took `duration`.
+    pub fn add<'a>(&self, tables: impl Iterator<Item = &'a TableName>, duration: Duration) {
+        let followers = &mut self.0.lock().followers;
+        for table in tables {
+            *followers.entry(table.clone()).or_default() += duration + TIME_AROUND_A_RUN;
+        }
+    }
+
+    /// Undoes [`add`](Self::add), and gives the tables that nobody follows any more.
+    pub fn remove<'a>(
         &self,
-        added: impl Iterator<Item = &'a TableName>,
-        removed: impl Iterator<Item = &'a TableName>,
+        tables: impl Iterator<Item = &'a TableName>,
+        duration: Duration,
     ) -> Vec<&'a TableName> {
         let followers = &mut self.0.lock().followers;
-        added.for_each(|table| *followers.entry(table.clone()).or_default() += 1);
-        let is_last = |table: &&TableName| match followers.get_mut(table) {
-            Some(count @ 2..) => {
-                *count -= 1;
-                false
-            }
-            _ => followers.remove(table).is_some(),
+        let is_last = |table: &&TableName| {
+            let Some(total) = followers.get_mut(table) else {
+                return false;
+            };
+            *total = total.saturating_sub(duration + TIME_AROUND_A_RUN);
+            total.is_zero() && followers.remove(table).is_some()
         };
-        removed.filter(is_last).collect()
+        tables.filter(is_last).collect()
     }
 
     pub fn hear(&self, changes: &ChangeSet) {
@@ -87,9 +102,10 @@ impl Intake {
 
 impl State {
     fn most_rows(&self, table: &TableName) -> usize {
-        self.followers
-            .get(table)
-            .map_or(0, |it| FEWEST_ROWS + it * ROWS_PER_QUERY)
+        let rows = |time: &Duration| {
+            (time.div_duration_f64(TIME_PER_ROW) as usize).clamp(FEWEST_ROWS, MOST_ROWS)
+        };
+        self.followers.get(table).map_or(0, rows)
     }
 
     /// `pattern` may stand for several tables.

@@ -1,7 +1,8 @@
 //! Listens on behalf of all queries that hold keys, and tells which of them a commit concerns.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -31,12 +32,26 @@ pub(in crate::live) struct KeySieve {
 #[derive(Default)]
 struct State {
     index: Index,
-    held: HashMap<u64, Keys>,
-    proposed: HashMap<u64, Keys>,
+    held: HashMap<u64, Holding>,
+    proposed: HashMap<u64, Holding>,
     /// `None` while no query holds a key, so that no values are read.
     intake: Option<Arc<Intake>>,
     /// Each table has its own, so that following one more costs the same among any number.
     observers: HashMap<TableName, ObserverHandle>,
+}
+
+#[derive(Default)]
+struct Holding {
+    keys: Keys,
+    /// Of the query's last run.
+    duration: Duration,
+}
+
+impl Holding {
+    /// Each table once.
+    fn tables(&self) -> impl Iterator<Item = &TableName> {
+        HashSet::<_>::from_iter(self.keys.by_shape().map(|(shape, _)| &shape.table)).into_iter()
+    }
 }
 
 impl KeySieve {
@@ -58,37 +73,35 @@ impl KeySieve {
     /// It fails once the watcher has shut down, and then no commit is owed.
     fn replace(&self, query: u64, keeps_proposed: bool) -> Result<()> {
         let mut state = self.state.lock();
-        let new = &state
-            .proposed
-            .remove(&query)
-            .filter(|_| keeps_proposed)
-            .unwrap_or_default();
-        let old = &state.held.remove(&query).unwrap_or_default();
-        if !new.is_empty() {
-            state.held.insert(query, new.clone());
-        }
-        if old.is_empty() && new.is_empty() {
+        let new = state.proposed.remove(&query).filter(|_| keeps_proposed);
+        let new = new.unwrap_or_default();
+        let old = state.held.remove(&query).unwrap_or_default();
+        let has_keys = !new.keys.is_empty();
+        if old.keys.is_empty() && !has_keys {
             return Ok(());
         }
-        state.index.remove(query, old);
-        state.index.add(query, new);
+        state.index.remove(query, &old.keys);
+        state.index.add(query, &new.keys);
         let intake = Arc::clone(state.intake.get_or_insert_with(|| self.new_intake()));
-        for table in intake.count(tables(new), tables(old)) {
+        intake.add(new.tables(), new.duration);
+        for table in intake.remove(old.tables(), old.duration) {
             state.observers.remove(table);
         }
-        for table in tables(new) {
-            if !state.observers.contains_key(table) {
-                state
-                    .observers
-                    .insert(table.clone(), self.listen(&intake, table)?);
-            }
+        let unheard = new.tables().filter(|it| !state.observers.contains_key(it));
+        let unheard = Vec::from_iter(unheard.cloned());
+        if has_keys {
+            state.held.insert(query, new);
+        }
+        for table in unheard {
+            let observer = self.listen(&intake, &table)?;
+            state.observers.insert(table, observer);
         }
         if state.observers.is_empty() {
             state.intake = None;
         }
         drop(state);
         // A look that is under way may have passed these tables over, and has yet to notify.
-        if !new.is_empty() {
+        if has_keys {
             self.connections.follower().catch_up();
         }
         Ok(())
@@ -123,10 +136,18 @@ impl Sieve for KeySieve {
     fn propose(&self, holder: u64, run: &Run<'_>) -> rusqlite::Result<Reading> {
         let (keys, mut reading) = self.plans.narrow(run, self.connections.follower())?;
         reading.keyed = keys.tables();
-        let mut state = self.state.lock();
-        reading.has_new_keys = !keys.is_empty() && state.held.get(&holder) != Some(&keys);
-        if reading.has_new_keys {
-            state.proposed.insert(holder, keys);
+        let (state, duration) = (&mut *self.state.lock(), run.duration);
+        match (state.held.get_mut(&holder), &state.intake) {
+            (Some(held), Some(intake)) if held.keys == keys => {
+                intake.add(held.tables(), duration);
+                intake.remove(held.tables(), held.duration);
+                held.duration = duration;
+            }
+            _ if keys.is_empty() => {}
+            _ => {
+                reading.has_new_keys = true;
+                state.proposed.insert(holder, Holding { keys, duration });
+            }
         }
         Ok(reading)
     }
@@ -192,8 +213,4 @@ impl Sieve for KeySieve {
             .iter()
             .for_each(|(&holder, table)| wake(holder, table));
     }
-}
-
-fn tables(keys: &Keys) -> impl Iterator<Item = &TableName> {
-    keys.by_shape().map(|(shape, _)| &shape.table)
 }

@@ -233,17 +233,28 @@ fn a_closure_that_reads_a_row_for_each_row_follows_them_as_they_change() {
     );
 }
 
+fn many_messages(rows: usize) -> String {
+    format!(
+        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT {rows})
+         INSERT INTO messages(channel, author, body) SELECT 99, 99, 'bulk' FROM n"
+    )
+}
+
 #[test]
-fn a_commit_of_very_many_rows_runs_every_query_once() {
-    let mut crowd = Crowd::of("SELECT name FROM users WHERE id = ?1", 10);
-    assert_eq!(
-        crowd.after_local("UPDATE users SET name = 1 WHERE id > 900"),
-        (0, 0)
-    );
-    assert_eq!(
-        crowd.after_local("UPDATE users SET name = 2 WHERE id > 9"),
-        (10, 1)
-    );
+fn a_commit_of_hundreds_of_rows_to_another_key_runs_nothing() {
+    let mut crowd = Crowd::of("SELECT * FROM feed WHERE room = ?1", 1);
+    assert_eq!(crowd.after_local(&many_messages(300)), (0, 0));
+    let outside = |it: &Crowd| it.outsider.execute_batch(&many_messages(300)).unwrap();
+    assert_eq!(crowd.after(outside), (0, 0));
+}
+
+#[test]
+fn a_slow_query_is_worth_comparing_more_rows_up_to_a_limit() {
+    let slow = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 200000)
+                SELECT count(body), (SELECT count(*) FROM n) FROM messages WHERE channel = ?1";
+    let mut crowd = Crowd::of(slow, 1);
+    assert_eq!(crowd.after_local(&many_messages(1500)), (0, 0));
+    assert_eq!(crowd.after_local(&many_messages(50_001)), (1, 0));
 }
 
 #[test]
