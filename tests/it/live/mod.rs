@@ -1,5 +1,7 @@
 //! Live queries.
 
+#[cfg(feature = "narrowing")]
+mod crowd;
 mod differences;
 mod groups;
 #[cfg(feature = "narrowing")]

@@ -1,12 +1,10 @@
 //! Which of many live queries a commit runs.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-
+use rowwatch::rusqlite::Connection;
 use rowwatch::rusqlite::types::Value;
-use rowwatch::rusqlite::{Connection, params_from_iter};
-use rowwatch::{Database, Error, Live, Op, WhyWhole};
+use rowwatch::{Database, Op, WhyWhole};
 
+use super::crowd::Crowd;
 use crate::support::*;
 
 /// User n has written the messages of channel n, and is its one member.
@@ -64,93 +62,11 @@ const SHAPES: &[(&str, &[&str])] = &[
     ("SELECT name FROM users WHERE id = ?1; SELECT body FROM messages WHERE channel = ?1", &[RENAME, POST]),
 ];
 
-struct Crowd {
-    db: Database,
-    outsider: Connection,
-    runs: Arc<AtomicUsize>,
-    queries: Vec<(String, Vec<Value>, Live<String>, String)>,
-    _home: Home,
-}
-
-fn evaluate(conn: &Connection, script: &str, values: &[Value]) -> Result<String, Error> {
-    let mut text = String::new();
-    for sql in script.split(';') {
-        let mut statement = conn.prepare_cached(sql)?;
-        let columns = statement.column_count();
-        let mut rows = statement.query(params_from_iter(values))?;
-        while let Some(row) = rows.next()? {
-            text += &format!(
-                "{:?}",
-                Vec::from_iter((0..columns).map(|it| row.get_ref(it)))
-            );
-        }
-    }
-    Ok(text)
-}
-
 impl Crowd {
-    fn new(mode: Mode, schema: &str) -> Self {
-        let home = Home::new(mode);
-        let db = open(&home, Database::builder(), schema);
-        Self {
-            db,
-            outsider: home.connect(),
-            runs: Arc::default(),
-            queries: Vec::new(),
-            _home: home,
-        }
-    }
-
     fn of(sql: &str, queries: i64) -> Self {
         let mut crowd = Self::new(Mode::Wal, SCHEMA);
         (1..=queries).for_each(|number| crowd.add(sql, [number.into()]));
         crowd
-    }
-
-    fn add(&mut self, sql: &str, values: impl Into<Vec<Value>>) {
-        let (sql, values) = (sql.to_owned(), values.into());
-        let theirs = (sql.clone(), values.clone(), Arc::clone(&self.runs));
-        let live = self.db.live(move |tx| {
-            theirs.2.fetch_add(1, Ordering::SeqCst);
-            evaluate(tx, &theirs.0, &theirs.1)
-        });
-        let live = live.unwrap();
-        let first = live.recv().unwrap();
-        self.queries.push((sql, values, live, first));
-    }
-
-    /// Checks every value, and gives the numbers of runs and of changed values.
-    #[track_caller]
-    fn after(&mut self, write: impl FnOnce(&Self)) -> (usize, usize) {
-        self.db.flush().unwrap();
-        self.runs.store(0, Ordering::SeqCst);
-        write(self);
-        self.db.flush().unwrap();
-        let mut changed = 0;
-        for (sql, values, live, last) in &mut self.queries {
-            let latest = live.try_recv().unwrap().unwrap_or(last.clone());
-            changed += usize::from(latest != *last);
-            *last = latest;
-            assert_eq!(
-                *last,
-                self.db.read(|tx| evaluate(tx, sql, values)).unwrap(),
-                "{sql} {values:?}"
-            );
-        }
-        (self.runs.load(Ordering::SeqCst), changed)
-    }
-
-    #[track_caller]
-    fn after_local(&mut self, sql: &str) -> (usize, usize) {
-        self.after(|it| write(&it.db, sql))
-    }
-
-    fn dependencies(&self) -> Vec<String> {
-        let (.., live, _) = self.queries.last().unwrap();
-        live.dependencies()
-            .iter()
-            .map(ToString::to_string)
-            .collect()
     }
 }
 
@@ -387,7 +303,7 @@ fn a_query_tells_what_it_depends_on() {
     let no_key = ["main.messages whole, because no equality ties it to a constant"];
     assert_eq!(of("SELECT body FROM latest WHERE channel = 1"), no_key);
     assert_eq!(
-        of("SELECT body FROM messages WHERE channel = 1 OR author = 1"),
+        of("SELECT body FROM messages WHERE channel = 1 OR author <> 1"),
         no_key
     );
     assert_eq!(
