@@ -27,6 +27,11 @@ impl Affinity {
         }
     }
 
+    #[cfg(feature = "narrowing")]
+    pub fn is_numeric(self) -> bool {
+        matches!(self, Self::Numeric | Self::Real)
+    }
+
     pub fn as_type(self) -> &'static str {
         match self {
             Self::Blob => "BLOB",

@@ -8,12 +8,12 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use rusqlite::types::ValueRef;
 
 /// How far a number may be off, relative to its size, after SQLite has printed it with 15 digits.
-const BLUR: f64 = 1e-13;
+pub(super) const BLUR: f64 = 1e-13;
 
 /// Numbers of this size could be any of several integers, once they are blurred.
 const AMBIGUOUS: std::ops::Range<f64> = 1e12..1e19;
 
-const SMALLEST: f64 = 1e-280;
+pub(super) const SMALLEST: f64 = 1e-280;
 const LARGEST: f64 = 1e300;
 
 /// The low bits of a fraction that are left out of its class.
@@ -95,7 +95,7 @@ fn of_real(real: f64) -> Option<Vec<u64>> {
     Some(classes)
 }
 
-fn hash(value: impl Hash) -> u64 {
+pub(super) fn hash(value: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     hasher.finish()

@@ -17,6 +17,7 @@ mod intake;
 mod key_sieve;
 mod keys;
 mod lookup;
+mod order;
 mod parameters;
 mod plan;
 mod plans;
