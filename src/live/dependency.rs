@@ -36,7 +36,7 @@ pub enum WhyWhole {
     FeatureOff,
     /// The program named the table, with `tables` or `tables_from`.
     Named,
-    /// No equality ties some use of the table to a constant.
+    /// No condition ties some use of the table to a constant.
     NoKey,
     /// A key's value cannot be known for certain, or there are too many keys.
     UnknownValue,
@@ -50,6 +50,23 @@ pub enum WhyWhole {
     Failed,
     /// The statement uses a generated column, or may use an index that does.
     GeneratedColumn,
+    /// A branch of an OR lets any row of the table through, as an optional filter does while it is off.
+    Or,
+    /// A pattern of LIKE or GLOB begins with a wildcard, or the program has replaced that function.
+    NoPrefix,
+    /// A column is compared with a function of the clock, or with another that is not deterministic.
+    NotDeterministic,
+    /// A column is compared in a collation of the program's, or two collations are at odds.
+    Collation,
+    /// The table is part of a RIGHT or FULL JOIN, or a row that a LEFT JOIN lacks could meet the
+    /// condition.
+    OuterJoin,
+    /// The condition stands outside a subquery or a view with a LIMIT, a group or a window.
+    Subquery,
+    /// The page has fewer rows than its LIMIT, so a new row could join it anywhere.
+    PageNotFull,
+    /// Where the page of an ORDER BY with a LIMIT ends cannot be found for certain.
+    UnknownPage,
 }
 
 impl Dependency {
@@ -122,7 +139,8 @@ impl Dependency {
 impl fmt::Display for Dependency {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.why_whole {
-            Some(why) => write!(f, "{} whole, because {why}", self.table),
+            Some(why) if f.alternate() => write!(f, "{} whole, because {why}", self.table),
+            Some(why) => write!(f, "{} whole, because {}", self.table, why.in_general()),
             None if self.key_columns.is_empty() => write!(f, "{} by rowid", self.table),
             None => write!(f, "{} by {}", self.table, self.key_columns.join(", ")),
         }?;
@@ -141,6 +159,23 @@ impl fmt::Display for Dependency {
     }
 }
 
+impl WhyWhole {
+    fn in_general(self) -> Self {
+        match self {
+            Self::GeneratedColumn
+            | Self::Or
+            | Self::NoPrefix
+            | Self::NotDeterministic
+            | Self::Collation
+            | Self::OuterJoin
+            | Self::Subquery
+            | Self::PageNotFull
+            | Self::UnknownPage => Self::NoKey,
+            other => other,
+        }
+    }
+}
+
 impl fmt::Display for WhyWhole {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
@@ -153,6 +188,14 @@ impl fmt::Display for WhyWhole {
             Self::NoWal => "its database has no WAL",
             Self::Failed => "the last run failed",
             Self::GeneratedColumn => "a generated column is used",
+            Self::Or => "a branch of an OR lets any of its rows through",
+            Self::NoPrefix => "a pattern has no prefix that is known for certain",
+            Self::NotDeterministic => "it is compared with a function that is not deterministic",
+            Self::Collation => "it is compared in a collation that cannot be followed",
+            Self::OuterJoin => "an outer join keeps the condition from its rows",
+            Self::Subquery => "the condition does not reach inside a subquery or a view",
+            Self::PageNotFull => "the page is not full",
+            Self::UnknownPage => "the end of the page is not known for certain",
         })
     }
 }

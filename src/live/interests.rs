@@ -25,7 +25,11 @@ impl Interests {
     pub fn add(&mut self, table: &Table, columns: &Columns) {
         match self.0.iter_mut().find(|(known, _)| known == table) {
             Some((_, known)) => known.add(columns),
-            None => self.0.push((table.clone(), columns.clone())),
+            None => {
+                // Most queries have one or two, and there may be many queries.
+                self.0.reserve_exact(1);
+                self.0.push((table.clone(), columns.clone()));
+            }
         }
     }
 
@@ -37,12 +41,6 @@ impl Interests {
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&Table, &Columns)> {
         self.0.iter().map(|(table, columns)| (table, columns))
-    }
-
-    #[cfg(feature = "narrowing")]
-    pub fn columns_of(&self, table: &TableName) -> Columns {
-        let known = self.0.iter().find(|it| it.0.name == *table);
-        known.map_or(Columns::Any, |it| it.1.clone())
     }
 
     pub fn are_only_schema(&self) -> bool {

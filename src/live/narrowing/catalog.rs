@@ -3,9 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use rusqlite::{Connection, Result, Row};
+use rusqlite::{Connection, Result, Row, StatementStatus};
+use sqlite3_parser::ast::LikeOperator;
 
+use super::order::Order;
 use crate::change::{Name, TableName};
+use crate::live::dependency::WhyWhole;
 use crate::live::layout::Layout;
 use crate::sqlite::{Affinity, Kind, TableShape, Tokens, pragma};
 
@@ -29,6 +32,11 @@ pub(super) struct Catalog {
     functions: HashMap<Name, Vec<Function>>,
     /// Programs replace NOCASE with one that knows Unicode.
     is_nocase_plain: bool,
+    /// Whether BINARY and NOCASE sort texts as SQLite's own do.
+    are_orders_plain: bool,
+    /// Whether LIKE, LIKE with ESCAPE, and GLOB are SQLite's own.
+    are_patterns_plain: [bool; 3],
+    pub is_utf8: bool,
     /// The databases whose changed rows can be read from a WAL.
     logged: Vec<Name>,
 }
@@ -38,6 +46,7 @@ struct Function {
     arguments: Option<usize>,
     is_scalar: bool,
     is_deterministic: bool,
+    is_built_in: bool,
 }
 
 pub(super) enum Object {
@@ -64,9 +73,9 @@ pub(super) struct Stored {
 pub(super) struct Column {
     pub name: Name,
     pub collation: Name,
-    pub is_numeric: bool,
-    /// Its values are stored, and compare in one of SQLite's own ways.
-    pub can_be_key: bool,
+    pub affinity: Affinity,
+    /// Why it cannot be a key: its values are not stored, or do not compare in one of SQLite's ways.
+    pub hindrance: Option<WhyWhole>,
     pub leads_an_index: bool,
 }
 
@@ -80,6 +89,7 @@ impl Catalog {
                 .or_default()
                 .push(Function {
                     arguments: row.get::<_, i64>("narg")?.try_into().ok(),
+                    is_built_in: row.get("builtin")?,
                     is_scalar: name_in(row, "type")?.is("s"),
                     is_deterministic: flags & rusqlite::ffi::SQLITE_DETERMINISTIC != 0,
                 });
@@ -87,12 +97,53 @@ impl Catalog {
         })?;
         let probe = "SELECT NOT ('é' COLLATE NOCASE IN ('É', 'e') OR 'ß' COLLATE NOCASE = 'ss')";
         let is_nocase_plain = conn.query_row(probe, [], |row| row.get(0))?;
-        Ok(Self {
+        let probe = "SELECT 'B' < 'a' AND 'a10' < 'a9' AND 'z' < 'é' AND 'a10' < 'A9' COLLATE NOCASE
+                     AND '_' < 'A' COLLATE NOCASE AND '9' < ':' COLLATE NOCASE AND 'z' < 'é' COLLATE NOCASE";
+        let encoding: String = conn.pragma_query_value(None, "encoding", |row| row.get(0))?;
+        let mut catalog = Self {
             layouts,
             functions,
             is_nocase_plain,
+            are_orders_plain: conn.query_row(probe, [], |row| row.get(0))?,
+            are_patterns_plain: [false; 3],
+            is_utf8: encoding == "UTF-8",
             logged,
-        })
+        };
+        let patterns = [
+            ("like", 2, "LIKE ?"),
+            ("like", 3, "LIKE ? ESCAPE '/'"),
+            ("glob", 2, "GLOB ?"),
+        ];
+        catalog.are_patterns_plain = patterns.map(|(function, arguments, test)| {
+            catalog.is_built_in(&function.into(), arguments)
+                || is_planned_by_prefix(conn, test).unwrap_or(false)
+        });
+        Ok(catalog)
+    }
+
+    pub(super) fn order(&self, collation: &Name) -> Order {
+        match self.is_utf8 && self.are_orders_plain {
+            true if collation.is("BINARY") => Order::Binary,
+            true if collation.is("NOCASE") => Order::NoCase,
+            _ => Order::Unknown,
+        }
+    }
+
+    pub(super) fn matches_as_sqlite(&self, operator: LikeOperator, has_escape: bool) -> bool {
+        match operator {
+            LikeOperator::Like => self.are_patterns_plain[usize::from(has_escape)],
+            LikeOperator::Glob => self.are_patterns_plain[2] && !has_escape,
+            LikeOperator::Match | LikeOperator::Regexp => false,
+        }
+    }
+
+    pub(super) fn is_built_in(&self, function: &Name, arguments: usize) -> bool {
+        self.holds_for(function, arguments, |it| it.is_built_in)
+    }
+
+    /// Whether any schema has something of this name, which would hide a table-valued function.
+    pub(super) fn is_taken(&self, name: &Name) -> bool {
+        self.layouts.iter().any(|it| it.listing.get(name).is_some())
     }
 
     pub(super) fn is_logged(&self, table: &TableName) -> bool {
@@ -168,8 +219,10 @@ impl Catalog {
         let columns = shape.columns.iter().map(|it| Column {
             name: it.name.clone(),
             collation: it.collation.clone(),
-            is_numeric: matches!(it.affinity, Affinity::Numeric | Affinity::Real),
-            can_be_key: it.is_stored && self.is_plain_collation(&it.collation),
+            affinity: it.affinity,
+            hindrance: (!it.is_stored)
+                .then_some(WhyWhole::GeneratedColumn)
+                .or((!self.is_plain_collation(&it.collation)).then_some(WhyWhole::Collation)),
             leads_an_index: false,
         });
         let mut stored = Stored {
@@ -211,13 +264,25 @@ impl Stored {
             self.columns.push(Column {
                 name: name.into(),
                 collation: "BINARY".into(),
-                is_numeric: true,
-                can_be_key: true,
+                affinity: Affinity::Numeric,
+                hindrance: None,
                 leads_an_index: false,
             });
         }
         self.add_index(&[self.rowid], true);
     }
+}
+
+/// `PRAGMA case_sensitive_like` makes LIKE look like a function of the program's. But SQLite compiles
+/// a statement again for each bound pattern only if the function is its own.
+fn is_planned_by_prefix(conn: &Connection, test: &str) -> Result<bool> {
+    let mut statement = conn.prepare(&format!(
+        "SELECT 1 FROM sqlite_master WHERE name {test} LIMIT 0"
+    ))?;
+    statement.exists(["a"])?;
+    let before = statement.get_status(StatementStatus::RePrepare);
+    statement.exists(["b"])?;
+    Ok(statement.get_status(StatementStatus::RePrepare) > before)
 }
 
 fn name_in(row: &Row<'_>, column: &str) -> Result<Name> {

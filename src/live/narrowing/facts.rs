@@ -6,7 +6,8 @@
 use std::ops::Range;
 
 use super::catalog::{Column, Stored};
-use super::constant::Constant;
+use super::filter::Filter;
+use crate::live::dependency::WhyWhole;
 
 /// A column of one use.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,29 +24,31 @@ pub(super) struct Origin {
     pub passes_conditions: bool,
     /// A left join on the way can give NULL where there is no row.
     pub is_padded: bool,
+    /// DISTINCT or GROUP BY on the way lets one value stand for all that equal it.
+    pub is_merged: bool,
 }
 
 #[derive(Clone)]
 pub(super) enum Condition {
-    /// `=` or `IN`.
-    Among(Vec<Constant>),
-    /// `IS`, which NULL can meet.
-    Is(Constant),
-    /// Some row of the other use has an equal value there.
-    Equals(Place),
+    Filter(Filter),
+    /// Some row of the other use has a value there that equals this column's.
+    Equals(usize, Place),
+    /// The statement has a condition on the use that is of no help, for this reason.
+    Hindered(WhyWhole),
 }
 
 #[derive(Default)]
 pub(super) struct Facts {
     pub uses: Vec<Stored>,
-    pub conditions: Vec<(Place, Condition)>,
+    /// Each with its use.
+    pub conditions: Vec<(usize, Condition)>,
     left_joins: Vec<LeftJoin>,
 }
 
 struct LeftJoin {
     right: Range<usize>,
     /// What its ON would say of the left side, if this were an inner join.
-    if_inner: Vec<(Origin, Condition)>,
+    if_inner: Vec<(usize, Condition)>,
 }
 
 impl Facts {
@@ -53,24 +56,29 @@ impl Facts {
         &self.uses[place.table_use].columns[place.column]
     }
 
-    /// Notes that rows whose column fails the condition are filtered out.
-    pub fn add(&mut self, origin: Origin, condition: Condition) {
-        let accepts_null = matches!(condition, Condition::Is(_));
-        if !origin.passes_conditions || (accepts_null && origin.is_padded) {
-            return;
-        }
-        self.conditions.push((origin.place, condition));
+    /// Notes that the rows of a use which fail the condition are filtered out.
+    pub fn add(&mut self, table_use: usize, condition: Condition) {
+        let rejects_null = match &condition {
+            Condition::Filter(filter) => filter.rejects_null(),
+            Condition::Equals(..) => true,
+            Condition::Hindered(_) => false,
+        };
+        self.conditions.push((table_use, condition));
         // A left join whose padding is filtered out is an inner join.
-        let loses_padding =
-            |join: &mut LeftJoin| !accepts_null && join.right.contains(&origin.place.table_use);
+        let loses_padding = |join: &mut LeftJoin| rejects_null && join.right.contains(&table_use);
         let inner: Vec<_> = self.left_joins.extract_if(.., loses_padding).collect();
-        for (origin, condition) in inner.into_iter().flat_map(|it| it.if_inner) {
-            self.add(origin, condition);
+        for (table_use, condition) in inner.into_iter().flat_map(|it| it.if_inner) {
+            self.add(table_use, condition);
         }
     }
 
     /// The facts of its own ON must have been added, since they do not filter the padding out.
-    pub fn add_left_join(&mut self, right: Range<usize>, if_inner: Vec<(Origin, Condition)>) {
+    pub fn add_left_join(&mut self, right: Range<usize>, if_inner: Vec<(usize, Condition)>) {
         self.left_joins.push(LeftJoin { right, if_inner });
+    }
+
+    pub fn hinder(&mut self, uses: Range<usize>, why: WhyWhole) {
+        self.conditions
+            .extend(uses.map(|it| (it, Condition::Hindered(why))));
     }
 }

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use super::index::Index;
 use super::intake::Intake;
 use super::keys::Keys;
-use super::lookup::touched_keys;
 use super::plans::Plans;
+use super::probes::Prober;
 use crate::change::{Table, TableName};
 use crate::connections::{Connections, Urgency};
 use crate::dispatch::ObserverHandle;
@@ -173,14 +173,14 @@ impl Sieve for KeySieve {
             false => self.connections.follower().catch_up_with_writer(),
         };
 
-        let is_tied = |table: &TableName| {
+        let needs_connection = |table: &TableName| {
             self.state
                 .lock()
                 .index
                 .shapes(table)
-                .any(|it| it.0.tie.is_some())
+                .any(|it| it.0.needs_connection())
         };
-        let needs_lookups = intake.tables_with_rows().iter().any(is_tied);
+        let needs_lookups = intake.tables_with_rows().iter().any(needs_connection);
         let mut snapshot = needs_lookups
             .then(|| self.connections.snapshot(Urgency::Background).ok())
             .flatten();
@@ -194,20 +194,22 @@ impl Sieve for KeySieve {
         }
 
         let (conn, mut woken) = (snapshot.as_mut().map(|it| &*it.conn()), BTreeMap::new());
+        let mut prober = Prober::new(conn);
         for (table, rows) in intake.take_batch() {
             let shapes: Vec<_> = self.state.lock().index.shapes(&table).collect();
             let mut found = BTreeSet::new();
             for (shape, queries) in shapes {
-                let keys = rows
+                let probes = rows
                     .as_ref()
-                    .and_then(|rows| touched_keys(&shape, rows, queries, conn));
+                    .and_then(|rows| prober.probes(&shape, rows, queries));
                 self.state
                     .lock()
                     .index
-                    .find(&shape, keys.as_deref(), &mut found);
+                    .find(&shape, probes.as_deref(), &mut found);
             }
             woken.extend(found.into_iter().map(|it| (it, table.clone())));
         }
+        drop(prober);
         drop(snapshot);
         woken
             .iter()

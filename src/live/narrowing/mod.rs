@@ -1,17 +1,21 @@
 //! Works out which live queries a commit cannot concern, so that they need not run.
 //!
-//! After a run, `walk` reads each statement and finds `facts` about its uses of tables, such as
-//! "only rows with this key matter". The `plan` gives each use a `shape`, and with the statement's
-//! `parameters` that yields the query's `keys`. After a commit, the `intake` has the changed rows
-//! from the WAL, and the `key_sieve` wakes the queries that hold their keys. Rows of a joined table lead
-//! to keys through a `lookup`.
+//! After a run, `walk` reads each statement and finds `facts` about its uses of tables, such as the
+//! `filter` that a row must meet, or the `page` in which it must lie. With the statement's
+//! `parameters`, the `plan` turns those into `region`s of keys and intervals, and gives each use a
+//! `route` and a `shape`. That yields the query's `keys`, which go into the `index`.
+//!
+//! After a commit, the `intake` has the changed rows from the WAL. The `key_sieve` makes `probes` of
+//! them, and wakes the queries that hold those. Rows of a joined table lead to keys through a `lookup`.
 //!
 //! Every doubt is settled by running the query.
 
 mod catalog;
 mod class;
 mod constant;
+mod entry;
 mod facts;
+mod filter;
 mod index;
 mod intake;
 mod key_sieve;
@@ -19,11 +23,17 @@ mod keys;
 mod lookup;
 mod order;
 mod parameters;
+mod pattern;
 mod plan;
 mod plans;
+mod printer;
+mod probes;
+mod region;
 mod route;
 mod scope;
 mod shape;
+mod subject;
+mod tree;
 mod walk;
 
 pub(super) use key_sieve::KeySieve;

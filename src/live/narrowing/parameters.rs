@@ -42,6 +42,17 @@ impl Parameters {
         })
     }
 
+    /// The places among the statement's values of the mentions in a part of its numbered text.
+    pub fn numbers(&self) -> Vec<usize> {
+        let number = |it: &Range<usize>| {
+            self.sql[it.start + 1..it.end]
+                .parse::<usize>()
+                .ok()?
+                .checked_sub(1)
+        };
+        self.mentions.iter().filter_map(number).collect()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.mentions.is_empty()
     }

@@ -1,150 +1,225 @@
 //! How the tables of one statement are followed, for whatever values are bound to it.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
+use std::sync::Arc;
 
-use rusqlite::Connection;
+use parking_lot::Mutex;
 
 use super::catalog::Catalog;
-use super::class::{classes, combine};
-use super::constant::Constant;
+use super::constant::{Execution, MAX_KEYS};
+use super::entry::{Bundle, Entry};
 use super::keys::Keys;
 use super::parameters::Parameters;
-use super::route::{Route, routes};
+use super::region::{MAX_COMBINATIONS, MAX_REGIONS, Region, Regions, can_multiply};
+use super::route::{Route, Router};
+use super::shape::Shape;
 use super::walk::facts_of;
-use crate::change::{Table, Value};
+use crate::change::{Columns, Table, Value};
 use crate::live::dependency::WhyWhole;
 use crate::live::interests::Interests;
-
-/// Past this many keys from one statement, its table is followed whole.
-const MAX_KEYS: usize = 20_000;
+use crate::live::reading::Reading;
+use crate::live::sieve::{ReadStatement, Run};
 
 pub(super) struct Plan {
     parameters: Parameters,
-    /// For each table that the statement's program opens, a way for each of its uses.
-    tables: Vec<(Table, Result<Way, WhyWhole>)>,
+    /// `None` if the statement is not understood.
+    router: Option<Router>,
+    /// For each page with an OFFSET, by its use: what decides which rows come before it.
+    deciding: Vec<(usize, Interests)>,
+    /// So that queries share them.
+    shapes: Mutex<HashSet<Arc<Shape>>>,
 }
 
-enum Way {
-    Keys(Vec<Route>),
-    /// Without a WAL there are no values, but notifications name rowids.
-    Rowids(Vec<Constant>),
+/// The rows of one use that matter to one execution.
+struct Reach {
+    /// Or why all of them do.
+    rows: Result<Regions, WhyWhole>,
+    /// Those among them that a page shows, if it skips some. The others count only as rows.
+    shown: Option<Regions>,
 }
+
+/// The reach and the route of each use, in one execution.
+type Course = (Vec<Reach>, Arc<[Option<Route>]>);
+
+type Entries = Vec<(Arc<Shape>, Vec<Entry>)>;
 
 impl Plan {
-    /// `read` is what the program opens, and has the last word.
-    pub fn of(sql: &str, read: &Interests, conn: &Connection, catalog: &Catalog) -> Self {
+    pub fn of(sql: &str, run: &Run<'_>, catalog: &Catalog) -> Self {
         let parameters = Parameters::of(sql);
-        let facts = facts_of(&parameters.numbered(), conn, catalog);
-        let mut routes: Vec<_> = (facts.iter())
-            .flat_map(|facts| {
-                let table = |index: usize| &facts.uses[index].name;
-                let routes = routes(facts, |index| read.columns_of(table(index)));
-                routes
-                    .into_iter()
-                    .enumerate()
-                    .map(move |(index, route)| (table(index), route))
-            })
-            .collect();
-        let way = |table: &Table| {
-            let uses = routes
-                .extract_if(.., |it| *it.0 == table.name)
-                .map(|it| it.1);
-            let way = match uses.collect::<Vec<_>>() {
-                _ if facts.is_none() => Err(WhyWhole::NotUnderstood),
-                uses if uses.is_empty() => Err(WhyWhole::NotOrdinary),
-                uses => Way::of(uses, table, catalog),
-            };
-            (table.clone(), way)
-        };
-        let tables = read.iter().map(|(table, _)| table).map(way).collect();
-        Self { parameters, tables }
+        let facts = facts_of(&parameters.numbered(), run.conn, catalog);
+        Self {
+            parameters,
+            deciding: Vec::new(),
+            router: facts.map(Router::new),
+            shapes: Mutex::default(),
+        }
     }
 
-    /// Adds the keys of a table, or gives the rows or the reason by which it is followed instead.
-    /// `expanded` has the statement's text with its values for each time that it ran.
+    /// Adds each table that the statement's program opens either to the keys or to the rest.
     pub fn narrow(
         &self,
-        table: &Table,
-        expanded: Option<&BTreeSet<String>>,
-        conn: &Connection,
+        statement: &ReadStatement,
+        run: &Run<'_>,
+        catalog: &Catalog,
         keys: &mut Keys,
-    ) -> Result<Option<Table>, WhyWhole> {
-        let way = self.tables.iter().find(|it| it.0 == *table);
-        let way = way
-            .ok_or(WhyWhole::NotOrdinary)?
-            .1
-            .as_ref()
-            .map_err(|it| *it)?;
+        rest: &mut Reading,
+    ) {
+        let read = &statement.reads.interests;
+        let Some(router) = &self.router else {
+            return rest.extend(read, WhyWhole::NotUnderstood);
+        };
         let bound: Option<Vec<_>> = match self.parameters.is_empty() {
             true => Some(vec![Vec::new()]),
-            false => {
-                expanded.and_then(|all| all.iter().map(|it| self.parameters.values(it)).collect())
-            }
+            false => (statement.expanded.as_ref())
+                .and_then(|all| all.iter().map(|it| self.parameters.values(it)).collect()),
         };
-        let bound = bound.ok_or(WhyWhole::UnknownValue)?;
-        match way {
-            Way::Keys(routes) => {
-                let found: Option<Vec<_>> =
-                    routes.iter().map(|it| keys_of(it, &bound, conn)).collect();
-                for (route, found) in routes.iter().zip(found.ok_or(WhyWhole::UnknownValue)?) {
-                    keys.add(&route.shape, found);
-                }
-                Ok(None)
-            }
-            Way::Rowids(constants) => {
-                let values = bound
-                    .iter()
-                    .flat_map(|bound| constants.iter().map(|it| it.value(conn, bound)));
-                let rowids = values.map(|value| match value {
-                    Some(Value::Integer(rowid)) => Ok(rowid),
-                    _ => Err(WhyWhole::NoWal),
-                });
-                Ok(Some(
-                    table.clone().rows(rowids.collect::<Result<Vec<_>, _>>()?),
-                ))
-            }
-        }
-    }
-}
-
-impl Way {
-    fn of(uses: Vec<Option<Route>>, table: &Table, catalog: &Catalog) -> Result<Self, WhyWhole> {
-        let routes: Vec<Route> = uses
-            .into_iter()
-            .collect::<Option<_>>()
-            .ok_or(WhyWhole::NoKey)?;
-        let mut hops = routes
-            .iter()
-            .flat_map(|it| &it.shape.tie)
-            .flat_map(|it| &it.hops);
-        if catalog.is_logged(&table.name) && hops.all(|it| catalog.is_logged(&it.table)) {
-            return Ok(Self::Keys(routes));
-        }
-        let rowids: Option<Vec<_>> = routes.iter().map(|it| it.rowids.as_deref()).collect();
-        Ok(Self::Rowids(rowids.ok_or(WhyWhole::NoWal)?.concat()))
-    }
-}
-
-fn keys_of(route: &Route, executions: &[Vec<Value>], conn: &Connection) -> Option<Vec<u64>> {
-    let mut keys = Vec::new();
-    for bound in executions {
-        let column = |choices: &[Constant]| {
-            let classes = choices
-                .iter()
-                .map(|it| classes(it.value(conn, bound)?.as_ref()));
-            Some(classes.collect::<Option<Vec<_>>>()?.concat())
+        let execution = |bound| Execution {
+            conn: run.conn,
+            bound,
+            is_utf8: catalog.is_utf8,
         };
-        let [own, of_root] = [&route.own, &route.of_root].map(|columns| {
-            columns
-                .iter()
-                .map(|it| column(it))
-                .collect::<Option<Vec<_>>>()
-                .map(combine)
+        let executions = Vec::from_iter(bound.iter().flatten().map(|it| execution(it)));
+        let courses = executions.iter().map(|&execution| {
+            let reach = |it| reach(router, it, execution);
+            let reaches = Vec::from_iter((0..router.facts.uses.len()).map(reach));
+            let routes = router.routes(reaches.iter().map(|it| it.rows.is_ok()).collect());
+            (reaches, routes)
         });
-        keys.extend(combine([own?, of_root?]));
-        if keys.len() > MAX_KEYS {
-            return None;
+        let courses = Vec::from_iter(courses);
+
+        for (table, columns) in read.iter() {
+            let uses = router.uses_of(&table.name);
+            let entries = match () {
+                _ if uses.is_empty() => Err(WhyWhole::NotOrdinary),
+                _ if bound.is_none() => Err(WhyWhole::UnknownValue),
+                _ => self.entries(&uses, columns, &courses, catalog),
+            };
+            match entries {
+                Ok(entries) => entries
+                    .into_iter()
+                    .for_each(|(shape, it)| keys.add(shape, it)),
+                Err(WhyWhole::NoWal) if let Some(rows) = by_rowid(router, table, &executions) => {
+                    rest.add(&rows, columns, WhyWhole::NoWal);
+                }
+                Err(why) => rest.add(table, columns, why),
+            }
         }
     }
-    Some(keys)
+
+    /// For all uses of one table, of which the program reads `columns`.
+    fn entries(
+        &self,
+        uses: &[usize],
+        columns: &Columns,
+        courses: &[Course],
+        catalog: &Catalog,
+    ) -> Result<Entries, WhyWhole> {
+        let mut entries = Vec::new();
+        for (reaches, routes) in courses {
+            for &table_use in uses {
+                let own = &reaches[table_use];
+                let Some(route) = &routes[table_use] else {
+                    return Err(*own.rows.as_ref().err().unwrap_or(&WhyWhole::NoKey));
+                };
+                let hops = route.tie.iter().flat_map(|it| &it.hops);
+                if !(hops.map(|it| &it.table).chain([&route.table])).all(|it| catalog.is_logged(it))
+                {
+                    return Err(WhyWhole::NoWal);
+                }
+                let everything = Regions::everything();
+                let sides = [Some(table_use), route.tie.as_ref().map(|_| route.root)];
+                let mut regions = sides.map(|it| {
+                    it.and_then(|it| reaches[it].rows.as_ref().ok())
+                        .unwrap_or(&everything)
+                });
+                let skipping = (0..2).find_map(|side| {
+                    let (_, deciding) =
+                        self.deciding.iter().find(|it| Some(it.0) == sides[side])?;
+                    Some((side, deciding, reaches[sides[side]?].shown.as_ref()?))
+                });
+                if let Some((side, deciding, shown)) = skipping {
+                    let deciding = deciding
+                        .iter()
+                        .find(|it| it.0.name == route.table || it.0.name().is_none());
+                    let deciding = deciding.map_or(Columns::Only([].into()), |it| it.1.clone());
+                    self.add(route, deciding, regions, &mut entries)?;
+                    regions[side] = shown;
+                }
+                self.add(route, columns.clone(), regions, &mut entries)?;
+            }
+        }
+        let count: usize = entries.iter().map(|it| it.1.len()).sum();
+        (count <= MAX_KEYS)
+            .then_some(entries)
+            .ok_or(WhyWhole::UnknownValue)
+    }
+
+    fn add(
+        &self,
+        route: &Route,
+        mut read: Columns,
+        [own, of_root]: [&Regions; 2],
+        entries: &mut Entries,
+    ) -> Result<(), WhyWhole> {
+        read.add(&route.columns);
+        let combinations = |it: &Regions| it.0.iter().map(Region::combinations).sum::<usize>();
+        let fits = can_multiply([own.0.len(), of_root.0.len()], MAX_REGIONS)
+            && can_multiply([own, of_root].map(combinations), MAX_COMBINATIONS);
+        let own = if fits { own } else { &Regions::everything() };
+        if combinations(own) * combinations(of_root) > MAX_KEYS {
+            return Err(WhyWhole::UnknownValue);
+        }
+        let pairs = own
+            .0
+            .iter()
+            .flat_map(|own| of_root.0.iter().map(move |it| [own, it]));
+        for bundle in Bundle::all(pairs) {
+            let (sides, leading_axis, more) = bundle.entries();
+            let shape = Shape {
+                table: route.table.clone(),
+                read: read.clone(),
+                tie: route.tie.clone(),
+                sides,
+                leading_axis,
+            };
+            let mut shapes = self.shapes.lock();
+            let shape = shapes
+                .get(&shape)
+                .cloned()
+                .unwrap_or_else(|| Arc::new(shape));
+            shapes.insert(Arc::clone(&shape));
+            entries.push((shape, more));
+        }
+        Ok(())
+    }
+}
+
+fn reach(router: &Router, table_use: usize, execution: Execution<'_>) -> Reach {
+    let known = &router.uses[table_use];
+    let rows = match known.filter.regions(execution) {
+        Err(WhyWhole::NoKey) => Err(known.hindrance.unwrap_or(WhyWhole::NoKey)),
+        rows => rows,
+    };
+    Reach { rows, shown: None }
+}
+
+/// Without a WAL there are no values, but notifications name rowids.
+fn by_rowid(router: &Router, table: &Table, executions: &[Execution<'_>]) -> Option<Table> {
+    let mut rowids = Vec::new();
+    for table_use in router.uses_of(&table.name) {
+        for choice in router.rowids(table_use)? {
+            for value in executions
+                .iter()
+                .map(|&it| choice.items(it))
+                .collect::<Option<Vec<_>>>()?
+                .concat()
+            {
+                let Value::Integer(rowid) = value else {
+                    return None;
+                };
+                rowids.push(rowid);
+            }
+        }
+    }
+    Some(table.clone().rows(rowids))
 }

@@ -10,7 +10,6 @@ use super::catalog::Catalog;
 use super::keys::Keys;
 use super::plan::Plan;
 use crate::follow::Follower;
-use crate::live::dependency::WhyWhole;
 use crate::live::layout::Layout;
 use crate::live::reading::Reading;
 use crate::live::reads::MAX_CACHED_STATEMENTS;
@@ -39,14 +38,9 @@ impl Plans {
         );
         for statement in run.statements {
             let (_, plan) = &*current.plan(statement, run);
-            for (table, columns) in statement.reads.interests.iter() {
-                match plan.narrow(table, statement.expanded.as_ref(), run.conn, &mut keys) {
-                    Ok(None) => {}
-                    Ok(Some(rows)) => rest.add(&rows, columns, WhyWhole::NoWal),
-                    Err(why) => rest.add(table, columns, why),
-                }
-            }
+            plan.narrow(statement, run, &current.catalog, &mut keys, &mut rest);
         }
+        keys.finish();
         Ok((keys, rest))
     }
 
@@ -75,7 +69,7 @@ impl OfSchemas {
         if let Some(known) = self.plans.lock().get(&address) {
             return Arc::clone(known);
         }
-        let plan = Plan::of(sql, &reads.interests, run.conn, &self.catalog);
+        let plan = Plan::of(sql, run, &self.catalog);
         let mut plans = self.plans.lock();
         if plans.len() >= MAX_CACHED_STATEMENTS {
             plans.clear();

@@ -4,36 +4,48 @@
 //! the root's keys together with their own.
 
 use std::cmp::Reverse;
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::constant::Constant;
 use super::facts::{Condition, Facts, Place};
-use super::shape::{Hop, Shape, Tie};
-use crate::change::{Columns, Name};
+use super::filter::{Among, Filter};
+use super::shape::{Hop, Tie};
+use super::subject::Subject;
+use crate::change::{Columns, Name, TableName};
+use crate::live::dependency::WhyWhole;
 
-/// The most keys that one use gets from one statement. Lists that would multiply past it are left out.
-const MAX_COMBINATIONS: usize = 2000;
+/// One for each use, or `None` where every row may matter.
+type Routes = Arc<[Option<Route>]>;
 
-/// The constants that a column may equal.
-type Choices = Arc<[Constant]>;
-
-pub(super) struct Route {
-    pub shape: Arc<Shape>,
-    /// For each of the shape's columns.
-    pub own: Vec<Choices>,
-    /// For each column that the last hop gives.
-    pub of_root: Vec<Choices>,
-    /// For the rowid, if that is among the shape's columns.
-    pub rowids: Option<Choices>,
-}
-
-struct Chooser<'a> {
-    facts: &'a Facts,
-    /// For each use, its keyed columns.
-    keys: Vec<Vec<(usize, Choices)>>,
+pub(super) struct Router {
+    pub facts: Facts,
+    pub uses: Vec<Use>,
     /// Each from a place to one that must equal it.
     links: Vec<(Place, Place)>,
+    /// By which uses the bound values restrict, since an optional filter may be off.
+    routes: Mutex<HashMap<Vec<bool>, Routes>>,
+}
+
+pub(super) struct Use {
+    /// What the statement says of the use.
+    pub own_filter: Filter,
+    /// That, and the keys that links pass on to it.
+    pub filter: Filter,
+    pub hindrance: Option<WhyWhole>,
+    /// The columns that must equal a constant, whatever is bound.
+    keys: Vec<(usize, Among)>,
+}
+
+pub(super) struct Route {
+    pub table: TableName,
+    pub tie: Option<Arc<Tie>>,
+    /// The use at the end of the tie.
+    pub root: usize,
+    /// Those on which this and other routes rest. The program may skip some of them.
+    pub columns: Columns,
 }
 
 /// How a use is reached.
@@ -43,71 +55,124 @@ enum Way {
     Link(Place, Place),
 }
 
-/// One for each use, or `None` where every row may matter. `read` gives the columns that a use's
-/// table is read in.
-pub(super) fn routes(facts: &Facts, read: impl Fn(usize) -> Columns) -> Vec<Option<Route>> {
-    let mut chooser = Chooser {
-        facts,
-        keys: vec![Vec::new(); facts.uses.len()],
-        links: Vec::new(),
-    };
-    for (place, condition) in &facts.conditions {
-        match condition {
-            Condition::Among(constants) => drop(chooser.add_key(*place, constants[..].into())),
-            Condition::Is(constant) => drop(chooser.add_key(*place, [constant.clone()].into())),
-            Condition::Equals(other) => chooser.links.push((*other, *place)),
+impl Use {
+    fn of(facts: &Facts, table_use: usize) -> Self {
+        let (mut filters, mut keys, mut hindrance) = (Vec::new(), Vec::new(), None);
+        for (_, condition) in facts.conditions.iter().filter(|it| it.0 == table_use) {
+            match condition {
+                Condition::Filter(filter) => filters.push(filter.clone()),
+                Condition::Hindered(why) => hindrance = hindrance.or(Some(*why)),
+                Condition::Equals(..) => {}
+            }
+            if let Condition::Filter(Filter::Among(among)) = condition
+                && let Subject::Column(name) = &among.subject
+            {
+                let column = facts.uses[table_use]
+                    .columns
+                    .iter()
+                    .position(|it| it.name == *name);
+                keys.extend(column.map(|it| (it, among.clone())));
+            }
+        }
+        Self {
+            own_filter: Filter::All(filters.clone()),
+            filter: Filter::All(filters),
+            hindrance,
+            keys,
         }
     }
-    chooser.spread_keys();
-    let ways = chooser.ways();
-    (0..ways.len())
-        .map(|it| chooser.route(it, &ways, read(it)))
-        .collect()
 }
 
-impl Chooser<'_> {
-    fn key(&self, place: Place) -> Option<&Choices> {
-        let mut keys = self.keys[place.table_use].iter();
-        keys.find(|it| it.0 == place.column).map(|it| &it.1)
+impl Router {
+    pub fn new(facts: Facts) -> Self {
+        let links = facts
+            .conditions
+            .iter()
+            .filter_map(|&(table_use, ref condition)| match *condition {
+                Condition::Equals(column, other) => Some((other, Place { table_use, column })),
+                _ => None,
+            });
+        let mut router = Self {
+            uses: (0..facts.uses.len())
+                .map(|it| Use::of(&facts, it))
+                .collect(),
+            links: links.collect(),
+            routes: Mutex::default(),
+            facts,
+        };
+        router.spread_keys();
+        router
     }
 
-    fn add_key(&mut self, place: Place, choices: Choices) -> bool {
-        let fits = combinations(&self.keys[place.table_use]) * choices.len() <= MAX_COMBINATIONS;
-        let is_added = fits && self.key(place).is_none();
-        if is_added {
-            self.keys[place.table_use].push((place.column, choices));
-        }
-        is_added
+    pub fn uses_of(&self, table: &TableName) -> Vec<usize> {
+        Vec::from_iter((0..self.uses.len()).filter(|&it| self.facts.uses[it].name == *table))
+    }
+
+    pub fn rowids(&self, table_use: usize) -> Option<&[Constant]> {
+        let column = self.facts.uses[table_use].rowid?;
+        Some(&self.key(Place { table_use, column })?.choices)
+    }
+
+    /// `is_restricted` tells of each use whether its own filter or page leaves some rows out.
+    pub fn routes(&self, is_restricted: Vec<bool>) -> Routes {
+        let mut known = self.routes.lock();
+        let routes = known
+            .entry(is_restricted)
+            .or_insert_with_key(|is_restricted| {
+                let ways = self.ways(is_restricted);
+                (0..ways.len()).map(|it| self.route(it, &ways)).collect()
+            });
+        Arc::clone(routes)
+    }
+
+    fn key(&self, place: Place) -> Option<&Among> {
+        let mut keys = self.uses[place.table_use].keys.iter();
+        keys.find(|it| it.0 == place.column).map(|it| &it.1)
     }
 
     /// From `a = 7` and `b = a` follows `b = 7`.
     fn spread_keys(&mut self) {
-        let links = self.links.clone();
-        let mut spread = |&(from, to): &_| {
-            self.key(from)
-                .cloned()
-                .is_some_and(|it| self.add_key(to, it))
-        };
-        while links.iter().any(&mut spread) {}
+        while let Some((key, to)) = (self.links.iter())
+            .filter(|it| self.key(it.1).is_none())
+            .find_map(|&(from, to)| Some((self.key(from)?, to)))
+        {
+            let key = Among {
+                subject: Subject::Column(self.name(to)),
+                scale: None,
+                ..key.clone()
+            };
+            let Use { filter, keys, .. } = &mut self.uses[to.table_use];
+            *filter = Filter::All(vec![filter.clone(), Filter::Among(key.clone())]);
+            keys.push((to.column, key));
+        }
+    }
+
+    fn has_unique_key(&self, table_use: usize) -> bool {
+        let is_keyed = |&column: &usize| self.key(Place { table_use, column }).is_some();
+        self.facts.uses[table_use]
+            .unique_keys
+            .iter()
+            .any(|key| key.iter().all(is_keyed))
     }
 
     /// Higher for keys that are likely to tell queries apart.
-    fn rank(&self, table_use: usize) -> (bool, bool, bool) {
-        let (table, keys) = (&self.facts.uses[table_use], &self.keys[table_use]);
-        let is_keyed = |column: &usize| keys.iter().any(|it| it.0 == *column);
-        (
-            table.unique_keys.iter().any(|key| key.iter().all(is_keyed)),
-            keys.iter().any(|it| it.1.iter().any(Constant::is_bound)),
+    fn rank(&self, table_use: usize) -> [bool; 4] {
+        let (table, Use { keys, filter, .. }) =
+            (&self.facts.uses[table_use], &self.uses[table_use]);
+        [
+            self.has_unique_key(table_use),
+            keys.iter()
+                .flat_map(|it| &*it.1.choices)
+                .any(|it| !it.parameters().is_empty()),
+            !filter.parameters().is_empty(),
             keys.iter().any(|it| table.columns[it.0].leads_an_index),
-        )
+        ]
     }
 
-    fn ways(&self) -> Vec<Option<Way>> {
-        let mut roots: Vec<_> = (0..self.keys.len())
-            .filter(|&it| !self.keys[it].is_empty())
-            .collect();
+    fn ways(&self, is_restricted: &[bool]) -> Vec<Option<Way>> {
+        let mut roots = Vec::from_iter((0..self.uses.len()).filter(|&it| is_restricted[it]));
         roots.sort_by_key(|&it| Reverse(self.rank(it)));
-        let mut ways = vec![None; self.keys.len()];
+        let mut ways = vec![None; self.uses.len()];
         for root in roots {
             if ways[root].is_some() {
                 continue;
@@ -116,10 +181,11 @@ impl Chooser<'_> {
             let mut reached = VecDeque::from([root]);
             while let Some(next) = reached.pop_front() {
                 for &(from, to) in self.links.iter().filter(|it| it.0.table_use == next) {
-                    let (is_unique, ..) = self.rank(to.table_use);
                     let has_same_key = self.key(from).is_some() && self.key(to).is_some();
+                    let stands_alone = is_restricted[to.table_use]
+                        && (has_same_key || self.has_unique_key(to.table_use));
                     if ways[to.table_use].is_none() {
-                        ways[to.table_use] = Some(if is_unique || has_same_key {
+                        ways[to.table_use] = Some(if stands_alone {
                             Way::Root
                         } else {
                             Way::Link(from, to)
@@ -132,66 +198,40 @@ impl Chooser<'_> {
         ways
     }
 
-    fn route(&self, table_use: usize, ways: &[Option<Way>], mut read: Columns) -> Option<Route> {
+    fn route(&self, table_use: usize, ways: &[Option<Way>]) -> Option<Route> {
         let (mut path, mut root) = (Vec::new(), table_use);
         while let Way::Link(from, to) = ways[root]? {
             path.push((from, to));
             root = from.table_use;
         }
-        let of_root = if path.is_empty() {
-            &[][..]
-        } else {
-            &self.keys[root]
-        };
-        let mut own = &self.keys[table_use][..];
-        if combinations(own) * combinations(of_root) > MAX_COMBINATIONS {
-            own = &[];
-        }
-        let names = |table_use: usize, keys: &[(usize, Choices)]| -> Vec<Name> {
-            keys.iter()
-                .map(|it| {
-                    self.name(Place {
-                        table_use,
-                        column: it.0,
-                    })
-                })
-                .collect()
-        };
         let hop = |(index, &(from, to)): (usize, &(Place, Place))| match path.get(index + 1) {
             Some(&(_, next)) => self.hop(from, to, vec![self.name(next)]),
-            None => self.hop(from, to, names(root, of_root)),
+            None => self.hop(from, to, self.tested_columns(root)),
         };
         let tie = path.first().map(|&(_, to)| Tie {
             column: self.name(to),
             hops: path.iter().enumerate().map(hop).collect(),
         });
-
-        // The program may skip a column that the routes of other uses pass through.
         let places = self.links.iter().flat_map(|&(from, to)| [from, to]);
         let linked = places
             .filter(|it| it.table_use == table_use)
             .map(|it| self.name(it));
-        read.add(&Columns::Only(
-            linked
-                .chain(names(table_use, &self.keys[table_use]))
-                .collect(),
-        ));
-
-        let table = &self.facts.uses[table_use];
-        let choices = |keys: &[(usize, Choices)]| keys.iter().map(|it| Arc::clone(&it.1)).collect();
         Some(Route {
-            shape: Arc::new(Shape {
-                table: table.name.clone(),
-                read,
-                columns: names(table_use, own),
-                tie,
-            }),
-            own: choices(own),
-            of_root: choices(of_root),
-            rowids: table
-                .rowid
-                .and_then(|column| self.key(Place { table_use, column }).cloned()),
+            table: self.facts.uses[table_use].name.clone(),
+            tie: tie.map(Arc::new),
+            root,
+            columns: Columns::Only(linked.chain(self.tested_columns(table_use)).collect()),
         })
+    }
+
+    /// The columns of a use's filter and of its page's order, each once.
+    fn tested_columns(&self, table_use: usize) -> Vec<Name> {
+        let subjects = self.uses[table_use].filter.subjects();
+        let mut columns = Vec::new();
+        for column in subjects.flat_map(Subject::columns) {
+            columns.extend(Some(column.clone()).filter(|it| !columns.contains(it)));
+        }
+        columns
     }
 
     /// Goes against the link, from a value of `to` to the rows of `from`.
@@ -199,7 +239,7 @@ impl Chooser<'_> {
         let (column, other) = (self.facts.column(from), self.facts.column(to));
         let is_looser = |it: &Name| !it.is("BINARY") && *it != column.collation;
         let collation = Some(other.collation.clone()).filter(is_looser);
-        let reads_as_number = other.is_numeric && !column.is_numeric;
+        let reads_as_number = other.affinity.is_numeric() && !column.affinity.is_numeric();
         Hop {
             table: self.facts.uses[from.table_use].name.clone(),
             column: column.name.clone(),
@@ -213,8 +253,4 @@ impl Chooser<'_> {
     fn name(&self, place: Place) -> Name {
         self.facts.column(place).name.clone()
     }
-}
-
-fn combinations(keys: &[(usize, Choices)]) -> usize {
-    keys.iter().map(|it| it.1.len().max(1)).product()
 }

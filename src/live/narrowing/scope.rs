@@ -23,6 +23,8 @@ pub(super) struct Field {
     /// `None` if we cannot tell what SQLite calls it.
     pub name: Option<Name>,
     pub origin: Option<Origin>,
+    /// The number of a list from `json_each` that has each of its values, beside NULL.
+    pub list: Option<usize>,
 }
 
 /// One item of a FROM clause.
@@ -57,6 +59,7 @@ pub(super) struct Found {
     pub depth: usize,
     pub source: usize,
     pub origin: Option<Origin>,
+    pub list: Option<usize>,
 }
 
 pub(super) enum NotFound {
@@ -72,6 +75,25 @@ impl Relation {
         }
     }
 
+    /// Of `json_each`, whose second column has the values of a list.
+    pub fn of_list(list: usize) -> Self {
+        let field = |name: &str, list| Field {
+            name: Some(name.into()),
+            origin: None,
+            list,
+        };
+        Self {
+            fields: vec![field("key", None), field("value", Some(list))],
+            ..Self::unknown()
+        }
+    }
+
+    /// Its fields may also have values from elsewhere.
+    pub fn forget_origins(&mut self) {
+        self.change_origins(|_| None);
+        self.fields.iter_mut().for_each(|it| it.list = None);
+    }
+
     /// Gives the fields the names of a view's or a common table's column list.
     pub fn renamed(self, names: Vec<Name>) -> Self {
         let is_aligned = !self.is_partial && self.fields.len() == names.len();
@@ -85,6 +107,7 @@ impl Relation {
         let fields = fields.map(|(name, origin)| Field {
             name: Some(name),
             origin,
+            list: None,
         });
         Self {
             fields: fields.collect(),
@@ -186,11 +209,12 @@ impl<'a> Scope<'a> {
         table: Option<&Name>,
         column: &Name,
     ) -> Result<Found, NotFound> {
-        let found = |source, origin| {
+        let found = |source, origin, list| {
             Ok(Found {
                 depth: self.depth,
                 source,
                 origin,
+                list,
             })
         };
         let (mut is_unsure, mut candidates) = (false, Vec::new());
@@ -202,7 +226,7 @@ impl<'a> Scope<'a> {
                 && (database.is_none() || database == source.database.as_ref());
             match source.relation.field(column) {
                 Some(_) if is_unsure && self.has_merges => return Err(NotFound::Unsure),
-                Some(field) if is_certain => return found(index, field.origin),
+                Some(field) if is_certain => return found(index, field.origin, field.list),
                 Some(_) => return Err(NotFound::Unsure),
                 None => is_unsure |= source.relation.has_unknown_names(),
             }
@@ -212,7 +236,7 @@ impl<'a> Scope<'a> {
         is_unsure |= table.is_none() && self.aliases.contains(column);
         match candidates[..] {
             _ if is_unsure => Err(NotFound::Unsure),
-            [(index, rowid @ Some(_))] if is_rowid => found(index, rowid),
+            [(index, rowid @ Some(_))] if is_rowid => found(index, rowid, None),
             [_, ..] if is_rowid => Err(NotFound::Unsure),
             _ => Err(NotFound::Absent),
         }

@@ -1,5 +1,8 @@
 //! How a changed row of one table leads to keys. Queries that differ only in their keys share one.
 
+use std::sync::Arc;
+
+use super::subject::{Axis, Subject};
 use crate::change::{Columns, Name, Table, TableName};
 use crate::live::reading::KeyedTable;
 
@@ -8,9 +11,17 @@ pub(super) struct Shape {
     pub table: TableName,
     /// An update of other columns concerns nobody.
     pub read: Columns,
-    /// The row's own part of a key.
-    pub columns: Vec<Name>,
-    pub tie: Option<Tie>,
+    pub tie: Option<Arc<Tie>>,
+    /// What is asked of the row itself, and of the row at the end of its tie.
+    pub sides: [Side; 2],
+    /// Among the axes of both sides, the one by which queries are indexed.
+    pub leading_axis: usize,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Side {
+    pub keys: Vec<Subject>,
+    pub axes: Vec<Axis>,
 }
 
 /// The joins that lead from the row to the rest of a key.
@@ -34,6 +45,24 @@ pub(super) struct Hop {
     pub gives: Vec<Name>,
 }
 
+impl Side {
+    fn subjects(&self) -> impl Iterator<Item = &Subject> {
+        self.keys
+            .iter()
+            .chain(self.axes.iter().map(|it| &it.subject))
+    }
+}
+
+impl Shape {
+    /// Whether it takes SQL to find a changed row's keys.
+    pub fn needs_connection(&self) -> bool {
+        self.tie.is_some()
+            || self.sides[0]
+                .subjects()
+                .any(|it| matches!(it, Subject::Formula(_)))
+    }
+}
+
 impl KeyedTable for Shape {
     fn table(&self) -> Table {
         Table::whole(self.table.clone())
@@ -44,15 +73,22 @@ impl KeyedTable for Shape {
     }
 
     fn key_columns(&self) -> Vec<String> {
-        let last = self.tie.iter().filter_map(|it| it.hops.last());
-        let parts = [(&self.table, &self.columns)]
-            .into_iter()
-            .chain(last.map(|it| (&it.table, &it.gives)));
-        let names = parts.flat_map(|(table, columns)| {
-            columns
-                .iter()
-                .map(|it| format!("{}.{}", table.table(), &**it))
-        });
-        names.collect()
+        let root = self
+            .tie
+            .iter()
+            .filter_map(|it| Some(&it.hops.last()?.table));
+        let mut names = Vec::new();
+        for (table, side) in [&self.table].into_iter().chain(root).zip(&self.sides) {
+            let mut columns = Vec::new();
+            for column in side.subjects().flat_map(Subject::columns) {
+                columns.extend(Some(column).filter(|it| !columns.contains(it)));
+            }
+            names.extend(
+                columns
+                    .iter()
+                    .map(|it| format!("{}.{}", table.table(), &***it)),
+            );
+        }
+        names
     }
 }

@@ -1,12 +1,13 @@
 //! Searches expressions for subqueries, aggregates and windows.
 
 use sqlite3_parser::ast::{
-    Expr, FrameBound, FrameClause, FunctionCallOrder, FunctionTail, Over, SortedColumn, Window,
+    Expr, FrameBound, FrameClause, FunctionCallOrder, FunctionTail, Literal, Over, SortedColumn,
+    Window,
 };
 
 use super::Walk;
 use crate::live::narrowing::catalog::name;
-use crate::live::narrowing::scope::Scope;
+use crate::live::narrowing::scope::{NotFound, Scope};
 
 impl<'a> Walk<'a> {
     pub(super) fn exprs(
@@ -19,12 +20,21 @@ impl<'a> Walk<'a> {
 
     pub(super) fn expr(&mut self, expr: &'a Expr<'a>, scope: &Scope<'_>) -> Option<()> {
         self.deeper(|walk| match expr {
+            Expr::Literal(
+                Literal::CurrentDate | Literal::CurrentTime | Literal::CurrentTimestamp,
+            ) => {
+                walk.volatile_calls += 1;
+                Some(())
+            }
             Expr::Literal(_) | Expr::Variable(_) => Some(()),
             Expr::Id(_)
             | Expr::Name(_)
             | Expr::Qualified(_, _)
             | Expr::DoublyQualified(_, _, _) => {
-                let depth = scope.resolve(expr)?.map_or(0, |it| it.depth);
+                let found = scope.resolve(expr)?;
+                // It may be the alias of a result.
+                walk.unrepeatable += usize::from(matches!(found, Err(NotFound::Unsure)));
+                let depth = found.map_or(0, |it| it.depth);
                 walk.outermost = walk.outermost.min(depth);
                 Some(())
             }
@@ -46,10 +56,14 @@ impl<'a> Walk<'a> {
             Expr::Like {
                 lhs,
                 not: _,
-                op: _,
+                op,
                 rhs,
                 escape,
-            } => walk.exprs([*lhs, *rhs].into_iter().chain(*escape), scope),
+            } => {
+                walk.unrepeatable +=
+                    usize::from(!walk.catalog.matches_as_sqlite(*op, escape.is_some()));
+                walk.exprs([*lhs, *rhs].into_iter().chain(*escape), scope)
+            }
             Expr::Parenthesized(inner) => walk.exprs(inner, scope),
             Expr::Case {
                 base,
@@ -76,6 +90,8 @@ impl<'a> Walk<'a> {
                 walk.exprs(args.unwrap_or_default().iter().chain([*lhs]), scope)
             }
             Expr::Exists(select) | Expr::Subquery(select) => {
+                // Which of several rows a value comes from may depend on the plan.
+                walk.unrepeatable += usize::from(matches!(expr, Expr::Subquery(_)));
                 walk.select(select, Some(scope)).map(drop)
             }
             Expr::FunctionCallStar { name, filter_over } => {
@@ -166,7 +182,13 @@ impl<'a> Walk<'a> {
                     Over::Name(_) => {}
                 }
             }
-            None if self.catalog.is_scalar(&name(function), arguments.len()) => {}
+            None if self.catalog.is_scalar(&name(function), arguments.len()) => {
+                self.volatile_calls += usize::from(
+                    !self
+                        .catalog
+                        .is_deterministic(&name(function), arguments.len()),
+                );
+            }
             // An aggregate over an enclosing query's columns belongs to that query.
             None => (scope.outwards().take_while(|it| it.depth >= self.outermost))
                 .for_each(|it| it.is_aggregate.set(true)),

@@ -7,11 +7,13 @@ use sqlite3_parser::ast::{
     QualifiedName, SelectTable, Stmt,
 };
 
-use super::conditions::{Claim, Operand};
+use super::conditions::Claim;
 use super::select::alias;
 use super::{Context, Walk, parse};
 use crate::change::Name;
+use crate::live::dependency::WhyWhole;
 use crate::live::narrowing::catalog::{Object, Stored, name};
+use crate::live::narrowing::constant::Constant;
 use crate::live::narrowing::facts::{Origin, Place};
 use crate::live::narrowing::scope::{Field, Found, Relation, Scope, Source};
 
@@ -47,7 +49,7 @@ impl<'a> Walk<'a> {
         from: &'a FromClause<'a>,
         scope: &mut Scope<'_>,
     ) -> Option<Vec<Claim>> {
-        let mut joins = Vec::new();
+        let (mut joins, first_use) = (Vec::new(), self.facts.uses.len());
         for item in self.items(from)? {
             joins.push(self.join(item, scope)?);
         }
@@ -60,7 +62,9 @@ impl<'a> Walk<'a> {
             scope
                 .sources
                 .iter_mut()
-                .for_each(|it| it.relation.change_origins(|_| None));
+                .for_each(|it| it.relation.forget_origins());
+            self.facts
+                .hinder(first_use..self.facts.uses.len(), WhyWhole::OuterJoin);
         }
 
         let mut of_inner_joins = Vec::new();
@@ -69,7 +73,7 @@ impl<'a> Walk<'a> {
                 .on
                 .map_or(Some(Vec::new()), |on| self.claims(on, scope))?;
             for pair in &join.pairs {
-                claims.extend(self.compare(pair.map(Operand::column), false));
+                claims.extend(self.compare(pair.map(|it| self.column(it)), false));
             }
             match join.kind.contains(JoinType::LEFT) {
                 _ if has_right_join => {}
@@ -85,8 +89,8 @@ impl<'a> Walk<'a> {
         let mut if_inner = Vec::new();
         for claim in claims.into_iter().filter(|it| it.depth == depth) {
             match join.sources.contains(&claim.source) {
-                true => self.facts.add(claim.origin, claim.condition),
-                false => if_inner.push((claim.origin, claim.condition)),
+                true => self.facts.add(claim.table_use, claim.condition),
+                false => if_inner.push((claim.table_use, claim.condition)),
             }
         }
         self.facts.add_left_join(join.uses, if_inner);
@@ -164,6 +168,7 @@ impl<'a> Walk<'a> {
                 depth: scope.depth,
                 source: first_source,
                 origin: right.relation.field(name)?.origin,
+                list: right.relation.field(name)?.list,
             };
             Some([scope.find(None, None, name).ok()?, found])
         };
@@ -188,7 +193,10 @@ impl<'a> Walk<'a> {
             SelectTable::Table(table, given, _index) => (self.named(table, outer)?, given),
             SelectTable::TableCall(table, arguments, given) => {
                 self.exprs(arguments.unwrap_or_default(), &Scope::blind(outer))?;
-                (self.named(table, outer)?, given)
+                match self.list(table, arguments.unwrap_or_default()) {
+                    Some(source) => (source, given),
+                    None => (self.named(table, outer)?, given),
+                }
             }
             SelectTable::Select(select, given) => {
                 let relation = self.select(select, outer)?.relation;
@@ -205,6 +213,23 @@ impl<'a> Walk<'a> {
         };
         source.name = alias(given).or(source.name);
         Some(vec![source])
+    }
+
+    /// A call of `json_each` whose arguments are constants.
+    fn list(&mut self, table: &QualifiedName<'_>, arguments: &'a [Expr<'a>]) -> Option<Source> {
+        let function = name(table.name.0);
+        let is_list = function.is("json_each")
+            && table.db_name.is_none()
+            && table.alias.is_none()
+            && !self.catalog.is_taken(&function);
+        self.lists.push(
+            Constant::list(arguments, self.catalog).filter(|_| is_list && !arguments.is_empty())?,
+        );
+        Some(Source {
+            name: Some(function),
+            relation: Relation::of_list(self.lists.len() - 1),
+            ..Source::default()
+        })
     }
 
     /// A join in parentheses is a subquery whose sources can be named from outside it.
@@ -246,6 +271,7 @@ impl<'a> Walk<'a> {
         if database.is_none()
             && let Some(relation) = self.common_table(&name, outer)
         {
+            self.unrepeatable += 1;
             return Some(Source {
                 relation: relation?,
                 ..source
@@ -281,7 +307,10 @@ impl<'a> Walk<'a> {
                     .relation
                     .renamed(columns)
             }
-            Object::Other => Relation::unknown(),
+            Object::Other => {
+                self.unrepeatable += 1;
+                Relation::unknown()
+            }
         };
         Some(source)
     }
@@ -327,17 +356,17 @@ impl<'a> Walk<'a> {
     fn add_use(&mut self, table: Stored) -> Option<Relation> {
         let table_use = self.facts.uses.len();
         let origin = |column: usize| {
-            let place = Place { table_use, column };
-            let origin = Origin {
-                place,
+            Some(Origin {
+                place: Place { table_use, column },
                 passes_conditions: true,
                 is_padded: false,
-            };
-            table.columns[column].can_be_key.then_some(origin)
+                is_merged: false,
+            })
         };
         let field = |column: usize| Field {
             name: Some(table.columns[column].name.clone()),
             origin: origin(column),
+            list: None,
         };
         let relation = Relation {
             fields: (0..table.declared_columns).map(field).collect(),

@@ -4,9 +4,11 @@
 //! each field and each form that it accepts: what a newer parser adds either fails to compile here,
 //! or leaves the statement's tables whole.
 
+mod comparisons;
 mod conditions;
 mod expressions;
 mod from;
+mod operands;
 mod select;
 
 use rusqlite::Connection;
@@ -15,6 +17,7 @@ use sqlite3_parser::lexer::sql::Parser;
 use sqlite3_parser::{Bump, FallibleIterator};
 
 use super::catalog::Catalog;
+use super::constant::Constant;
 use super::facts::Facts;
 use crate::change::Name;
 
@@ -27,12 +30,18 @@ struct Walk<'a> {
     conn: &'a Connection,
     catalog: &'a Catalog,
     arena: &'a Bump,
+    sql: &'a str,
     facts: Facts,
+    lists: Vec<Constant>,
     context: Context<'a>,
     depth: usize,
     steps: usize,
     /// The depth of the outermost scope that a name has been found in.
     outermost: usize,
+    /// How many calls it has met of functions that are not deterministic.
+    volatile_calls: usize,
+    /// How many forms it has met that could give other rows if they stood in another statement.
+    unrepeatable: usize,
 }
 
 /// What the name of a table can mean.
@@ -60,11 +69,15 @@ pub(super) fn facts_of(sql: &str, conn: &Connection, catalog: &Catalog) -> Optio
         conn,
         catalog,
         arena: &arena,
+        sql,
         facts: Facts::default(),
+        lists: Vec::new(),
         context: Context::default(),
         depth: 0,
         steps: 0,
         outermost: 0,
+        volatile_calls: 0,
+        unrepeatable: 0,
     };
     walk.select(select, None)?;
     Some(walk.facts)

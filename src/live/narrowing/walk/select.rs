@@ -11,7 +11,7 @@ use super::expressions::sort_keys;
 use crate::change::Name;
 use crate::live::narrowing::catalog::name;
 use crate::live::narrowing::facts::{Origin, Place};
-use crate::live::narrowing::scope::{Field, Relation, Scope};
+use crate::live::narrowing::scope::{Field, Found, Relation, Scope};
 use crate::sqlite::ROWID_NAMES;
 
 pub(super) struct Selected {
@@ -23,7 +23,7 @@ pub(super) struct Selected {
 impl<'a> Walk<'a> {
     pub(super) fn select(
         &mut self,
-        select: &'a Select<'a>,
+        whole: &'a Select<'a>,
         outer: Option<&Scope<'_>>,
     ) -> Option<Selected> {
         let Select {
@@ -31,23 +31,26 @@ impl<'a> Walk<'a> {
             body,
             order_by,
             limit,
-        } = select;
+        } = whole;
         let SelectBody { select, compounds } = body;
         let mut context = self.context.clone();
         // SQLite lets a common table name itself with or without RECURSIVE.
         if let Some(With { recursive: _, ctes }) = with {
             context.withs.push(ctes);
         }
+        let page = Some(whole).filter(|_| limit.is_some() && compounds.is_none());
         self.in_context(context, |walk| {
-            let mut selected = walk.block(select, *order_by, outer)?;
+            let mut selected = walk.block(select, *order_by, page, outer)?;
             for CompoundSelect { operator, select } in compounds.iter().flatten() {
                 use CompoundOperator::{Except, Intersect, Union, UnionAll};
                 let (Union | UnionAll | Except | Intersect) = operator;
-                walk.block(select, None, outer)?;
-                selected.relation.change_origins(|_| None);
+                walk.block(select, None, None, outer)?;
+                walk.unrepeatable += 1;
+                selected.relation.forget_origins();
                 selected.claims.clear();
             }
             if let Some(Limit { expr, offset }) = limit {
+                walk.unrepeatable += 1;
                 walk.exprs(offset.iter().chain([expr]), &Scope::blind(outer))?;
                 (selected.relation).change_origins(|it| {
                     Some(Origin {
@@ -60,16 +63,18 @@ impl<'a> Walk<'a> {
         })
     }
 
+    /// `page` is the whole SELECT, if it has a LIMIT and no other block.
     fn block(
         &mut self,
         block: &'a OneSelect<'a>,
         order: Option<&'a [SortedColumn<'a>]>,
+        page: Option<&'a Select<'a>>,
         outer: Option<&Scope<'_>>,
     ) -> Option<Selected> {
         let mut scope = Scope::inside(outer);
         let order = sort_keys(order);
         let OneSelect::Select {
-            distinctness: None | Some(Distinctness::All | Distinctness::Distinct),
+            distinctness: distinctness @ (None | Some(Distinctness::All | Distinctness::Distinct)),
             columns,
             from,
             where_clause,
@@ -93,6 +98,8 @@ impl<'a> Walk<'a> {
         });
         scope.aliases = results.clone().filter_map(|it| alias(it.1)).collect();
 
+        let before = (self.unrepeatable, self.volatile_calls);
+        let outermost = std::mem::replace(&mut self.outermost, scope.depth);
         let mut claims = match from {
             Some(from) => self.sources(from, &mut scope)?,
             None => Vec::new(),
@@ -101,6 +108,9 @@ impl<'a> Walk<'a> {
             claims.extend(self.claims(condition, &scope)?);
         }
         let mut claims = self.settle(claims, &scope);
+        let is_repeatable =
+            before == (self.unrepeatable, self.volatile_calls) && self.outermost == scope.depth;
+        self.outermost = self.outermost.min(outermost);
 
         let groups = group_by.unwrap_or_default();
         self.exprs(
@@ -118,6 +128,9 @@ impl<'a> Walk<'a> {
         if is_aggregate {
             claims.clear();
         }
+        let is_merged = is_aggregate || *distinctness == Some(Distinctness::Distinct);
+        let is_row_by_row = !is_merged && !scope.has_window.get() && window_clause.is_none();
+        self.unrepeatable += usize::from(!is_row_by_row);
 
         let grouped: Vec<Place> = groups
             .iter()
@@ -130,6 +143,7 @@ impl<'a> Walk<'a> {
                 !scope.has_window.get() && (!is_aggregate || grouped.contains(&origin.place));
             Some(Origin {
                 passes_conditions: origin.passes_conditions && is_free,
+                is_merged: origin.is_merged || is_merged,
                 ..origin
             })
         });
@@ -154,6 +168,7 @@ fn result(columns: &[ResultColumn<'_>], scope: &Scope<'_>) -> Relation {
                 relation.fields.push(Field {
                     name,
                     origin: own_origin(expr, scope),
+                    list: own_column(expr, scope).and_then(|it| it.list),
                 });
                 continue;
             }
@@ -181,9 +196,15 @@ fn implied_name(expr: &Expr<'_>) -> Option<Name> {
     Some(name(spelling)).filter(|name| !ROWID_NAMES.iter().any(|it| name.is(it)))
 }
 
+fn own_column(expr: &Expr<'_>, scope: &Scope<'_>) -> Option<Found> {
+    scope
+        .resolve(expr)?
+        .ok()
+        .filter(|it| it.depth == scope.depth)
+}
+
 fn own_origin(expr: &Expr<'_>, scope: &Scope<'_>) -> Option<Origin> {
-    let found = scope.resolve(expr)?.ok()?;
-    found.origin.filter(|_| found.depth == scope.depth)
+    own_column(expr, scope)?.origin
 }
 
 /// The column that a term of GROUP BY is, by its name or by its number.
