@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::catalog::{Column, Stored};
 use super::filter::Filter;
+use super::page::Page;
 use crate::live::dependency::WhyWhole;
 
 /// A column of one use.
@@ -42,6 +43,7 @@ pub(super) struct Facts {
     pub uses: Vec<Stored>,
     /// Each with its use.
     pub conditions: Vec<(usize, Condition)>,
+    pub pages: Vec<Page>,
     left_joins: Vec<LeftJoin>,
 }
 

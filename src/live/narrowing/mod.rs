@@ -13,6 +13,7 @@
 mod catalog;
 mod class;
 mod constant;
+mod doubts;
 mod entry;
 mod facts;
 mod filter;
@@ -22,6 +23,7 @@ mod key_sieve;
 mod keys;
 mod lookup;
 mod order;
+mod page;
 mod parameters;
 mod pattern;
 mod plan;

@@ -19,6 +19,8 @@ use crate::live::dependency::WhyWhole;
 use crate::live::interests::Interests;
 use crate::live::reading::Reading;
 use crate::live::sieve::{ReadStatement, Run};
+use crate::live::statement_reads::StatementReads;
+use crate::sqlite::starts_with_word;
 
 pub(super) struct Plan {
     parameters: Parameters,
@@ -47,9 +49,18 @@ impl Plan {
     pub fn of(sql: &str, run: &Run<'_>, catalog: &Catalog) -> Self {
         let parameters = Parameters::of(sql);
         let facts = facts_of(&parameters.numbered(), run.conn, catalog);
+        let pages = facts
+            .iter()
+            .flat_map(|it| &it.pages)
+            .filter(|it| it.offset.is_some());
+        let deciding = pages.filter_map(|page| {
+            let reads =
+                StatementReads::of(run.conn, run.layouts, &page.select([].into_iter())?, false);
+            Some((page.table_use, reads.ok()?.interests))
+        });
         Self {
             parameters,
-            deciding: Vec::new(),
+            deciding: deciding.collect(),
             router: facts.map(Router::new),
             shapes: Mutex::default(),
         }
@@ -79,8 +90,11 @@ impl Plan {
             is_utf8: catalog.is_utf8,
         };
         let executions = Vec::from_iter(bound.iter().flatten().map(|it| execution(it)));
+        // A pragma may have changed what the statement meant, and a second one changed it back.
+        let is_repeatable = router.facts.pages.is_empty()
+            || !(run.statements.iter()).any(|it| starts_with_word(it.sql.as_bytes(), "PRAGMA"));
         let courses = executions.iter().map(|&execution| {
-            let reach = |it| reach(router, it, execution);
+            let reach = |it| reach(router, it, execution, is_repeatable, catalog);
             let reaches = Vec::from_iter((0..router.facts.uses.len()).map(reach));
             let routes = router.routes(reaches.iter().map(|it| it.rows.is_ok()).collect());
             (reaches, routes)
@@ -194,13 +208,44 @@ impl Plan {
     }
 }
 
-fn reach(router: &Router, table_use: usize, execution: Execution<'_>) -> Reach {
+fn reach(
+    router: &Router,
+    table_use: usize,
+    execution: Execution<'_>,
+    is_repeatable: bool,
+    catalog: &Catalog,
+) -> Reach {
     let known = &router.uses[table_use];
-    let rows = match known.filter.regions(execution) {
+    let mut rows = match known.filter.regions(execution) {
         Err(WhyWhole::NoKey) => Err(known.hindrance.unwrap_or(WhyWhole::NoKey)),
         rows => rows,
     };
-    Reach { rows, shown: None }
+    let page = router
+        .page_of(table_use)
+        .filter(|_| catalog.is_logged(&router.facts.uses[table_use].name));
+    let Some(page) = page else {
+        return Reach { rows, shown: None };
+    };
+    let filtered = rows.clone().unwrap_or_else(|_| Regions::everything());
+    let ends = match is_repeatable {
+        true => page.ends(&known.own_filter, &filtered, execution),
+        false => Err(WhyWhole::UnknownPage),
+    };
+    match ends.as_ref().map(|it| &it.up_to_last) {
+        Ok(Some(up_to_last)) => rows = Ok(filtered.and(up_to_last)),
+        _ if !matches!(rows, Err(WhyWhole::NoKey)) => {}
+        Ok(None) => rows = Err(WhyWhole::PageNotFull),
+        Err(why) => rows = Err(*why),
+    }
+    let from_first = ends.ok().and_then(|it| it.from_first);
+    Reach {
+        shown: rows
+            .as_ref()
+            .ok()
+            .zip(from_first)
+            .map(|(rows, it)| rows.and(&it)),
+        rows,
+    }
 }
 
 /// Without a WAL there are no values, but notifications name rowids.

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::constant::Constant;
 use super::facts::{Condition, Facts, Place};
 use super::filter::{Among, Filter};
+use super::page::Page;
 use super::shape::{Hop, Tie};
 use super::subject::Subject;
 use crate::change::{Columns, Name, TableName};
@@ -108,6 +109,12 @@ impl Router {
         Vec::from_iter((0..self.uses.len()).filter(|&it| self.facts.uses[it].name == *table))
     }
 
+    /// A page of rows that are each known by a unique key has nothing to add.
+    pub fn page_of(&self, table_use: usize) -> Option<&Page> {
+        let page = self.facts.pages.iter().find(|it| it.table_use == table_use);
+        page.filter(|_| !self.has_unique_key(table_use))
+    }
+
     pub fn rowids(&self, table_use: usize) -> Option<&[Constant]> {
         let column = self.facts.uses[table_use].rowid?;
         Some(&self.key(Place { table_use, column })?.choices)
@@ -156,7 +163,7 @@ impl Router {
     }
 
     /// Higher for keys that are likely to tell queries apart.
-    fn rank(&self, table_use: usize) -> [bool; 4] {
+    fn rank(&self, table_use: usize) -> [bool; 5] {
         let (table, Use { keys, filter, .. }) =
             (&self.facts.uses[table_use], &self.uses[table_use]);
         [
@@ -165,6 +172,7 @@ impl Router {
                 .flat_map(|it| &*it.1.choices)
                 .any(|it| !it.parameters().is_empty()),
             !filter.parameters().is_empty(),
+            self.page_of(table_use).is_some(),
             keys.iter().any(|it| table.columns[it.0].leads_an_index),
         ]
     }
@@ -226,7 +234,11 @@ impl Router {
 
     /// The columns of a use's filter and of its page's order, each once.
     fn tested_columns(&self, table_use: usize) -> Vec<Name> {
-        let subjects = self.uses[table_use].filter.subjects();
+        let terms = self.page_of(table_use).into_iter().flat_map(|it| &it.terms);
+        let subjects = self.uses[table_use]
+            .filter
+            .subjects()
+            .chain(terms.map(|it| &it.axis.subject));
         let mut columns = Vec::new();
         for column in subjects.flat_map(Subject::columns) {
             columns.extend(Some(column.clone()).filter(|it| !columns.contains(it)));

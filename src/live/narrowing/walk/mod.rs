@@ -9,6 +9,7 @@ mod conditions;
 mod expressions;
 mod from;
 mod operands;
+mod pages;
 mod select;
 
 use rusqlite::Connection;

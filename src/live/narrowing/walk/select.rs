@@ -131,6 +131,9 @@ impl<'a> Walk<'a> {
         let is_merged = is_aggregate || *distinctness == Some(Distinctness::Distinct);
         let is_row_by_row = !is_merged && !scope.has_window.get() && window_clause.is_none();
         self.unrepeatable += usize::from(!is_row_by_row);
+        if let Some(page) = page {
+            self.add_page(page, columns, is_repeatable && is_row_by_row, &scope);
+        }
 
         let grouped: Vec<Place> = groups
             .iter()
