@@ -15,4 +15,6 @@ mod queries;
 mod random_queries;
 mod reads;
 mod scheduling;
+#[cfg(feature = "narrowing")]
+mod screens;
 mod trial;

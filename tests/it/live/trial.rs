@@ -1,6 +1,7 @@
 //! Keeps live queries beside random writes, and compares each with a fresh read.
 
 use std::sync::Arc;
+use std::thread;
 
 use fastrand::Rng;
 use rowwatch::rusqlite::types::Value;
@@ -44,6 +45,7 @@ pub struct Trial {
     running: Vec<Running>,
     /// How many times a query's value has changed.
     pub changes: usize,
+    pub comparisons: usize,
 }
 
 impl Trial {
@@ -53,6 +55,7 @@ impl Trial {
             outsider,
             running: Vec::new(),
             changes: 0,
+            comparisons: 0,
         }
     }
 
@@ -84,7 +87,35 @@ impl Trial {
         while writes.len() < wanted {
             writes.extend(Some(write(rng)).filter(|sql| self.attempt(rng, sql)));
         }
+        self.check(&writes, label);
+    }
+
+    /// Writes on both connections at once, neither of which waits for the queries. It starts more
+    /// queries meanwhile, and checks every query at the end.
+    pub fn race(&mut self, writes: &[String], queries: Vec<Query>, label: &str) {
+        let (ours, theirs) = writes.split_at(writes.len() / 2);
+        let (db, mut outsider) = (self.db.clone(), self.outsider.take());
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                ours.iter()
+                    .for_each(|sql| drop(db.write(|tx| tx.execute_batch(sql))))
+            });
+            if let Some(outsider) = &mut outsider {
+                scope.spawn(move || {
+                    theirs
+                        .iter()
+                        .for_each(|sql| drop(outsider.execute_batch(sql)))
+                });
+            }
+            queries.into_iter().for_each(|it| drop(self.start(it)));
+        });
+        self.outsider = outsider;
+        self.check(writes, label);
+    }
+
+    fn check(&mut self, writes: &[String], label: &str) {
         self.db.flush().unwrap();
+        self.comparisons += self.running.len();
         for Running { query, live, list } in &mut self.running {
             let difference = live.try_recv();
             if let Some(difference) = difference.unwrap_or_else(|it| panic!("{query:?}: {it}")) {
@@ -95,7 +126,7 @@ impl Trial {
                 *list,
                 self.db.read(|tx| query.rows(tx)).unwrap(),
                 "{label}: {query:?} is stale after {writes:?} with {:?}",
-                Vec::from_iter(live.dependencies().iter().map(ToString::to_string))
+                Vec::from_iter(live.dependencies().iter().map(|it| format!("{it:#}")))
             );
         }
     }

@@ -6,13 +6,14 @@
 
 pub type Rule = (&'static str, &'static [(u32, &'static str)]);
 
-pub const RULES: [&[Rule]; 4] = [SELECTS, JOINS, CONDITIONS, EXPRESSIONS];
+pub const RULES: [&[Rule]; 5] = [SELECTS, SCREENS, JOINS, CONDITIONS, EXPRESSIONS];
 
 #[rustfmt::skip]
 const SELECTS: &[Rule] = &[
     ("select", &[
         (30, "SELECT {results} FROM {from} WHERE {condition}"),
         (8, "SELECT {results} FROM {from}"),
+        (6, "{screen_select}"),
         (4, "SELECT count(*) FROM {from}"),
         (8, "SELECT * FROM {derived} WHERE {column} = {value}"),
         (2, "SELECT DISTINCT {results} FROM {from} WHERE {condition}"),
@@ -101,6 +102,83 @@ const SELECTS: &[Rule] = &[
     ("exclude", &[(1, ""), (1, "EXCLUDE NO OTHERS"), (1, "EXCLUDE CURRENT ROW"), (1, "EXCLUDE GROUP"), (1, "EXCLUDE TIES")]),
 ];
 
+/// What screens ask for: ranges, searches and pages. These are small, so that their pages fill.
+#[rustfmt::skip]
+const SCREENS: &[Rule] = &[
+    ("screen_select", &[
+        (8, "SELECT {shown} FROM {from_screen} WHERE {filters}"),
+        (8, "SELECT {shown} FROM {from_screen} ORDER BY {sorting} {page}"),
+        (12, "SELECT {shown} FROM {from_screen} WHERE {filters} ORDER BY {sorting} {page}"),
+        (3, "SELECT {shown} FROM {table} WHERE (a, id) {less} ({end}, {end}) ORDER BY a {direction}, id {direction} {page}"),
+        (3, "SELECT {shown} FROM {table} WHERE b {less} ?1 OR (b = ?1 AND id {less} ?2) ORDER BY b {direction}, id {direction} {page}"),
+        (2, "SELECT {shown} FROM {table} WHERE {column} LIKE {pattern} ORDER BY {sorting} {page}"),
+        (2, "SELECT {subject} AS {alias}, {shown} FROM {from_screen} ORDER BY {sort_name} {direction}, {sorting} {page}"),
+        (1, "SELECT {shown}, {subject} AS {alias} FROM {from_screen} WHERE {bare} {less} {end} ORDER BY {sort_name} {page}"),
+        (1, "SELECT {shown} FROM {from_screen} WHERE {condition} ORDER BY {sorting} {page}"),
+        (1, "SELECT DISTINCT {column} FROM {from_screen} ORDER BY {sorting} {page}"),
+        (1, "SELECT {column}, count(*) FROM {from_screen} GROUP BY 1 ORDER BY {sorting} {page}"),
+        (1, "SELECT {column}, count(*) OVER () FROM {from_screen} ORDER BY {sorting} {page}"),
+        (1, "SELECT {shown}, {scalar} FROM {from_screen} ORDER BY {sorting} {page}"),
+        (1, "SELECT {shown} FROM {table} WHERE {column} IN (SELECT a FROM t0 ORDER BY b {direction}, id {page})"),
+        (1, "WITH w AS (SELECT * FROM t3 ORDER BY c {direction}, id {page}) SELECT {shown} FROM {from_common}"),
+    ]),
+    ("from_screen", &[
+        (10, "{table}"), (6, "{table} {screen_join} {table} ON {own} = {earlier}"), (1, "{view}"), (1, "{from}"),
+        (1, "{table} {screen_join} {table} ON {own} = {earlier} AND {filter}"),
+        (1, "{table} {screen_join} {table} USING (id)"),
+        (1, "{table} {screen_join} {table} ON {own} = {earlier} {screen_join} {table} ON {own} = {earlier}"),
+        (2, "{screen} {screen_join} {table} ON {own} = {earlier}"),
+        (1, "{merged}"),
+        (1, "{table} {screen_join} json_each({list}) e ON e.value = {column}"),
+    ]),
+    ("merged_select", &[(1, "SELECT DISTINCT {column} FROM {table}"), (1, "SELECT {column}, count(*) FROM {table} GROUP BY 1")]),
+    ("screen_join", &[(2, "JOIN"), (1, "LEFT JOIN")]),
+    ("shown", &[(3, "{column}, {column}"), (3, "*"), (1, "{last}.*"), (1, "{column}")]),
+    ("filters", &[(5, "{filter}"), (2, "{filter} AND {filter}"), (1, "({filter} OR {filter})"), (1, "({filter} AND {filter} OR {filter})")]),
+    ("filter", &[
+        (10, "{subject} {less} {end}"),
+        (2, "{end} {less} {subject}"),
+        (4, "{subject} = {end}"),
+        (1, "{subject} IS {end}"),
+        (1, "{subject} IN ({end}, {end})"),
+        (3, "{subject} {not} BETWEEN {end} AND {end}"),
+        (1, "{end} BETWEEN {subject} AND {subject}"),
+        (3, "({subject}, {subject}) {less} ({end}, {end})"),
+        (1, "({end}, {end}, {column}) {less} ({column}, {column}, {end})"),
+        (1, "({column}, {column}) BETWEEN ({end}, {end}) AND ({end}, {end})"),
+        (3, "({guard} OR {subject} = {end})"),
+        (1, "({subject} {less} {end} OR {guard} AND {column} IS NULL)"),
+        (1, "{column} = coalesce({end}, {column})"),
+        (2, "{subject} {not} IN (SELECT value FROM json_each({list}))"),
+        (1, "{column} IN (SELECT j.value FROM json_each({list}, '$') j {compound} SELECT {end})"),
+        (4, "{subject} {not} LIKE {pattern}"),
+        (1, "{subject} LIKE {pattern} ESCAPE {escape}"),
+        (2, "{subject} GLOB {pattern}"),
+    ]),
+    ("subject", &[
+        (24, "{column}"), (3, "{column} COLLATE {collation}"), (3, "{function_of_one}({column})"),
+        (1, "{function_of_two}({column}, {value})"), (1, "({column} {operator} {column})"), (1, "({column} || {value})"),
+        (1, "CAST({column} AS {type})"), (1, "({unary} {column})"), (1, "date({column})"), (1, "lower({column}) COLLATE NOCASE"),
+        (1, "CASE WHEN {column} THEN {column} ELSE {value} END"),
+    ]),
+    ("end", &[(8, "{value}"), (8, "?"), (1, "?1"), (1, "? || {value}"), (1, "lower(?)"), (1, "CAST(? AS {type})"), (1, "{computed}")]),
+    ("guard", &[(3, "{parameter} IS NULL"), (1, "? ISNULL"), (1, "? = ''"), (1, "1 = ?"), (1, "NOT ?"), (1, "? > 1"), (1, "{value}")]),
+    ("list", &[(2, "'[1, \"a\", 2.0]'"), (1, "'[]'"), (1, "json_object('k', '02', 'l', NULL)"), (1, "json_array(length(?), 'A')"), (1, "'[' || length(?) || ']'")]),
+    ("pattern", &[
+        (3, "?"), (3, "? || '%'"), (1, "? || '*'"), (1, "lower(?) || '_'"), (2, "'a%'"), (2, "'A*'"), (1, "'1%'"), (1, "'2.%'"), (1, "'a_'"),
+        (1, "'%b'"), (1, "'a[bB]*'"), (1, "'a\\%%'"), (1, "'é%'"), (1, "'aa%'"), (1, "{value}"),
+    ]),
+    ("escape", &[(3, "'\\'"), (1, "'a'"), (1, "'%'")]),
+    ("less", &[(1, "<"), (1, "<="), (1, ">"), (1, ">=")]),
+    ("sorting", &[(2, "{subject} {direction}"), (2, "{subject} {direction}, {subject} {direction}"), (1, "{column} {direction}, {column}, {column} DESC")]),
+    ("sort_name", &[(2, "1"), (1, "2"), (3, "{bare}"), (1, "({bare}) COLLATE NOCASE")]),
+    ("direction", &[(3, ""), (3, "DESC"), (1, "ASC NULLS LAST"), (1, "DESC NULLS FIRST"), (1, "NULLS FIRST")]),
+    ("page", &[
+        (3, "LIMIT 1"), (4, "LIMIT 2"), (2, "LIMIT 4"), (1, "LIMIT 30"), (2, "LIMIT 2 OFFSET 2"), (1, "LIMIT 1 OFFSET 3"), (2, "LIMIT 1, 3"),
+        (1, "LIMIT 3, 1"), (1, "LIMIT -1 OFFSET 1"), (1, "LIMIT 2 OFFSET -1"), (1, "LIMIT (? IS 1) + 1"),
+    ]),
+];
+
 #[rustfmt::skip]
 const JOINS: &[Rule] = &[
     ("from", &[(10, "{source}"), (8, "{joined}"), (4, "({joined})"), (1, "(({source}))")]),
@@ -143,6 +221,7 @@ const CONDITIONS: &[Rule] = &[
     ("condition", &[
         (30, "{column} = {constant}"),
         (3, "{constant} == {column}"),
+        (20, "{filter}"),
         (10, "{condition} AND {condition}"),
         (2, "({condition})"),
         (2, "({condition} OR {condition})"),

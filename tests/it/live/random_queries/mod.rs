@@ -31,7 +31,14 @@ pub const SCHEMA: &str = r#"
 const MAX_DEPTH: usize = 7;
 
 /// These holes bring sources into scope, so they are filled before the rest of their form.
-const FROM_CLAUSES: [&str; 4] = ["from", "from_common", "two_tables", "derived"];
+const FROM_CLAUSES: [&str; 6] = [
+    "from",
+    "from_screen",
+    "table",
+    "from_common",
+    "two_tables",
+    "derived",
+];
 
 /// The functions behind REGEXP and MATCH, which SQLite leaves to the program.
 pub fn add_functions(conn: &Connection) -> rowwatch::rusqlite::Result<()> {
@@ -42,20 +49,21 @@ pub fn add_functions(conn: &Connection) -> rowwatch::rusqlite::Result<()> {
     })
 }
 
-/// Many break a constraint, or set a column that is generated or missing.
-pub fn write(rng: &mut Rng) -> String {
+/// Many break a constraint, or set a column that is generated or missing. The ids are below `rows`.
+pub fn write(rng: &mut Rng, rows: u8) -> String {
     let columns = [
         "id", "id", "a", "a", "b", "c", "g", "oid", "rowid", "[true]",
     ];
     let [x, y] = [(); 2].map(|()| columns[rng.usize(..columns.len())]);
     let [j, k, l, m] = [(); 4].map(|()| values::literal(rng));
-    let (t, i) = (rng.u8(..4), rng.u8(..5));
+    let (t, i) = (rng.u8(..4), rng.u8(..rows));
     let or = ["", "OR REPLACE", "OR IGNORE"][rng.usize(..3)];
     match rng.u8(..120) {
         0 => format!("CREATE INDEX i{i} ON t{t}({x}, {y})"),
         1 => format!("CREATE INDEX i{i} ON t{t}({x}) WHERE {y} = {j}"),
         2 => format!("DROP INDEX i{i}"),
-        3..10 => format!("DELETE FROM t{t} WHERE {x} = {j}"),
+        3 => format!("CREATE INDEX i{i} ON t{t}(lower({x}), {y} DESC)"),
+        4..10 => format!("DELETE FROM t{t} WHERE {x} = {j}"),
         10..16 => format!("DELETE FROM t{t} WHERE id = {i}"),
         16..60 => {
             format!("INSERT {or} INTO t{t}(id, a, b, c, oid) VALUES ({i}, {j}, {k}, {l}, {m})")
@@ -102,12 +110,12 @@ impl<'a> Generator<'a> {
         }
     }
 
-    /// One that SQLite accepts. The order of its rows is left open.
-    pub fn query(&mut self) -> Query {
+    /// A form of the rule that SQLite accepts. The order of its rows is left open.
+    pub fn query(&mut self, rule: &str) -> Query {
         loop {
             self.aliases = 0;
             self.forms.clear();
-            let sql = self.in_scope("select").0;
+            let sql = self.in_scope(rule).0;
             // Longer ones are slow, and their results are nearly always empty.
             if sql.len() < 500
                 && let Ok(statement) = self.conn.prepare(&sql)
@@ -130,12 +138,14 @@ impl<'a> Generator<'a> {
                 let name = self.rule("table_name");
                 format!("{} {}", self.source(name), self.rule("indexed"))
             }
-            "view" | "function" | "subquery" | "derived" | "w" => {
+            "view" | "function" | "subquery" | "derived" | "screen" | "merged" | "w" => {
                 let text = match hole {
                     "view" => self.rule("view_name"),
                     "function" => self.rule("function_call"),
                     "subquery" => format!("({})", self.in_scope("select").0),
-                    "derived" => format!("({})", self.in_scope("derived_select").0),
+                    "derived" | "screen" | "merged" => {
+                        format!("({})", self.in_scope(&format!("{hole}_select")).0)
+                    }
                     _ => hole.into(),
                 };
                 self.source(text)
@@ -254,8 +264,8 @@ fn every_form_is_part_of_some_query_that_sqlite_accepts() {
         .collect();
     let rng = &mut Rng::with_seed(0);
     let mut generator = Generator::new(rng, &conn);
-    for _ in 0..30_000 {
-        generator.query();
+    for rule in ["select", "screen_select"].repeat(20_000) {
+        generator.query(rule);
         for form in &generator.forms {
             unseen.remove(form);
         }

@@ -4,12 +4,13 @@ use fastrand::Rng;
 use rowwatch::rusqlite::types::Value;
 
 /// Equal or not by affinity and collation.
-const USUAL: [&str; 15] = [
+const USUAL: [&str; 20] = [
     "0", "1", "1", "1", "2", "2", "3", "NULL", "'1'", "'02'", "2.0", "'a'", "'A'", "'a '", "x'61'",
+    "'ab'", "'B'", "'a%'", "-1", "2.5",
 ];
 
 /// SQLite changes these on some way in or out. The blobs are no valid text in some encoding.
-const ODD: [&str; 12] = [
+const ODD: [&str; 16] = [
     "char(65279, 97)",
     "'\u{feff}1'",
     "char(65534, 97)",
@@ -22,6 +23,10 @@ const ODD: [&str; 12] = [
     "CAST(x'd8d86161' AS TEXT)",
     "0.1 + 0.2",
     "9e999",
+    "0.3",
+    "'Ā'",
+    "'a' || char(9)",
+    "9007199254740993",
 ];
 
 /// SQLite does not show most of these as they were bound.
@@ -45,12 +50,14 @@ pub fn literal(rng: &mut Rng) -> &'static str {
 }
 
 pub fn bound(rng: &mut Rng) -> Value {
-    match rng.u8(..16) {
-        0..6 => Value::Integer(rng.i64(0..3)),
-        6..8 => Value::Text(["1", "a", ""][rng.usize(..3)].into()),
-        8 => Value::Null,
-        9 => Value::Real([2.0, 0.1 + 0.2, f64::INFINITY][rng.usize(..3)]),
-        10 => Value::Blob(b"a".into()),
+    match rng.u8(..20) {
+        0..7 => Value::Integer(rng.i64(0..4)),
+        7..11 => Value::Text(["1", "a", "a", "", "B", "a%", "A*"][rng.usize(..7)].into()),
+        11 => Value::Null,
+        12..14 => {
+            Value::Real([2.0, 0.1 + 0.2, 2.0 + 4.0 * f64::EPSILON, f64::INFINITY][rng.usize(..4)])
+        }
+        14 => Value::Blob(b"a".into()),
         _ => Value::Text(ODD_BOUND[rng.usize(..ODD_BOUND.len())].into()),
     }
 }
