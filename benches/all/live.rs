@@ -21,6 +21,28 @@ struct Shape {
     write: &'static str,
 }
 
+/// Edits the message that has the query's number. Message n has the date n.
+const EDIT: &str = "UPDATE mail SET name = 'name ' || random() WHERE id = ?";
+
+/// Edits the first message of the page that has the query's number.
+const EDIT_PAGE: &str = "UPDATE mail SET name = 'name ' || random() WHERE id = ? * 5";
+
+/// These are compared only with themselves among fewer queries. SQLite has no index for an optional
+/// filter or a computed pattern, so a range of ids spares those a scan of the table.
+#[rustfmt::skip]
+static SCREENS: [Shape; 9] = [
+    Shape { name: "or", query: "SELECT name FROM mail WHERE id = ?1 OR date = -?1", write: EDIT },
+    Shape { name: "optional", query: "SELECT name FROM mail WHERE id BETWEEN ?1 - 20 AND ?1 + 20 AND (?1 IS NULL OR date = ?1)", write: EDIT },
+    Shape { name: "list", query: "SELECT name FROM mail WHERE id IN (SELECT value FROM json_each(json_array(?1, -?1)))", write: EDIT },
+    Shape { name: "range", query: "SELECT name FROM mail WHERE date >= ?1 AND date < ?1 + 1", write: EDIT },
+    Shape { name: "prefix", query: "SELECT name FROM mail WHERE id BETWEEN ?1 - 20 AND ?1 + 20 AND subject LIKE ?1 || ':%'", write: EDIT },
+    Shape { name: "function", query: "SELECT name FROM mail WHERE lower(subject) = ?1 || ': hello'", write: EDIT },
+    Shape { name: "keyset", query: "SELECT name FROM mail WHERE folder = 1 AND (date, id) < (?1 * 5 + 1, 0) ORDER BY date DESC, id DESC LIMIT 5", write: EDIT_PAGE },
+    Shape { name: "keyset-join", query: "SELECT m.name FROM mail m JOIN users u ON u.id = sender WHERE folder = 1 AND (date, m.id) < (?1 * 5 + 1, 0) \
+                ORDER BY date DESC, m.id DESC LIMIT 5", write: EDIT_PAGE },
+    Shape { name: "parentheses", query: "SELECT m.name FROM (mail m JOIN users u ON u.id = sender) WHERE m.id = ?1", write: EDIT },
+];
+
 const ROW: Shape = Shape {
     name: "row",
     query: "SELECT name FROM users WHERE id = ?",
@@ -73,44 +95,82 @@ pub fn run(bench: &Bench) -> Outcome<()> {
         }
         drop(ours);
 
-        let (mut few, mut lots) = (crowd(many, 10.min(many))?, crowd(many, many)?);
-        let [few, lots] =
-            bench.alternate(9, [&mut || few.write(writes), &mut || lots.write(writes)])?;
-        let detail = format!("{} and {}", lots.each(1), few.each(1));
-        report(
-            &format!("{name}: with {many} queries, over 10"),
-            lots.median() / few.median(),
-            Target::AtMost(2.0),
-            detail,
-        );
-
-        let path = prepare(bench, many)?;
-        let kilobytes = Contestant::rowwatch(&[&VERB, &name, &path])?.ask("start", many)?[0];
-        report(
-            &format!("{name}: kilobytes for each query"),
-            kilobytes,
-            Target::AtMost(4.0),
-            "",
-        );
+        measure_scale(bench, shape, || prepare(bench, many))?;
     }
+    for shape in &SCREENS {
+        measure_scale(bench, shape, || prepare_mail(bench, many))?;
+    }
+    Ok(())
+}
+
+fn measure_scale(
+    bench: &Bench,
+    shape: &'static Shape,
+    prepare: impl Fn() -> Outcome<PathBuf>,
+) -> Outcome<()> {
+    let (name, many, writes) = (
+        shape.name,
+        bench.size(10_000),
+        bench.size(WRITES_TO_A_ROUND),
+    );
+    let crowd = |queries| Crowd::start(&prepare()?, shape, queries);
+    let (mut few, mut lots) = (crowd(10.min(many))?, crowd(many)?);
+    let [few, lots] =
+        bench.alternate(9, [&mut || few.write(writes), &mut || lots.write(writes)])?;
+    let detail = format!("{} and {}", lots.each(1), few.each(1));
+    report(
+        &format!("{name}: with {many} queries, over 10"),
+        lots.median() / few.median(),
+        Target::AtMost(1.5),
+        detail,
+    );
+
+    let kilobytes = Contestant::rowwatch(&[&VERB, &name, &prepare()?])?.ask("start", many)?[0];
+    report(
+        &format!("{name}: kilobytes for each query"),
+        kilobytes,
+        Target::AtMost(4.0),
+        "",
+    );
     Ok(())
 }
 
 /// In a process of its own, so that its peak memory is that of the queries.
 pub fn serve(shape: &str, path: &Path) -> Outcome<()> {
+    let mut shapes = [&ROW, &FEED].into_iter().chain(&SCREENS);
+    let shape = shapes.find(|it| it.name == shape).ok_or("no such shape")?;
     Requests::new().serve(|_, queries| {
-        let mut crowd = Crowd::start(path, if shape == ROW.name { &ROW } else { &FEED }, 1)?;
+        let mut crowd = Crowd::start(path, shape, 1)?;
         let before = peak_kilobytes();
         crowd.grow_to(queries)?;
         Ok(vec![(peak_kilobytes() - before) / queries as f64])
     })
 }
 
+fn numbers(count: usize) -> String {
+    format!("WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT {count})")
+}
+
+/// One folder with five messages for each query.
+fn prepare_mail(bench: &Bench, queries: usize) -> Outcome<PathBuf> {
+    let path = bench.new_path();
+    Connection::open(&path)?.execute_batch(&format!(
+        "CREATE TABLE users(id INTEGER PRIMARY KEY, name TEXT);
+         CREATE TABLE mail(id INTEGER PRIMARY KEY, folder INT, sender INT, date INT, subject TEXT, name TEXT);
+         {} INSERT INTO users SELECT i, 'name' FROM n;
+         INSERT INTO mail SELECT id, 1, id, id, id || ': Hello', name FROM users;
+         CREATE INDEX by_folder ON mail(folder, date);
+         CREATE INDEX by_date ON mail(date);
+         CREATE INDEX by_sender ON mail(sender);
+         CREATE INDEX by_subject ON mail(lower(subject));
+         PRAGMA journal_mode = WAL;",
+        numbers(queries * 5),
+    ))?;
+    Ok(path)
+}
+
 fn prepare(bench: &Bench, keys: usize) -> Outcome<PathBuf> {
     let (path, messages) = (bench.new_path(), keys * MESSAGES_TO_A_CHANNEL);
-    let numbers = |count| {
-        format!("WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT {count})")
-    };
     Connection::open(&path)?.execute_batch(&format!(
         "CREATE TABLE users(id INTEGER PRIMARY KEY, name TEXT);
          CREATE TABLE messages(id INTEGER PRIMARY KEY, channel INTEGER, author INTEGER, body TEXT);
