@@ -149,7 +149,9 @@ impl Router {
                 ..key.clone()
             };
             let Use { filter, keys, .. } = &mut self.uses[to.table_use];
-            *filter = Filter::All(vec![filter.clone(), Filter::Among(key.clone())]);
+            if let Filter::All(parts) = filter {
+                parts.push(Filter::Among(key.clone()));
+            }
             keys.push((to.column, key));
         }
     }

@@ -17,6 +17,9 @@ use crate::live::narrowing::pattern::Pattern;
 use crate::live::narrowing::scope::Scope;
 use crate::live::narrowing::subject::Axis;
 
+/// Later values of a row are taken for ties.
+const MAX_PAIRS: usize = 4;
+
 impl<'a> Walk<'a> {
     pub(super) fn equality(
         &mut self,
@@ -183,7 +186,7 @@ impl<'a> Walk<'a> {
                 other.constant.clone()?,
             ))
         });
-        let mut pairs = Vec::from_iter(pairs);
+        let mut pairs = Vec::from_iter(pairs.take(MAX_PAIRS));
         let is_whole = pairs.len() == ours.len();
         let Some((scale, constant)) = pairs.pop() else {
             let hindered = first.hindrance.filter(|_| theirs[0].constant.is_some());
