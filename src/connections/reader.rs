@@ -77,8 +77,11 @@ fn install(
 ) -> rusqlite::Result<()> {
     let ChainedHooks { authorizer, tracer } = hooks;
     conn.authorizer(authorizer.map(|mut authorize| {
+        let handle = Arc::clone(&handle);
         move |request: AuthContext<'_>| {
-            contain(|| authorize(request)).unwrap_or(Authorization::Deny)
+            let answer = contain(|| authorize(request)).unwrap_or(Authorization::Deny);
+            handle.note_answer(request.action, answer);
+            answer
         }
     }))?;
 

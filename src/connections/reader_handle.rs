@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use rusqlite::hooks::{AuthAction, Authorization};
 use rusqlite::{Connection, InterruptHandle};
 
 use crate::sqlite::Statement;
@@ -19,6 +20,8 @@ pub(crate) struct ReaderHandle {
     recording: Mutex<Option<Recording>>,
     interrupt: InterruptHandle,
     is_cancelled: AtomicBool,
+    /// It stays set, since the statement that was compiled may be cached.
+    hides_values: AtomicBool,
 }
 
 /// The statements that started, nested ones too: that is how a full-text table is seen to read its
@@ -28,6 +31,8 @@ pub(crate) struct Recording {
     /// By their text.
     pub statements: BTreeMap<String, Executions>,
     pub is_incomplete: bool,
+    /// The program's authorizer has made a column or a function read as NULL on this reader.
+    pub hides_values: bool,
     pub started: Option<Instant>,
     expanded_bytes: usize,
 }
@@ -45,6 +50,7 @@ impl ReaderHandle {
             recording: Mutex::new(None),
             interrupt: conn.get_interrupt_handle(),
             is_cancelled: AtomicBool::new(false),
+            hides_values: AtomicBool::new(false),
         }
     }
 
@@ -56,7 +62,10 @@ impl ReaderHandle {
     }
 
     pub fn stop_recording(&self) -> Recording {
-        self.recording.lock().take().unwrap_or_default()
+        Recording {
+            hides_values: self.hides_values.load(Ordering::SeqCst),
+            ..self.recording.lock().take().unwrap_or_default()
+        }
     }
 
     /// Fails the running statement and each later one, until the reader goes back to its pool.
@@ -68,6 +77,14 @@ impl ReaderHandle {
     pub(super) fn reset(&self) {
         self.is_cancelled.store(false, Ordering::SeqCst);
         self.recording.lock().take();
+    }
+
+    pub(super) fn note_answer(&self, action: AuthAction<'_>, answer: Authorization) {
+        if let (AuthAction::Read { .. } | AuthAction::Function { .. }, Authorization::Ignore) =
+            (action, answer)
+        {
+            self.hides_values.store(true, Ordering::SeqCst);
+        }
     }
 
     pub(super) fn note_start(&self, statement: Statement<'_>) {

@@ -67,6 +67,8 @@ pub enum WhyWhole {
     PageNotFull,
     /// Where the page of an ORDER BY with a LIMIT ends cannot be found for certain.
     UnknownPage,
+    /// The program's authorizer has made a column or a function read as NULL, with `Ignore`.
+    Authorizer,
 }
 
 impl Dependency {
@@ -194,6 +196,7 @@ impl fmt::Display for WhyWhole {
             Self::Collation => "it is compared in a collation that cannot be followed",
             Self::OuterJoin => "an outer join keeps the condition from its rows",
             Self::Subquery => "the condition does not reach inside a subquery or a view",
+            Self::Authorizer => "the authorizer hides values",
             Self::PageNotFull => "the page is not full",
             Self::UnknownPage => "the end of the page is not known for certain",
         })

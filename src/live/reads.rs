@@ -56,6 +56,11 @@ impl Reads {
                 sql,
             });
         }
+        // Keys rest on the stored values, which are not those that such statements have seen.
+        let (sieve, why_whole) = match sieve {
+            Some(_) if recording.hides_values => (None, WhyWhole::Authorizer),
+            sieve => (sieve, WhyWhole::FeatureOff),
+        };
         let mut reading = Reading::default();
         if let Some((sieve, holder)) = sieve {
             let run = Run {
@@ -68,7 +73,7 @@ impl Reads {
         }
         for ReadStatement { reads, .. } in &statements {
             if sieve.is_none() {
-                reading.extend(&reads.interests, WhyWhole::FeatureOff);
+                reading.extend(&reads.interests, why_whole);
             }
             reading.explain_all_columns(&reads.why_all_columns);
         }

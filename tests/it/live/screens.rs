@@ -1,6 +1,7 @@
 //! Which queries a commit runs, among the ranges, searches and pages that screens ask for.
 
 use rowwatch::rusqlite::functions::FunctionFlags;
+use rowwatch::rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 use rowwatch::rusqlite::types::Value;
 use rowwatch::{Database, WhyWhole};
 
@@ -164,6 +165,30 @@ fn a_search_ends_with_its_page_unless_its_pattern_is_cut_short() {
     assert_eq!(
         crowd.after_local("UPDATE messages SET subject = 'RE' WHERE id = 900"),
         (1, 1)
+    );
+}
+
+#[test]
+fn a_column_that_the_authorizer_reads_as_null_is_no_key() {
+    let builder = Database::builder().authorizer(|request: AuthContext<'_>| match request.action {
+        AuthAction::Read {
+            column_name: "score",
+            ..
+        } => Authorization::Ignore,
+        _ => Authorization::Allow,
+    });
+    let mut crowd = Crowd::with(Mode::Wal, builder, SCHEMA);
+    for rest in [
+        "WHERE score IS NULL",
+        "WHERE coalesce(score, 0) = 0",
+        "ORDER BY score, id LIMIT 2",
+    ] {
+        crowd.add(&format!("SELECT body FROM messages {rest}"), []);
+    }
+    assert_eq!(edit(&mut crowd, 1), (3, 3));
+    assert_eq!(
+        crowd.dependencies(),
+        ["main.messages whole, because the authorizer hides values"]
     );
 }
 
