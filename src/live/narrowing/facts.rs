@@ -38,6 +38,15 @@ pub(super) enum Condition {
     Hindered(WhyWhole),
 }
 
+/// A condition on one use. Whether it is a fact depends on the clause in which it stands.
+pub(super) struct Claim {
+    /// The scope, and the source in it, to which the use belongs.
+    pub depth: usize,
+    pub source: usize,
+    pub table_use: usize,
+    pub condition: Condition,
+}
+
 #[derive(Default)]
 pub(super) struct Facts {
     pub uses: Vec<Stored>,

@@ -5,12 +5,11 @@ use std::slice;
 use sqlite3_parser::ast::{Expr, LikeOperator};
 
 use super::Walk;
-use super::conditions::Claim;
 use super::operands::{Operand, Target, peel};
 use crate::change::Value;
 use crate::live::dependency::WhyWhole;
 use crate::live::narrowing::catalog::name;
-use crate::live::narrowing::facts::Condition;
+use crate::live::narrowing::facts::{Claim, Condition};
 use crate::live::narrowing::filter::{Among, Filter};
 use crate::live::narrowing::order::Comparison;
 use crate::live::narrowing::pattern::Pattern;

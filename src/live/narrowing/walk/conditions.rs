@@ -7,19 +7,10 @@ use super::operands::{Operand, chain, peel};
 use crate::change::Value;
 use crate::live::dependency::WhyWhole;
 use crate::live::narrowing::constant::Constant;
-use crate::live::narrowing::facts::Condition;
+use crate::live::narrowing::facts::{Claim, Condition};
 use crate::live::narrowing::filter::Filter;
 use crate::live::narrowing::order::Comparison;
 use crate::live::narrowing::scope::{Found, Scope};
-
-/// A condition on one use. Whether it is a fact depends on the clause in which it stands.
-pub(super) struct Claim {
-    /// The scope, and the source in it, to which the use belongs.
-    pub depth: usize,
-    pub source: usize,
-    pub table_use: usize,
-    pub condition: Condition,
-}
 
 impl<'a> Walk<'a> {
     pub(super) fn claims(

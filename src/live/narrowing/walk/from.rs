@@ -7,14 +7,13 @@ use sqlite3_parser::ast::{
     QualifiedName, SelectTable, Stmt,
 };
 
-use super::conditions::Claim;
 use super::select::alias;
 use super::{Context, Walk, parse};
 use crate::change::Name;
 use crate::live::dependency::WhyWhole;
 use crate::live::narrowing::catalog::{Object, Stored, name};
 use crate::live::narrowing::constant::Constant;
-use crate::live::narrowing::facts::{Origin, Place};
+use crate::live::narrowing::facts::{Claim, Origin, Place};
 use crate::live::narrowing::scope::{Field, Found, Relation, Scope, Source};
 
 /// SQLite joins at most 64 tables, but a statement can have many joins.

@@ -5,12 +5,11 @@ use std::sync::Arc;
 use sqlite3_parser::ast::{Expr, Operator};
 
 use super::Walk;
-use super::conditions::Claim;
 use crate::change::{Name, Value};
 use crate::live::dependency::WhyWhole;
 use crate::live::narrowing::catalog::name;
 use crate::live::narrowing::constant::Constant;
-use crate::live::narrowing::facts::{Condition, Origin, Place};
+use crate::live::narrowing::facts::{Claim, Condition, Origin, Place};
 use crate::live::narrowing::filter::Filter;
 use crate::live::narrowing::printer::{Nul, Printed};
 use crate::live::narrowing::scope::{Found, NotFound, Scope};

@@ -6,11 +6,10 @@ use sqlite3_parser::ast::{
 };
 
 use super::Walk;
-use super::conditions::Claim;
 use super::expressions::sort_keys;
 use crate::change::Name;
 use crate::live::narrowing::catalog::name;
-use crate::live::narrowing::facts::{Origin, Place};
+use crate::live::narrowing::facts::{Claim, Origin, Place};
 use crate::live::narrowing::scope::{Field, Found, Relation, Scope};
 use crate::sqlite::ROWID_NAMES;
 
