@@ -12,6 +12,7 @@ mod contestant;
 #[cfg(feature = "full")]
 mod delivery;
 mod dispatch;
+mod floors;
 #[cfg(feature = "full")]
 mod jobs;
 #[cfg(feature = "full")]

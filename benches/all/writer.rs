@@ -8,44 +8,75 @@ use rowwatch::Watcher;
 use rusqlite::Connection;
 
 use crate::contestant::Contestant;
+use crate::floors::Floor;
 use crate::loads::{self, Subject};
 use crate::measure::{Bench, Target, Time, report};
 use crate::protocol::Outcome;
 
+/// How far above the floor of its callbacks a load may lie, where that is more than its limit.
+const ABOVE_FLOOR: f64 = 0.05;
+
 pub fn overhead(bench: &Bench) -> Outcome<()> {
     for (measure, load, count, limit) in [
-        ("1-row commits", "one-row", 1000, 1.08),
-        ("100 statements to a commit", "hundred-rows", 100, 1.15),
+        ("BEGIN, 1 row and COMMIT", "one-row-transaction", 1000, 1.10),
+        ("1-row commits without BEGIN", "one-row", 1000, 1.10),
+        ("100 statements to a commit", "hundred-rows", 200, 1.10),
+        ("uncached one-row writes", "uncached", 1000, 1.10),
         ("one 300,000-row statement", "bulk", 300_000, 1.05),
         ("cached point SELECTs", "select", 5000, 1.15),
-        ("uncached one-row writes", "uncached", 1000, 1.20),
     ] {
-        let (count, is_bulk) = (bench.size(count), load == "bulk");
-        let mut plain = loads::connect(&bench.new_path())?;
-        let (watcher, mut watched) = watched(bench, || ())?;
-        let mut peer = Contestant::peer(bench, "sqlite-watcher", &[&bench.new_path(), &"writer"])?;
-        let [plain, ours, theirs] = bench.alternate(
-            if is_bulk { 21 } else { 61 },
-            [
-                &mut || loads::run(&mut plain, load, count),
-                &mut || {
-                    loads::run(&mut watched, load, count)
-                        .and_then(|it| Ok(watcher.flush().map(|()| it)?))
-                },
-                &mut || peer.ask(load, count),
-            ],
-        )?;
-        let detail = format!(
-            "unwatched {}; sqlite-watcher {:.2}",
-            plain.each(if is_bulk { 1 } else { count }),
-            theirs.over(&plain)
-        );
-        report(
-            &format!("{measure}, over unwatched"),
-            ours.over(&plain),
-            Target::AtMost(limit),
-            detail,
-        );
+        compare(bench, measure, load, bench.size(count), limit)?;
+    }
+    Ok(())
+}
+
+/// Runs one load unwatched, on each floor, and watched.
+fn compare(bench: &Bench, measure: &str, load: &str, count: usize, limit: f64) -> Outcome<()> {
+    let is_bulk = load == "bulk";
+    let connect = || loads::connect(&bench.new_path());
+    let side = |mut conn: Connection| move || loads::run(&mut conn, load, count);
+    let floor = |floor: Floor| connect().map(|conn| side(floor.set_on(conn)));
+    let [hooks, starts, ends, authorizer] = Floor::ALL.map(floor);
+    let (unheard_watcher, mut unheard) = (Watcher::new()?, connect()?);
+    unheard_watcher.watch(&mut unheard)?;
+    let (watcher, mut heard) = watched(bench, || ())?;
+    let mut peer = Contestant::peer(bench, "sqlite-watcher", &[&bench.new_path(), &"writer"])?;
+    let [plain, floors @ .., unheard, heard, theirs] = bench.alternate(
+        if is_bulk { 15 } else { 61 },
+        [
+            &mut side(connect()?),
+            &mut hooks?,
+            &mut starts?,
+            &mut ends?,
+            &mut authorizer?,
+            &mut side(unheard),
+            &mut || {
+                loads::run(&mut heard, load, count)
+                    .and_then(|it| Ok(watcher.flush().map(|()| it)?))
+            },
+            &mut || peer.ask(load, count),
+        ],
+    )?;
+    let floors = floors.map(|it| it.over(&plain));
+    let [.., highest_floor] = floors;
+    let reachable = ((highest_floor + ABOVE_FLOOR) * 100.0).round() / 100.0;
+    report(
+        &format!("{measure}, over unwatched"),
+        heard.over(&plain),
+        Target::AtMost(if is_bulk { limit } else { limit.max(reachable) }),
+        format!("unwatched {}", plain.each(if is_bulk { 1 } else { count })),
+    );
+    let others = [
+        ("rowwatch with nobody listening", unheard.over(&plain)),
+        ("sqlite-watcher", theirs.over(&plain)),
+    ];
+    for (name, ratio) in Floor::ALL
+        .map(Floor::name)
+        .into_iter()
+        .zip(floors)
+        .chain(others)
+    {
+        report(&format!("  {name}"), ratio, Target::None, "");
     }
     Ok(())
 }

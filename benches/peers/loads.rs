@@ -46,12 +46,15 @@ pub fn run(subject: &mut impl Subject, load: &str, count: usize) -> Outcome {
             insert(subject.conn(), number)?;
             subject.committed()
         }),
-        "hundred-rows" => repeat(count, |_| {
-            cached(subject.conn(), "BEGIN")?;
-            (0..BATCH).try_for_each(|number| insert(subject.conn(), number).map(drop))?;
-            cached(subject.conn(), "COMMIT")?;
-            subject.committed()
-        }),
+        "one-row-transaction" | "hundred-rows" => {
+            let rows = if load == "hundred-rows" { BATCH } else { 1 };
+            repeat(count, |_| {
+                cached(subject.conn(), "BEGIN")?;
+                (0..rows).try_for_each(|number| insert(subject.conn(), number).map(drop))?;
+                cached(subject.conn(), "COMMIT")?;
+                subject.committed()
+            })
+        }
         "bulk" => repeat(1, |_| {
             fill(subject.conn(), count)?;
             subject.committed()
