@@ -126,8 +126,13 @@ impl Inbox {
                 queue.join_merged(position);
             }
         }
-        queue.rest.note_commit(self.limits.batching, Instant::now());
-        self.wake_for_commit(queue);
+        // While nobody listens, the queue stays empty and the dispatcher sleeps on.
+        if queue.closed || !queue.slots.is_empty() {
+            queue.rest.note_commit(self.limits.batching, Instant::now);
+            if !queue.rest.is_napping() {
+                self.wake(queue);
+            }
+        }
     }
 
     /// The commits that it has ever had, and those that wait.
@@ -268,12 +273,6 @@ impl Inbox {
             return Err(Error::Closed);
         }
         Ok(queue)
-    }
-
-    fn wake_for_commit(&self, queue: MutexGuard<'_, Queue>) {
-        if !queue.rest.is_napping() && (queue.closed || !queue.slots.is_empty()) {
-            self.wake(queue);
-        }
     }
 
     fn wake(&self, queue: MutexGuard<'_, Queue>) {

@@ -13,6 +13,9 @@ use std::time::{Duration, Instant};
 /// After this many failed trials, there is one in 256 waits.
 const MAX_FAILURES: u32 = 7;
 
+/// After the first commits of a nap, only one in this many is timed.
+const STRIDE: u32 = 8;
+
 #[derive(Default)]
 pub(super) struct Rest {
     last_commit: Option<Instant>,
@@ -30,6 +33,16 @@ struct Nap {
     halfway: Instant,
     has_early_commit: bool,
     has_late_commit: bool,
+    commits: u32,
+}
+
+impl Nap {
+    /// The clock costs the writer time, and serves only to find one commit in the second half.
+    /// That half of a steady stream always has a commit that is timed.
+    fn times_next_commit(&mut self) -> bool {
+        self.commits = self.commits.wrapping_add(1);
+        !self.has_late_commit && (self.commits <= 2 * STRIDE || self.commits.is_multiple_of(STRIDE))
+    }
 }
 
 impl Rest {
@@ -44,11 +57,20 @@ impl Rest {
             halfway: now() + length / 2,
             has_early_commit: false,
             has_late_commit: false,
+            commits: 0,
         });
         self.nap.is_some()
     }
 
-    pub fn note_commit(&mut self, length: Duration, now: Instant) {
+    pub fn note_commit(&mut self, length: Duration, now: impl FnOnce() -> Instant) {
+        if self
+            .nap
+            .as_mut()
+            .is_some_and(|nap| !nap.times_next_commit())
+        {
+            return;
+        }
+        let now = now();
         let last = self.last_commit.replace(now);
         self.is_brisk |= last.is_some_and(|last| now - last < length / 2);
         match &mut self.nap {
@@ -95,7 +117,7 @@ mod tests {
                 rest.end_nap();
                 nap_ends = rest.begin_nap(length, || end).then_some(end + length);
             }
-            rest.note_commit(length, now);
+            rest.note_commit(length, || now);
             match nap_ends {
                 Some(end) if waits_to_hear => now = end,
                 Some(_) => {}
@@ -110,7 +132,9 @@ mod tests {
 
     #[test]
     fn only_a_stream_of_commits_is_held_up_for_long() {
-        assert_eq!(wakes(500, 20, false), 3);
+        for gap in 1..=120 {
+            assert_eq!(wakes(500, gap, false), 3, "{gap} µs apart");
+        }
         assert_eq!(wakes(500, 20, true), 991);
         assert_eq!(wakes(500, 300, false), 1000);
         assert_eq!(wakes(0, 20, false), 1000);
