@@ -108,11 +108,18 @@ impl Db {
 
     /// The version moves with each commit of this connection, and when it first sees another's
     /// commit. Asking takes no lock.
+    #[inline]
     pub fn data_version(&self, database: &CStr) -> Option<u32> {
         let mut version: u32 = 0;
         let (control, out) = (ffi::SQLITE_FCNTL_DATA_VERSION, (&raw mut version).cast());
+        // Null stands for `main`, and spares SQLite a search by name.
+        let name = if database == c"main" {
+            ptr::null()
+        } else {
+            database.as_ptr()
+        };
         // SAFETY: the connection is open, and this control writes one `unsigned int` to `out`.
-        let code = unsafe { ffi::sqlite3_file_control(self.raw, database.as_ptr(), control, out) };
+        let code = unsafe { ffi::sqlite3_file_control(self.raw, name, control, out) };
         (code == ffi::SQLITE_OK).then_some(version)
     }
 

@@ -172,8 +172,9 @@ impl SchemaCache {
             if schema.checked_at == self.epoch {
                 return Ok(&mut self.schemas[position]);
             }
-            if schema.is_current(db) {
-                schema.data_version = db.data_version(&schema.c_name);
+            let data_version = db.data_version(&schema.c_name);
+            if schema.is_current_at(db, data_version) {
+                schema.data_version = data_version;
                 schema.checked_at = self.epoch;
                 return Ok(&mut self.schemas[position]);
             }
@@ -205,7 +206,11 @@ impl Schema {
     }
 
     fn is_current(&self, db: &OwnSql) -> bool {
-        db.data_version(&self.c_name) == self.data_version
+        self.is_current_at(db, db.data_version(&self.c_name))
+    }
+
+    fn is_current_at(&self, db: &OwnSql, data_version: Option<u32>) -> bool {
+        data_version == self.data_version
             || Stamp::of(db, &self.listing.database).is_ok_and(|stamp| stamp == self.stamp)
     }
 
