@@ -71,7 +71,12 @@ impl<'a> Statement<'a> {
     }
 
     pub fn has_run(self) -> bool {
-        self.counter(ffi::SQLITE_STMTSTATUS_RUN) != 0
+        self.runs() != 0
+    }
+
+    /// Each trigger that it has fired counts as a run too.
+    pub fn runs(self) -> u32 {
+        self.counter(ffi::SQLITE_STMTSTATUS_RUN).cast_unsigned()
     }
 
     pub fn recompiles(self) -> c_int {

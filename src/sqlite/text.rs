@@ -36,6 +36,17 @@ impl<'a> Text<'a> {
         unsafe { CStr::from_ptr(self.0) }.to_bytes()
     }
 
+    /// Ignores ASCII case, and does not measure the string. The prefix must be in lower case.
+    #[inline]
+    pub fn starts_with(self, prefix: &CStr) -> bool {
+        let matches = |(index, expected): (usize, &u8)| {
+            // SAFETY: this is a live C string, and each earlier byte has matched one that is not NUL.
+            let byte = unsafe { *self.0.cast::<u8>().add(index) };
+            byte.to_ascii_lowercase() == *expected
+        };
+        !self.is_null() && prefix.to_bytes().iter().enumerate().all(matches)
+    }
+
     pub fn lossy(self) -> Cow<'a, str> {
         String::from_utf8_lossy(self.bytes())
     }

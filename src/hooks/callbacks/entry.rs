@@ -9,6 +9,7 @@ use super::watched::Watched;
 use crate::change::Op;
 use crate::error::contain;
 use crate::hooks::statement::Request;
+use crate::hooks::transaction::Recorder;
 use crate::sqlite::{Stage, Statement, Text};
 
 /// The connection owns its state as client data of this name. Each copy of this crate in a program
@@ -57,7 +58,9 @@ pub(super) unsafe extern "C" fn on_commit(data: *mut c_void) -> c_int {
     if watched.commit_guard.refuses_commit() {
         return 1;
     }
-    watched.record(|recorder, db| recorder.on_commit(db));
+    if !watched.takes_shortcut(Recorder::try_commit) {
+        watched.on_commit();
+    }
     0
 }
 
@@ -88,7 +91,9 @@ pub(super) unsafe extern "C" fn on_trace(
     if event == ffi::SQLITE_TRACE_STMT {
         // SAFETY: for this event the detail is the statement's text, or null if memory ran out.
         let text = unsafe { Text::new(detail.cast()) };
-        if !statement.is_query() && !watched.takes_shortcut(|it, _| it.try_start(statement)) {
+        if !statement.is_query()
+            && !watched.takes_shortcut(|it, db| it.try_start(db, statement, text))
+        {
             watched.on_statement_start(statement, text);
         }
         watched.chain.started(text);

@@ -42,11 +42,11 @@ impl Watched {
     pub fn record<T>(&self, event: impl FnOnce(&mut Recorder, &OwnSql) -> T) -> Option<T> {
         let mut recorder = self.recorder.try_borrow_mut().ok()?;
         let outcome = contain(|| {
-            recorder.leave_shortcut(&self.db);
+            recorder.leave_shortcut();
             event(&mut recorder, &self.db)
         });
         if outcome.is_none() {
-            contain(|| recorder.recover(&self.db));
+            self.recover(&mut recorder);
         }
         if self.missed_rollback.take() {
             contain(|| recorder.on_rollback());
@@ -56,8 +56,13 @@ impl Watched {
 
     #[inline]
     pub fn takes_shortcut(&self, event: impl FnOnce(&mut Recorder, &Db) -> bool) -> bool {
-        let recorder = self.recorder.try_borrow_mut();
-        recorder.is_ok_and(|mut it| contain(|| event(&mut it, &self.db)) == Some(true))
+        let Ok(mut recorder) = self.recorder.try_borrow_mut() else {
+            return false;
+        };
+        contain(|| event(&mut recorder, &self.db)).unwrap_or_else(|| {
+            self.recover(&mut recorder);
+            false
+        })
     }
 
     #[inline(never)]
@@ -102,5 +107,15 @@ impl Watched {
     #[inline(never)]
     pub fn on_row(&self, op: Op, database: Text<'_>, table: Text<'_>, rowid: i64) {
         self.record(|recorder, db| recorder.on_row(db, op, database, table, rowid));
+    }
+
+    #[inline(never)]
+    pub fn on_commit(&self) {
+        self.record(|recorder, db| recorder.on_commit(db));
+    }
+
+    #[cold]
+    fn recover(&self, recorder: &mut Recorder) {
+        contain(|| recorder.recover(&self.db));
     }
 }

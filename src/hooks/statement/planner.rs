@@ -110,6 +110,10 @@ impl Planner {
         action
     }
 
+    pub fn forget(&mut self, statement: StatementId) {
+        self.known.remove(&statement);
+    }
+
     pub fn note_definition(&mut self, db: &Db) {
         let is_planned = |it: &Statement<'_>| it.has_run() && self.known.contains_key(&it.id());
         let unplanned = db.statements().filter(|it| it.writes() && !is_planned(it));

@@ -2,6 +2,7 @@
 //!
 //! The `recorder` follows each `execution` of a statement, and keeps its rows in `pending` until
 //! the `commit` publishes them. When a write ends, its `verdict` says what the hook left out.
+//! The commonest statements need no verdict, and take a `shortcut`.
 
 mod commit;
 mod execution;
@@ -10,6 +11,7 @@ mod pending;
 mod recorder;
 mod repeats;
 mod running;
+mod shortcut;
 mod verdict;
 
 pub(crate) use manual::{notify_committed, record};

@@ -37,6 +37,7 @@ pub(crate) struct Pending {
     max_rows: usize,
     /// Some entries were dropped, so a table may have none or only some.
     needs_tidying: bool,
+    generation: u64,
 }
 
 impl Pending {
@@ -47,11 +48,17 @@ impl Pending {
             more_tables: HashMap::new(),
             max_rows,
             needs_tidying: false,
+            generation: 0,
         }
     }
 
     pub fn mark(&self) -> Mark {
         Mark(self.entries.len())
+    }
+
+    /// A slot is valid for as long as this stays the same.
+    pub fn generation(&self) -> u64 {
+        self.generation
     }
 
     pub fn is_empty(&self) -> bool {
@@ -153,6 +160,7 @@ impl Pending {
         self.tables.clear();
         self.more_tables.clear();
         self.needs_tidying = false;
+        self.generation += 1;
     }
 
     /// Empties the buffer into a change set, if anything changed.

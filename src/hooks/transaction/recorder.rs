@@ -9,18 +9,22 @@ use super::execution::{self, Context, Execution};
 use super::pending::{Mark, Slot};
 use super::repeats::Repeats;
 use super::running::Running;
+use super::shortcut::Shortcut;
 use crate::change::{Columns, Name, Op, TableName};
 use crate::dispatch::Inbox;
 use crate::hooks::statement::{Action, Compiled, Planner, Reports, SchemaCache, Verb};
 use crate::sqlite::{Db, OwnSql, Sentinel, Statement, Text, has_word};
 
-/// The recorder holds no state of its own. It tells each of its parts what has happened.
+/// The recorder tells each of its parts what has happened.
 pub(crate) struct Recorder {
-    transaction: Transaction,
-    running: Running,
-    repeats: Repeats,
-    planner: Planner,
-    schemas: SchemaCache,
+    pub(super) transaction: Transaction,
+    pub(super) running: Running,
+    pub(super) shortcut: Option<Shortcut>,
+    /// `total_changes()`, for as long as every statement has taken the shortcut.
+    pub(super) total_changes: Option<i64>,
+    pub(super) repeats: Repeats,
+    pub(super) planner: Planner,
+    pub(super) schemas: SchemaCache,
     sentinel: Rc<Sentinel>,
 }
 
@@ -38,39 +42,12 @@ impl Recorder {
         Self {
             transaction: Transaction::new(Arc::clone(&inbox)),
             running: Running::default(),
+            shortcut: None,
+            total_changes: None,
             repeats: Repeats::default(),
             planner: Planner::new(reports),
             schemas: SchemaCache::new(inbox),
             sentinel,
-        }
-    }
-
-    /// The three `try_` methods take the shortcut for repeated writes, and run no SQL. If one gives
-    /// `false`, the event is handled in full, beginning with
-    /// [`leave_shortcut`](Self::leave_shortcut).
-    #[inline]
-    pub fn try_start(&mut self, statement: Statement<'_>) -> bool {
-        let (pending, epoch) = (&self.transaction.pending, self.schemas.epoch());
-        self.running.is_at_rest() && self.repeats.start(statement, pending, epoch)
-    }
-
-    #[inline]
-    pub fn try_row(&mut self, op: Op, database: Text<'_>, table: Text<'_>, rowid: i64) -> bool {
-        let same_table = || self.running.same_table(database, table)?;
-        let slot = self.repeats.row().or_else(same_table);
-        slot.map(|slot| self.transaction.pending.push_row(slot, op, rowid))
-            .is_some()
-    }
-
-    #[inline]
-    pub fn try_end(&mut self, db: &Db, statement: Statement<'_>) -> bool {
-        self.repeats.end(db, statement)
-    }
-
-    #[inline]
-    pub fn leave_shortcut(&mut self, db: &Db) {
-        if let Some(run) = self.repeats.leave(db) {
-            self.running.push(run);
         }
     }
 
@@ -151,12 +128,15 @@ impl Recorder {
             }
             self.finish(db, statement, &run);
         }
-        if let (Some(slot), Action::Write(plan)) = (last_slot, &run.action)
-            && !(run.is_nested || run.trigger_ran || db.is_autocommit() || statement.has_columns())
+        // A statement that is prepared each time is not worth learning.
+        if let (Some(_), Action::Write(plan)) = (last_slot, &run.action)
+            && statement.runs() > 1
+            && !(run.is_nested || run.trigger_ran || statement.has_columns())
             && plan.is_plain(self.schemas.epoch())
         {
+            let (epoch, pending) = (self.schemas.epoch(), &self.transaction.pending);
             self.repeats
-                .learn(statement, slot, Rc::clone(plan), self.schemas.epoch());
+                .learn(statement, Rc::clone(plan), epoch, pending);
         }
         if !run.wrote_rows(db) {
             let mark = self.transaction.pending.mark();
@@ -170,10 +150,13 @@ impl Recorder {
 
     /// The commit is not readable yet, and can still fail.
     pub fn on_commit(&mut self, db: &Db) {
-        self.repeats.clear();
         let end_will_be_announced = !self.running.is_empty()
             || self.sentinel.is_enlisted()
             || self.running.restarted(db).is_some();
+        self.begin_commit(db, end_will_be_announced);
+    }
+
+    pub(super) fn begin_commit(&mut self, db: &Db, end_will_be_announced: bool) {
         self.transaction.begin_commit(end_will_be_announced);
         self.schemas.expect_commit(db);
     }
@@ -195,7 +178,6 @@ impl Recorder {
     pub fn on_rollback(&mut self) {
         let was_committing = self.transaction.is_committing();
         self.transaction.roll_back();
-        self.repeats.clear();
         self.running.roll_back(!was_committing);
         match was_committing {
             true => self.schemas.clear(),
@@ -206,6 +188,7 @@ impl Recorder {
 
     /// Recovers from a panic in a callback by invalidating everything, so that no commit is lost.
     pub fn recover(&mut self, db: &Db) {
+        (self.shortcut, self.total_changes) = (None, None);
         self.running = Running::default();
         self.schemas.clear();
         self.transaction.pending.blur(Mark::default());
@@ -362,7 +345,7 @@ impl Recorder {
     }
 
     /// Publishes if the transaction is over.
-    fn settle(&mut self, db: &Db) {
+    pub(super) fn settle(&mut self, db: &Db) {
         if !self.running.is_empty() {
             return;
         }
@@ -378,7 +361,6 @@ impl Recorder {
 
     fn end_transaction(&mut self) {
         self.transaction.end();
-        self.repeats.clear();
         self.schemas.note_end_of_transaction();
     }
 }

@@ -1,55 +1,57 @@
-//! The short way for a plain write that is repeated within a transaction.
+//! The plain writes that a program repeats, which may take the [shortcut](super::shortcut).
 //!
-//! Once a statement has run the long way, its table and its effects are known for as long as the
-//! transaction holds the write lock and no definition runs. A repeat then only appends its rows.
-//! As soon as anything else happens, the recorder turns it into an ordinary run.
+//! Once a write has run the long way, its table and its effects are known until it is compiled
+//! again or the schema cache's epoch moves. That holds from one transaction to the next: if another
+//! connection changes the schema, SQLite ends the statement before its first row and compiles it
+//! again.
 
 use std::ffi::c_int;
 use std::rc::Rc;
 
-use super::execution::Execution;
-use super::pending::{Mark, Pending, Slot};
-use crate::hooks::statement::{Action, WritePlan};
-use crate::sqlite::{Db, Statement, StatementId};
+use super::pending::{Pending, Slot};
+use crate::hooks::statement::WritePlan;
+use crate::sqlite::{Statement, StatementId};
 
-/// This is enough for a loop that writes to several tables.
-const MAX_KNOWN: usize = 8;
+/// This is the size of rusqlite's cache of statements.
+const MAX_KNOWN: usize = 16;
 
 #[derive(Default)]
-pub(crate) struct Repeats {
+pub(super) struct Repeats {
     known: Vec<PlainWrite>,
     /// The schema cache's epoch, for which `known` holds.
     epoch: u64,
-    taken: Option<Taken>,
 }
 
-struct PlainWrite {
+pub(super) struct PlainWrite {
     statement: StatementId,
     recompiles: c_int,
-    slot: Slot,
-    plan: Rc<WritePlan>,
-}
-
-struct Taken {
-    index: usize,
-    statement: StatementId,
-    slot: Slot,
-    mark: Mark,
-    has_rows: bool,
+    pub plan: Rc<WritePlan>,
+    /// Where its rows went, and the generation of the buffer that had this slot.
+    slot: Option<(Slot, u64)>,
 }
 
 impl Repeats {
-    pub fn learn(&mut self, statement: Statement<'_>, slot: Slot, plan: Rc<WritePlan>, epoch: u64) {
+    pub fn learn(
+        &mut self,
+        statement: Statement<'_>,
+        plan: Rc<WritePlan>,
+        epoch: u64,
+        pending: &Pending,
+    ) {
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
             self.known.clear();
         }
+        self.forget(statement.id());
+        let write = PlainWrite {
+            statement: statement.id(),
+            recompiles: statement.recompiles(),
+            plan,
+            slot: None,
+        };
         if self.known.len() < MAX_KNOWN {
-            self.known.push(PlainWrite {
-                statement: statement.id(),
-                recompiles: statement.recompiles(),
-                slot,
-                plan,
-            });
+            self.known.push(write);
+        } else if let Some(idle) = self.known.iter_mut().find(|it| it.slot(pending).is_none()) {
+            *idle = write;
         }
     }
 
@@ -58,57 +60,30 @@ impl Repeats {
         self.known.retain(|it| it.statement != statement);
     }
 
-    pub fn clear(&mut self) {
-        self.known.clear();
+    /// Finds a statement that is starting. The index holds until something is learnt or forgotten.
+    #[inline]
+    pub fn find(&self, statement: Statement<'_>, epoch: u64) -> Option<(usize, &PlainWrite)> {
+        let mut known = self.known.iter().enumerate();
+        let (index, write) = known.find(|(_, it)| it.statement == statement.id())?;
+        // A new statement at the address of a finalized one has not run yet.
+        (self.epoch == epoch && statement.has_run() && statement.recompiles() == write.recompiles)
+            .then_some((index, write))
     }
 
+    pub fn at(&mut self, index: usize) -> &mut PlainWrite {
+        &mut self.known[index]
+    }
+}
+
+impl PlainWrite {
+    /// The slot that it was given in the open transaction, if any.
     #[inline]
-    pub fn start(&mut self, statement: Statement<'_>, pending: &Pending, epoch: u64) -> bool {
-        let Some(index) = self
-            .known
-            .iter()
-            .position(|it| it.statement == statement.id())
-        else {
-            return false;
-        };
-        let known = &self.known[index];
-        let is_same = statement.has_run() && statement.recompiles() == known.recompiles;
-        if !is_same || self.epoch != epoch || self.taken.is_some() {
-            return false;
-        }
-        self.taken = Some(Taken {
-            index,
-            statement: known.statement,
-            slot: known.slot,
-            mark: pending.mark(),
-            has_rows: false,
-        });
-        true
+    pub fn slot(&self, pending: &Pending) -> Option<Slot> {
+        let (slot, generation) = self.slot?;
+        (generation == pending.generation()).then_some(slot)
     }
 
-    /// Where a row goes, if a shortcut is being taken.
-    #[inline]
-    pub fn row(&mut self) -> Option<Slot> {
-        let taken = self.taken.as_mut()?;
-        taken.has_rows = true;
-        Some(taken.slot)
-    }
-
-    /// Ends the statement if it has plainly succeeded.
-    #[inline]
-    pub fn end(&mut self, db: &Db, statement: Statement<'_>) -> bool {
-        let is_done =
-            |it: &mut Taken| it.statement == statement.id() && it.has_rows && db.changes() > 0;
-        self.taken.take_if(is_done).is_some()
-    }
-
-    /// The run that the statement would have by now, had it gone the long way.
-    #[inline]
-    pub fn leave(&mut self, db: &Db) -> Option<Execution> {
-        let taken = self.taken.take()?;
-        let action = Action::Write(Rc::clone(&self.known[taken.index].plan));
-        // The count has moved only if the statement has ended with rows, which is known anyway.
-        let run = Execution::starting_at(taken.statement, action, taken.mark, db.total_changes());
-        Some(if taken.has_rows { run.with_rows() } else { run })
+    pub fn keep_slot(&mut self, slot: Slot, pending: &Pending) {
+        self.slot = Some((slot, pending.generation()));
     }
 }

@@ -35,10 +35,9 @@ impl Running {
         self.stack.is_empty()
     }
 
-    /// Nothing is running, and nothing can restart.
     #[inline]
-    pub fn is_at_rest(&self) -> bool {
-        self.stack.is_empty() && self.may_restart.is_none()
+    pub fn may_restart(&self) -> bool {
+        self.may_restart.is_some()
     }
 
     pub fn innermost(&mut self) -> Option<&mut Execution> {

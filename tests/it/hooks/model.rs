@@ -11,6 +11,7 @@ use rowwatch::rusqlite::types::Value;
 use rowwatch::rusqlite::{Connection, Result, version_number};
 use rowwatch::{Op, Watcher};
 
+use super::loops::Loop;
 use super::surroundings;
 use crate::support::add_exec_functions;
 use crate::support::random_sql::{self, Step, Way, execute};
@@ -22,13 +23,34 @@ fn random_statements_keep_the_promises() {
     let seeds = crate::support::seeds(4, 24);
     let mut totals = Totals::default();
     for seed in 0..seeds {
-        run(seed, &mut totals);
+        run(seed, &mut totals, |rng, is_autocommit| {
+            let mut step = random_sql::step(rng, is_autocommit);
+            surroundings::vary(rng, &mut step);
+            step
+        });
     }
     println!("{totals:?}");
     let seeds = seeds as usize;
     assert!(totals.named_rows > 42 * seeds && totals.invalidations > 21 * seeds);
     assert!(totals.failures > 21 * seeds && totals.exact_commits > 9 * seeds);
     assert!(totals.busy_calls > 4 * seeds && totals.too_big > seeds / 2);
+}
+
+/// A statement takes the shortcut only from its third run on, which the test above seldom reaches.
+#[test]
+fn repeated_statements_keep_the_promises() {
+    let seeds = crate::support::seeds(4, 24);
+    let mut totals = Totals::default();
+    for seed in 0..seeds {
+        let mut program = Loop::default();
+        run(seed, &mut totals, |rng, is_autocommit| {
+            program.step(rng, is_autocommit)
+        });
+    }
+    println!("{totals:?}");
+    let seeds = seeds as usize;
+    assert!(totals.named_rows > 100 * seeds && totals.invalidations > 2 * seeds);
+    assert!(totals.failures > 21 * seeds && totals.exact_commits > 21 * seeds);
 }
 
 #[derive(Debug, Default)]
@@ -112,7 +134,7 @@ fn tables() -> impl Iterator<Item = &'static str> {
     random_sql::TABLES.into_iter().chain(surroundings::TABLES)
 }
 
-fn run(seed: u64, totals: &mut Totals) {
+fn run(seed: u64, totals: &mut Totals, mut next_step: impl FnMut(&mut Rng, bool) -> Step) {
     let mut rng = Rng::with_seed(seed);
     let mode = Mode::ALL[seed as usize % 3];
     let is_limited = seed % 4 == 3;
@@ -146,8 +168,13 @@ fn run(seed: u64, totals: &mut Totals) {
     let mut committed = snapshot(&copy);
     let mut latest = committed.clone();
     for _ in 0..400 {
-        let mut step = random_sql::step(&mut rng, twin.is_autocommit());
-        surroundings::vary(&mut rng, &mut step);
+        let mut step = next_step(&mut rng, twin.is_autocommit());
+        if rng.u8(..100) == 0 {
+            // New statements then take over the addresses of old ones.
+            for conn in [&rig.conn, &twin, &copy] {
+                conn.flush_prepared_statement_cache();
+            }
+        }
         // Reading loads the schema, so the twins are not read before every step.
         let lock = rng
             .choice(LOCKS)

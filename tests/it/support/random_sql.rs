@@ -51,6 +51,7 @@ pub enum Way {
     Elsewhere,
 }
 
+#[derive(Clone)]
 pub struct Step {
     pub sql: String,
     pub way: Way,
