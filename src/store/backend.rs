@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::operations::Operations;
 use super::tracker::Lift;
 use super::{PoolInfo, Store, StoreTransaction};
 use crate::error::Result;
@@ -44,6 +45,8 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
         access: Access,
         work: &mut dyn FnMut(&mut StoreTransaction<'_>) -> bool,
     ) -> Result<()>;
+
+    fn operations(&self) -> &'static dyn Operations;
 
     fn watcher(&self) -> &Watcher;
 

@@ -14,6 +14,7 @@ mod backend;
 mod backoff;
 pub(crate) mod json;
 mod lines;
+mod operations;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod problem;

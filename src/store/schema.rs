@@ -2,42 +2,9 @@
 
 use std::sync::atomic::Ordering;
 
+use super::sql::params;
 use super::{Store, Tx};
 use crate::error::{Error, Result};
-
-struct Migration {
-    shared: &'static str,
-    sqlite: &'static str,
-    postgres: &'static str,
-}
-
-/// Each leads from the format of its index to the next. A released one never changes.
-const MIGRATIONS: &[Migration] = &[
-    Migration {
-        shared: include_str!("format_1.sql"),
-        sqlite: include_str!("sqlite/format_1.sql"),
-        postgres: include_str!("postgres/format_1.sql"),
-    },
-    Migration {
-        shared: include_str!("format_2.sql"),
-        sqlite: concat!(
-            include_str!("sqlite/format_2.sql"),
-            include_str!("sqlite/format_2_times.sql"),
-            include_str!("sqlite/format_2_new_jobs.sql")
-        ),
-        postgres: concat!(
-            include_str!("postgres/format_2.sql"),
-            include_str!("postgres/format_2_numbering.sql"),
-            include_str!("postgres/format_2_tracking.sql"),
-            include_str!("postgres/format_2_new_jobs.sql")
-        ),
-    },
-    Migration {
-        shared: "",
-        sqlite: include_str!("sqlite/format_3.sql"),
-        postgres: include_str!("postgres/format_3.sql"),
-    },
-];
 
 /// The tables of both back ends, after the format that has added each.
 const TABLES: &[(u32, &str)] = &[
@@ -55,10 +22,10 @@ const TABLES: &[(u32, &str)] = &[
     (2, "counters"),
 ];
 
-pub(super) const FORMAT: u32 = MIGRATIONS.len() as u32;
+pub(super) const FORMAT: u32 = 3;
 
 pub(super) fn migrate(store: &Store) -> Result<()> {
-    apply(store, MIGRATIONS)?;
+    apply(store)?;
     store.read(validate)?;
     match store.read(|tx| tx.is_format_1())? {
         true => Ok(()),
@@ -67,7 +34,7 @@ pub(super) fn migrate(store: &Store) -> Result<()> {
 }
 
 fn validate(tx: &mut Tx<'_>) -> Result<()> {
-    let (found, format) = (tables(tx)?, format(tx)?);
+    let (found, format) = (tx.operations().own_tables(tx)?, format(tx)?);
     let mut expected = TABLES.iter().filter(|it| it.0 <= format).map(|it| it.1);
     match expected.find(|name| !found.contains(&format!("rowwatch_{name}"))) {
         Some(name) => Err(Error::damaged(format!(
@@ -82,17 +49,8 @@ pub(super) fn has_table(format: u32, table: &str) -> bool {
     TABLES.iter().any(|it| it.0 <= format && it.1 == name)
 }
 
-fn tables(tx: &mut Tx<'_>) -> Result<Vec<String>> {
-    let sql = tx.either(
-        "SELECT name FROM sqlite_master WHERE type = 'table' AND name LIKE 'rowwatch%'",
-        // Not `to_regclass`, whose cache may not know of a table created while we waited.
-        "SELECT tablename::text FROM pg_tables WHERE tablename LIKE 'rowwatch%' AND schemaname = ANY (current_schemas(false))",
-    );
-    tx.all(sql, &[], |fields| fields.get())
-}
-
-fn apply(store: &Store, migrations: &[Migration]) -> Result<()> {
-    let supported = migrations.len() as u32;
+fn apply(store: &Store) -> Result<()> {
+    let supported = FORMAT;
     let checked_format = |tx: &mut Tx<'_>| match format(tx)? {
         found if found > supported => Err(Error::NewerFormat { found, supported }),
         found => Ok(found),
@@ -102,17 +60,12 @@ fn apply(store: &Store, migrations: &[Migration]) -> Result<()> {
         return Ok(());
     }
     let migrated = store.change(|tx| {
-        tx.lock("migration")?;
+        tx.operations().lock_schema(tx)?;
         // Another process may have come first.
         let found = checked_format(tx)?;
-        tx.sql.prepare_migration(found)?;
-        for migration in &migrations[found as usize..] {
-            tx.sql.script(&fill_in(tx, migration.shared))?;
-            tx.sql
-                .script(&tx.either(migration.sqlite.into(), over_leftovers(migration.postgres)))?;
-        }
-        tx.sql
-            .script(&format!("UPDATE rowwatch_meta SET format = {supported}"))
+        tx.operations().migrate(tx, found)?;
+        tx.execute("UPDATE rowwatch_meta SET format = ?1", params![FORMAT])
+            .map(drop)
     });
     match migrated {
         Err(Error::ReadOnly) if found == 0 => Err(Error::NoStore),
@@ -126,7 +79,12 @@ fn apply(store: &Store, migrations: &[Migration]) -> Result<()> {
 
 /// Zero where there are no tables.
 pub(super) fn format(tx: &mut Tx<'_>) -> Result<u32> {
-    match tables(tx)?.iter().any(|it| it == "rowwatch_meta") {
+    match tx
+        .operations()
+        .own_tables(tx)?
+        .iter()
+        .any(|it| it == "rowwatch_meta")
+    {
         true => tx.value("SELECT format FROM rowwatch_meta", &[]),
         false => Ok(0),
     }
@@ -184,35 +142,12 @@ pub(super) fn explain_absence(tx: &mut Tx<'_>) -> Result<Error> {
     )))
 }
 
-/// An ORM that drops the store's tables leaves its functions and its sequence.
-fn over_leftovers(script: &str) -> String {
-    script
-        .replace("CREATE FUNCTION", "CREATE OR REPLACE FUNCTION")
-        .replace("CREATE SEQUENCE", "CREATE SEQUENCE IF NOT EXISTS")
-}
-
 pub(super) fn drop_all(tx: &mut Tx<'_>) -> Result<()> {
     let names = TABLES.iter().map(|it| it.1).chain(["meta", "tracked"]);
-    tx.sql.drop_own_objects()?;
+    tx.operations().drop_own_objects(tx)?;
     tx.sql.script(&String::from_iter(
         names.map(|it| format!("DROP TABLE rowwatch_{it};")),
     ))
-}
-
-fn fill_in(tx: &Tx<'_>, template: &str) -> String {
-    let identity = "BIGINT GENERATED BY DEFAULT AS IDENTITY PRIMARY KEY";
-    template
-        .replace(
-            "{SEQ}",
-            tx.either("INTEGER PRIMARY KEY", "BIGINT PRIMARY KEY"),
-        )
-        .replace(
-            "{ID}",
-            tx.either("INTEGER PRIMARY KEY AUTOINCREMENT", identity),
-        )
-        // SQLite ends each index with the rowid.
-        .replace("{AND_SEQ}", tx.either("", ", seq"))
-        .replace(" TEXT", tx.either(" TEXT", " TEXT COLLATE \"C\""))
 }
 
 #[cfg(test)]
@@ -222,20 +157,14 @@ mod tests {
 
     #[test]
     fn a_migration_is_applied_whole_or_not_at_all() {
-        let store = Store::open(&Database::open_in_memory().unwrap()).unwrap();
-        let to = |shared| {
-            let step = |shared| Migration {
-                shared,
-                sqlite: "",
-                postgres: "",
-            };
-            let done = (0..FORMAT).map(|_| step("never run again"));
-            apply(&store, &Vec::from_iter(done.chain([step(shared)])))
-        };
-        assert!(to("CREATE TABLE rowwatch_more (a); not SQL").is_err());
-        assert_eq!(store.read(format).unwrap(), FORMAT);
-        to("CREATE TABLE rowwatch_more (a)").unwrap();
-        assert_eq!(store.read(format).unwrap(), FORMAT + 1);
-        assert!(matches!(migrate(&store), Err(Error::NewerFormat { .. })));
+        let db = Database::open_in_memory().unwrap();
+        let run = |sql| db.write(|tx| tx.execute_batch(sql)).unwrap();
+        run("CREATE TABLE rowwatch_counters (in_the_way)");
+        assert!(Store::open(&db).is_err());
+        assert!(matches!(Store::open_existing(&db), Err(Error::NoStore)));
+        run("DROP TABLE rowwatch_counters");
+        assert_eq!(Store::open(&db).unwrap().read(format).unwrap(), FORMAT);
+        run("UPDATE rowwatch_meta SET format = format + 1");
+        assert!(matches!(Store::open(&db), Err(Error::NewerFormat { .. })));
     }
 }

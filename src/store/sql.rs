@@ -55,17 +55,6 @@ pub trait Sql: Tracker {
 
     /// Whether a statement may fail to see a commit that came before it.
     fn may_be_behind(&mut self) -> Result<bool>;
-
-    /// Which database this is, for people to read.
-    fn location(&mut self) -> Result<String>;
-
-    /// Runs first in a migration from this format.
-    fn prepare_migration(&mut self, _format: u32) -> Result<()> {
-        Ok(())
-    }
-
-    /// Drops what only this back end has, before the tables go.
-    fn drop_own_objects(&mut self) -> Result<()>;
 }
 
 pub trait Row {

@@ -18,7 +18,7 @@ impl Store {
     pub fn remove(self) -> Result<()> {
         self.catch_up()?;
         self.change(|tx| {
-            tx.lock("migration")?;
+            tx.operations().lock_schema(tx)?;
             match obstacle(tx)? {
                 Some(what) => Err(Error::invalid(
                     "store",

@@ -89,8 +89,8 @@ impl Store {
             let bounds = events::bounds(tx)?;
             let mut status = Status {
                 format: schema::format(tx)?,
-                location: tx.sql.location()?,
-                size_bytes: size(tx)?,
+                location: tx.operations().location(tx)?,
+                size_bytes: tx.operations().size(tx)?,
                 head: bounds.head,
                 pruned: bounds.pruned,
                 tracked: tracked(tx)?,
@@ -192,12 +192,4 @@ fn tracked(tx: &mut Tx<'_>) -> Result<Vec<TrackedInfo>> {
         })
     };
     tables.map(describe).collect()
-}
-
-fn size(tx: &mut Tx<'_>) -> Result<u64> {
-    let sql = tx.either(
-        "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size",
-        "SELECT pg_database_size(current_database())",
-    );
-    tx.value(sql, &[])
 }

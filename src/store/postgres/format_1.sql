@@ -2,18 +2,18 @@
 SELECT set_config('search_path', quote_ident(current_schema()) || ', pg_temp', true);
 
 -- Not transactional, so it gives fresh numbers at any isolation level. A rollback leaves a gap.
-CREATE SEQUENCE rowwatch_seq;
+CREATE SEQUENCE IF NOT EXISTS rowwatch_seq;
 
-CREATE FUNCTION rowwatch_now() RETURNS bigint LANGUAGE sql
+CREATE OR REPLACE FUNCTION rowwatch_now() RETURNS bigint LANGUAGE sql
     AS $$ SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint $$;
 
 -- The advisory lock for a name. Stores in two schemas of one database do not share locks.
-CREATE FUNCTION rowwatch_key(name text) RETURNS bigint LANGUAGE plpgsql STABLE SET search_path FROM CURRENT
+CREATE OR REPLACE FUNCTION rowwatch_key(name text) RETURNS bigint LANGUAGE plpgsql STABLE SET search_path FROM CURRENT
     AS $$ BEGIN RETURN hashtextextended(name, 'rowwatch_meta'::regclass::oid::bigint); END $$;
 
 -- Gives the first of `count` numbers. The lock is let go only once the commit is visible, so
 -- numbers become visible in order.
-CREATE FUNCTION rowwatch_number(count bigint) RETURNS bigint LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+CREATE OR REPLACE FUNCTION rowwatch_number(count bigint) RETURNS bigint LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     first bigint;
 BEGIN
@@ -25,7 +25,7 @@ BEGIN
     RETURN first;
 END $$;
 
-CREATE FUNCTION rowwatch_notify() RETURNS trigger LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION rowwatch_notify() RETURNS trigger LANGUAGE plpgsql
     AS $$ BEGIN PERFORM pg_notify('rowwatch', TG_TABLE_NAME); RETURN NULL; END $$;
 CREATE TRIGGER notify AFTER INSERT ON rowwatch_events FOR EACH STATEMENT EXECUTE FUNCTION rowwatch_notify();
 -- By row, so that a statement that changes nothing wakes nobody.
@@ -40,7 +40,7 @@ ALTER TABLE rowwatch_jobs SET (autovacuum_vacuum_scale_factor = 0, autovacuum_va
 
 -- A row of a tracked table in the form that SQLite's triggers give it. If an excluded column is
 -- gone it may have been renamed, so then only the columns known from the start are given.
-CREATE FUNCTION rowwatch_image(relation oid, given json, excluded text[], known text[], OUT key text, OUT image text)
+CREATE OR REPLACE FUNCTION rowwatch_image(relation oid, given json, excluded text[], known text[], OUT key text, OUT image text)
 LANGUAGE plpgsql STABLE STRICT SET search_path FROM CURRENT AS $$
 DECLARE
     parts text[];
@@ -69,7 +69,7 @@ END $$;
 
 -- Its arguments are the table's name, and its excluded and its known columns. It runs with its
 -- owner's rights, so that a writer of a tracked table needs none on the journal.
-CREATE FUNCTION rowwatch_track() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+CREATE OR REPLACE FUNCTION rowwatch_track() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path FROM CURRENT SET extra_float_digits = 3 SET bytea_output = 'hex' SET timezone = 'UTC' AS $$
 DECLARE
     was record;

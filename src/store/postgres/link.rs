@@ -8,7 +8,7 @@ use postgres::types::{ToSql, Type};
 use postgres::{GenericClient, Statement};
 
 use super::runtime::off_runtime;
-use super::{placement, tracking};
+use super::tracking;
 use crate::error::Result;
 use crate::store::Problem;
 use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql, params};
@@ -119,14 +119,8 @@ impl<C: GenericClient + Send> Sql for Link<'_, C> {
     }
 
     fn lock(&mut self, name: &str) -> Result<()> {
-        // The function does not exist before the first migration.
-        let key = if name == "migration" {
-            "hashtextextended('rowwatch ' || ?1, 0)"
-        } else {
-            "rowwatch_key(?1)"
-        };
         self.execute(
-            &format!("SELECT pg_advisory_xact_lock({key})"),
+            "SELECT pg_advisory_xact_lock(rowwatch_key(?1))",
             params![name],
         )
         .map(drop)
@@ -136,18 +130,6 @@ impl<C: GenericClient + Send> Sql for Link<'_, C> {
         Ok(self.number(
             "SELECT (current_setting('transaction_isolation') NOT LIKE 'read %')::int::bigint",
         )? != 0)
-    }
-
-    fn location(&mut self) -> Result<String> {
-        off_runtime(|| placement::location(self.client))
-    }
-
-    fn prepare_migration(&mut self, format: u32) -> Result<()> {
-        off_runtime(|| placement::prepare_migration(self.client, format))
-    }
-
-    fn drop_own_objects(&mut self) -> Result<()> {
-        off_runtime(|| placement::drop_own_objects(self.client))
     }
 }
 

@@ -5,6 +5,7 @@ mod connection;
 mod conninfo;
 mod link;
 mod notify_thread;
+mod operations;
 mod pg_dump;
 mod placement;
 mod runtime;
@@ -26,6 +27,7 @@ pub use builder::PostgresBuilder;
 pub(super) use link::Link;
 
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
+use super::operations::Operations;
 use super::tracker::Lift;
 use super::transaction::Inner;
 use super::{Backoff, PoolInfo, Store, StoreTransaction, time};
@@ -154,6 +156,10 @@ impl Driver for Shared {
     fn put_triggers_back(&self, _: &Lift) -> Result<()> {
         self.call(Access::Write, |it| tracking::set_lifted(it, false))?;
         self.mend(Occasion::Request)
+    }
+
+    fn operations(&self) -> &'static dyn Operations {
+        &operations::PostgresOperations
     }
 
     fn watcher(&self) -> &Watcher {

@@ -3,24 +3,26 @@
 use postgres::GenericClient;
 
 use crate::error::Result;
+use crate::store::Tx;
+use crate::store::sql::Fields;
 
 const SCHEMA: &str = "(SELECT relnamespace FROM pg_class WHERE oid = 'rowwatch_meta'::regclass)";
 
-pub(super) fn location(client: &mut impl GenericClient) -> Result<String> {
+pub(super) fn location(tx: &mut Tx<'_>) -> Result<String> {
     let sql = format!("SELECT format('%s, schema %s', current_database(), {SCHEMA}::regnamespace)");
-    Ok(client.query_typed_one(&sql, &[])?.try_get(0)?)
+    tx.value(&sql, &[])
 }
 
 /// What a migration adds goes where the store is and belongs to its owner, whoever runs it.
-pub(super) fn prepare_migration(client: &mut impl GenericClient, format: u32) -> Result<()> {
+pub(super) fn prepare_migration(tx: &mut Tx<'_>, format: u32) -> Result<()> {
     if format > 0 {
         let sql = "SELECT set_config('search_path', relnamespace::regnamespace || ', pg_temp', true), \
                    set_config('role', pg_get_userbyid(relowner), true) FROM pg_class WHERE oid = 'rowwatch_meta'::regclass";
-        return Ok(client.batch_execute(sql)?);
+        return tx.sql.script(sql);
     }
     let others = "SELECT current_schema()::text, schemaname::text FROM pg_tables WHERE tablename = 'rowwatch_meta'";
-    for row in client.query_typed(others, &[])? {
-        let (own, other): (Option<String>, String) = (row.try_get(0)?, row.try_get(1)?);
+    let read = |it: &mut Fields<'_>| Ok((it.get::<Option<String>>()?, it.get::<String>()?));
+    for (own, other) in tx.all(others, &[], read)? {
         log::warn!(
             "creating a second store, in the schema {:?}: the one in {other:?} is not on this role's search path",
             own.unwrap_or_default()
@@ -41,12 +43,11 @@ pub(super) fn renaming(client: &mut impl GenericClient) -> Result<String> {
     Ok(client.query_typed_one(&sql, &[])?.try_get(0)?)
 }
 
-pub(super) fn drop_own_objects(client: &mut impl GenericClient) -> Result<()> {
+pub(super) fn drop_own_objects(tx: &mut Tx<'_>) -> Result<()> {
     let sql = format!(
         "SELECT string_agg(format('DROP FUNCTION %s CASCADE;', oid::regprocedure), '') FROM pg_proc \
          WHERE pronamespace = {SCHEMA} AND starts_with(proname, 'rowwatch_')"
     );
-    let functions: String = client.query_typed_one(&sql, &[])?.try_get(0)?;
-    Ok(client
-        .batch_execute(&(functions + "DROP VIEW rowwatch_new_jobs; DROP TABLE rowwatch_staged; DROP SEQUENCE rowwatch_seq"))?)
+    let functions: String = tx.value(&sql, &[])?;
+    tx.sql.script(&(functions + "DROP VIEW rowwatch_new_jobs; DROP TABLE rowwatch_staged; DROP SEQUENCE rowwatch_seq"))
 }

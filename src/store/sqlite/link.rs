@@ -66,22 +66,6 @@ impl Sql for Sqlite<'_> {
     fn may_be_behind(&mut self) -> Result<bool> {
         Ok(false)
     }
-
-    fn drop_own_objects(&mut self) -> Result<()> {
-        self.script("DROP TABLE rowwatch_new_jobs")
-    }
-
-    fn location(&mut self) -> Result<String> {
-        let sql =
-            "SELECT iif(file = '', ':memory:', file) FROM pragma_database_list WHERE name = 'main'";
-        Ok(self.0.query_row(sql, [], |row| {
-            Ok(Row::text(row, 0)
-                .ok()
-                .flatten()
-                .unwrap_or_default()
-                .into_owned())
-        })?)
-    }
 }
 
 impl Tracker for Sqlite<'_> {

@@ -7,6 +7,7 @@ mod image;
 mod lifting;
 mod link;
 mod lock_file;
+mod operations;
 mod records;
 mod savepoint;
 mod shape;
@@ -22,6 +23,7 @@ pub(super) use link::Sqlite;
 pub(super) use savepoint::in_savepoint;
 
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
+use super::operations::Operations;
 use super::tracker::Lift;
 use super::transaction::Inner;
 use super::{PoolInfo, Store, StoreTransaction};
@@ -53,6 +55,10 @@ impl Driver for Database {
             Access::Write => self.write(work),
         };
         outcome.or_else(|error| error.map_or(Ok(()), Err))
+    }
+
+    fn operations(&self) -> &'static dyn Operations {
+        &operations::SqliteOperations
     }
 
     fn watcher(&self) -> &Watcher {

@@ -1,4 +1,4 @@
--- Times are microseconds since 1970. {SEQ} and {ID} are each back end's integer primary keys.
+-- Times are microseconds since 1970.
 
 CREATE TABLE rowwatch_meta (
     format BIGINT NOT NULL,
@@ -12,7 +12,7 @@ CREATE TABLE rowwatch_meta (
 INSERT INTO rowwatch_meta VALUES (1, 0, 0, 0);
 
 CREATE TABLE rowwatch_events (
-    seq {SEQ},
+    seq INTEGER PRIMARY KEY,
     time BIGINT NOT NULL,
     type TEXT NOT NULL,
     key TEXT,
@@ -22,8 +22,8 @@ CREATE TABLE rowwatch_events (
     batch_before BIGINT NOT NULL DEFAULT 0,
     batch_after BIGINT NOT NULL DEFAULT 0
 );
-CREATE INDEX rowwatch_events_by_type ON rowwatch_events (type{AND_SEQ});
-CREATE INDEX rowwatch_events_by_key ON rowwatch_events (key{AND_SEQ}) WHERE key IS NOT NULL;
+CREATE INDEX rowwatch_events_by_type ON rowwatch_events (type);
+CREATE INDEX rowwatch_events_by_key ON rowwatch_events (key) WHERE key IS NOT NULL;
 
 CREATE TABLE rowwatch_cursors (
     name TEXT PRIMARY KEY,
@@ -38,7 +38,7 @@ CREATE TABLE rowwatch_cursors (
 );
 
 CREATE TABLE rowwatch_dead_letters (
-    id {ID},
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
     consumer TEXT NOT NULL,
     status TEXT NOT NULL,
     error TEXT NOT NULL,
@@ -64,7 +64,7 @@ CREATE TABLE rowwatch_streams (
 );
 
 CREATE TABLE rowwatch_jobs (
-    id {ID},
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
     queue TEXT NOT NULL,
     name TEXT NOT NULL,
     state TEXT NOT NULL,
