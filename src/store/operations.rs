@@ -5,8 +5,37 @@
 use super::Tx;
 use crate::error::Result;
 
+/// The clauses that the shared statements need, and that databases spell differently.
+pub(super) struct Syntax {
+    /// Ends a SELECT, and keeps others from changing its rows.
+    pub lock_rows: &'static str,
+    /// The same, but it passes over the rows that others have locked.
+    pub lock_free_rows: &'static str,
+    /// Follows the placeholder of a LIMIT or an OFFSET.
+    pub after_limit: &'static str,
+    /// Ends an INSERT that does nothing if a unique key is taken.
+    pub or_ignore: &'static str,
+    /// Ends an INSERT that makes these assignments instead if the columns of this key are taken.
+    pub or_update: fn(key: &str, assignments: &str) -> String,
+    /// Stands around a column's name that may be a reserved word.
+    pub quote: char,
+}
+
+impl Syntax {
+    /// The LIMIT whose count is the parameter of this number.
+    pub fn limit(&self, parameter: usize) -> String {
+        format!("LIMIT ?{parameter}{}", self.after_limit)
+    }
+
+    pub fn column(&self, name: &str) -> String {
+        format!("{0}{name}{0}", self.quote)
+    }
+}
+
 /// Each method that takes a transaction is a part of it.
 pub(super) trait Operations: Sync {
+    fn syntax(&self) -> &'static Syntax;
+
     /// The names of the tables that begin with `rowwatch`.
     fn own_tables(&self, tx: &mut Tx<'_>) -> Result<Vec<String>>;
 
@@ -24,10 +53,68 @@ pub(super) trait Operations: Sync {
 
     /// The bytes of the whole database.
     fn size(&self, tx: &mut Tx<'_>) -> Result<u64>;
+
+    /// Microseconds since 1970 on the database's machine.
+    fn now(&self, tx: &mut Tx<'_>) -> Result<i64>;
+
+    /// Keeps other transactions from taking the same name until this one ends.
+    fn lock(&self, tx: &mut Tx<'_>, name: &str) -> Result<()>;
+
+    /// Like `lock`, for one of any number of names in a group.
+    fn lock_member(&self, tx: &mut Tx<'_>, group: &str, name: &str) -> Result<()>;
+
+    /// Waits for a transaction that has the name by `lock_member`, and keeps it from later ones.
+    fn await_member(&self, tx: &mut Tx<'_>, group: &str, name: &str) -> Result<()>;
+
+    /// Gives `false`, with nothing done, if `work` would have to wait long for another transaction.
+    fn unless_blocked(
+        &self,
+        tx: &mut Tx<'_>,
+        work: &mut dyn FnMut(&mut Tx<'_>) -> Result<()>,
+    ) -> Result<bool>;
+
+    /// Whether a statement may fail to see a commit that came before it.
+    fn may_be_behind(&self, tx: &mut Tx<'_>) -> Result<bool>;
+
+    /// Fails as a clash of snapshots does, which programs know to retry.
+    fn fail_to_serialize(&self, tx: &mut Tx<'_>, cause: &'static str) -> Result<()>;
 }
 
 impl Tx<'_> {
     pub(super) fn operations(&self) -> &'static dyn Operations {
         self.store.driver.operations()
+    }
+
+    pub(super) fn syntax(&self) -> &'static Syntax {
+        self.operations().syntax()
+    }
+
+    pub fn now(&mut self) -> Result<i64> {
+        Ok(self.operations().now(self)? + self.skew())
+    }
+
+    pub fn lock(&mut self, name: &str) -> Result<()> {
+        self.operations().lock(self, name)
+    }
+
+    pub fn lock_member(&mut self, group: &str, name: &str) -> Result<()> {
+        self.operations().lock_member(self, group, name)
+    }
+
+    pub fn await_member(&mut self, group: &str, name: &str) -> Result<()> {
+        self.operations().await_member(self, group, name)
+    }
+
+    /// Gives `None`, with nothing done, if `work` would have to wait long for another transaction.
+    pub fn unless_blocked<T>(
+        &mut self,
+        work: impl FnOnce(&mut Tx<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let (mut work, mut value) = (Some(work), None);
+        let is_done = self.operations().unless_blocked(self, &mut |tx| {
+            value = work.take().map(|work| work(tx)).transpose()?;
+            Ok(())
+        })?;
+        Ok(value.filter(|_| is_done))
     }
 }

@@ -46,15 +46,6 @@ pub trait Sql: Tracker {
     }
 
     fn script(&mut self, sql: &str) -> Result<()>;
-
-    /// Microseconds since 1970 on the database's machine.
-    fn now(&mut self) -> Result<i64>;
-
-    /// Keeps other transactions from taking the same name until this one ends.
-    fn lock(&mut self, name: &str) -> Result<()>;
-
-    /// Whether a statement may fail to see a commit that came before it.
-    fn may_be_behind(&mut self) -> Result<bool>;
 }
 
 pub trait Row {
@@ -172,72 +163,6 @@ pub(crate) struct Tx<'a> {
 impl<'a> Tx<'a> {
     pub(super) fn new(sql: &'a mut dyn Sql, store: &'a Store) -> Self {
         Self { sql, store }
-    }
-
-    pub fn now(&mut self) -> Result<i64> {
-        Ok(self.sql.now()? + self.skew())
-    }
-
-    pub fn lock(&mut self, name: &str) -> Result<()> {
-        self.sql.lock(name)
-    }
-
-    /// Like `lock`, for one of any number of names in a group. PostgreSQL has room for few locks, so
-    /// a transaction that has taken many takes the whole group from then on.
-    pub fn lock_member(&mut self, group: &str, name: &str) -> Result<()> {
-        let sql = "SELECT pg_advisory_xact_lock(rowwatch_key(CASE WHEN set_config('rowwatch.locks', \
-            (concat('0', current_setting('rowwatch.locks', true))::int + 1)::text, true)::int > 256 THEN ?1 ELSE ?2 END))";
-        match self.is_sqlite() {
-            true => Ok(()),
-            false => self
-                .execute(sql, params![group, &format!("{group}:{name}")])
-                .map(drop),
-        }
-    }
-
-    /// Waits for a transaction that has the name by `lock_member`, and keeps it from later ones.
-    pub fn await_member(&mut self, group: &str, name: &str) -> Result<()> {
-        let sql = "SELECT pg_advisory_xact_lock_shared(rowwatch_key(?1)), pg_advisory_xact_lock(rowwatch_key(?2))";
-        match self.is_sqlite() {
-            true => Ok(()),
-            false => self
-                .execute(sql, params![group, &format!("{group}:{name}")])
-                .map(drop),
-        }
-    }
-
-    /// Gives `None`, with nothing done, if `work` would have to wait long for another transaction.
-    pub fn unless_blocked<T>(
-        &mut self,
-        work: impl FnOnce(&mut Self) -> Result<T>,
-    ) -> Result<Option<T>> {
-        if self.is_sqlite() {
-            return work(self).map(Some);
-        }
-        self.sql
-            .script("SAVEPOINT impatient; SET LOCAL lock_timeout = '50ms'")?;
-        match work(self) {
-            Ok(value) => self
-                .sql
-                .script("SET LOCAL lock_timeout TO DEFAULT; RELEASE impatient")
-                .map(|()| Some(value)),
-            #[cfg(feature = "postgres")]
-            Err(error)
-                if error.sql_state() == Some(&postgres::error::SqlState::LOCK_NOT_AVAILABLE) =>
-            {
-                self.sql
-                    .script("ROLLBACK TO impatient; RELEASE impatient")
-                    .map(|()| None)
-            }
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Fails as a clash of PostgreSQL's snapshots does, which programs know to retry.
-    pub(super) fn fail_to_serialize(&mut self, cause: &'static str) -> Result<()> {
-        self.sql.script(&format!(
-            "DO $$ BEGIN RAISE serialization_failure USING MESSAGE = '{cause}: retry the transaction'; END $$"
-        ))
     }
 
     pub(super) fn skew(&self) -> i64 {

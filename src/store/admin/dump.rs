@@ -87,7 +87,7 @@ impl Store {
                 };
                 let sql = format!(
                     "SELECT {} FROM {} {condition} ORDER BY {}",
-                    kind.columns(header.format),
+                    kind.columns(header.format, tx.syntax()),
                     kind.table(),
                     kind.order
                 );

@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use super::records::{Header, KINDS, Kind, Type};
 use crate::error::{Error, Result};
 use crate::store::JsonLines;
+use crate::store::operations::Syntax;
 use crate::store::sql::Param;
 use crate::store::tables::{dead_letters, events, jobs};
 use crate::store::{Store, Tx, json};
@@ -52,7 +53,7 @@ impl Store {
         self.change(|tx| {
             events::take_journal(tx)?;
             require_empty(tx)?;
-            let inserts: Vec<String> = KINDS.iter().map(insert_sql).collect();
+            let inserts: Vec<String> = KINDS.iter().map(|it| insert_sql(it, tx.syntax())).collect();
             let mut rows = 0;
             loop {
                 let line = lines.next_line()?.ok_or_else(|| {
@@ -119,15 +120,16 @@ fn require_empty(tx: &mut Tx<'_>) -> Result<()> {
     }
 }
 
-fn insert_sql(kind: &Kind) -> String {
+fn insert_sql(kind: &Kind, syntax: &Syntax) -> String {
     let places: Vec<String> = (1..=kind.fields(Store::FORMAT).count())
         .map(|it| format!("?{it}"))
         .collect();
     format!(
-        "INSERT INTO {} ({}) VALUES ({}) ON CONFLICT DO NOTHING",
+        "INSERT INTO {} ({}) VALUES ({}) {}",
         kind.table(),
-        kind.columns(Store::FORMAT),
-        places.join(", ")
+        kind.columns(Store::FORMAT, syntax),
+        places.join(", "),
+        syntax.or_ignore
     )
 }
 

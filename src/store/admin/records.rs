@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::store::operations::Syntax;
 use crate::store::schema;
 use Type::{Count, Int, Json, Name, OneOf, Text, Time};
 
@@ -58,9 +59,9 @@ impl Kind {
         fields.filter(move |_| has_table).copied()
     }
 
-    pub fn columns(&self, format: u32) -> String {
+    pub fn columns(&self, format: u32, syntax: &Syntax) -> String {
         self.fields(format)
-            .map(|it| it.0)
+            .map(|it| syntax.column(it.0))
             .collect::<Vec<_>>()
             .join(", ")
     }

@@ -11,7 +11,7 @@ use super::runtime::off_runtime;
 use super::tracking;
 use crate::error::Result;
 use crate::store::Problem;
-use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql, params};
+use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql};
 use crate::store::tracker::{Amendment, Bookmark, Lift, Recording, Tracker};
 
 /// Queries with many filters each have a text of their own.
@@ -39,15 +39,6 @@ impl<C: GenericClient + Send> Link<'_, C> {
             );
         }
         Ok(statements.get(sql).cloned())
-    }
-
-    fn number(&mut self, sql: &str) -> Result<i64> {
-        let mut number = 0;
-        self.query_bounded(sql, &[], &mut |fields| {
-            number = fields.get()?;
-            Ok(std::ops::ControlFlow::Continue(()))
-        })?;
-        Ok(number)
     }
 }
 
@@ -112,24 +103,6 @@ impl<C: GenericClient + Send> Sql for Link<'_, C> {
 
     fn script(&mut self, sql: &str) -> Result<()> {
         Ok(off_runtime(|| self.client.batch_execute(sql))?)
-    }
-
-    fn now(&mut self) -> Result<i64> {
-        self.number("SELECT rowwatch_now()")
-    }
-
-    fn lock(&mut self, name: &str) -> Result<()> {
-        self.execute(
-            "SELECT pg_advisory_xact_lock(rowwatch_key(?1))",
-            params![name],
-        )
-        .map(drop)
-    }
-
-    fn may_be_behind(&mut self) -> Result<bool> {
-        Ok(self.number(
-            "SELECT (current_setting('transaction_isolation') NOT LIKE 'read %')::int::bigint",
-        )? != 0)
     }
 }
 

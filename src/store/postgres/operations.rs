@@ -1,10 +1,13 @@
 //! The store's operations in PostgreSQL's SQL.
 
+use postgres::error::SqlState;
+
 use super::placement;
 use crate::error::Result;
 use crate::store::Tx;
-use crate::store::operations::Operations;
+use crate::store::operations::{Operations, Syntax};
 use crate::store::schema::FORMAT;
+use crate::store::sql::params;
 
 /// Each leads from the format of its index to the next. A released one never changes. An ORM that
 /// drops the tables leaves the functions and the sequence, so each script must work over those.
@@ -26,6 +29,20 @@ const MIGRATIONS: [&[&str]; FORMAT as usize] = [
 pub(in crate::store) struct PostgresOperations;
 
 impl Operations for PostgresOperations {
+    fn syntax(&self) -> &'static Syntax {
+        &Syntax {
+            // A row of the program's that refers to one of ours then locks out nothing.
+            lock_rows: "FOR NO KEY UPDATE",
+            lock_free_rows: "FOR NO KEY UPDATE SKIP LOCKED",
+            after_limit: "",
+            or_ignore: "ON CONFLICT DO NOTHING",
+            or_update: |key, assignments| {
+                format!("ON CONFLICT ({key}) DO UPDATE SET {assignments}")
+            },
+            quote: '"',
+        }
+    }
+
     fn own_tables(&self, tx: &mut Tx<'_>) -> Result<Vec<String>> {
         // Not `to_regclass`, whose cache may not know of a table created while we waited.
         let sql = "SELECT tablename::text FROM pg_tables \
@@ -54,5 +71,61 @@ impl Operations for PostgresOperations {
 
     fn size(&self, tx: &mut Tx<'_>) -> Result<u64> {
         tx.value("SELECT pg_database_size(current_database())", &[])
+    }
+
+    fn now(&self, tx: &mut Tx<'_>) -> Result<i64> {
+        tx.value("SELECT rowwatch_now()", &[])
+    }
+
+    fn lock(&self, tx: &mut Tx<'_>, name: &str) -> Result<()> {
+        tx.execute(
+            "SELECT pg_advisory_xact_lock(rowwatch_key(?1))",
+            params![name],
+        )
+        .map(drop)
+    }
+
+    /// There is room for few locks, so a transaction that has taken many takes the whole group
+    /// from then on.
+    fn lock_member(&self, tx: &mut Tx<'_>, group: &str, name: &str) -> Result<()> {
+        let sql = "SELECT pg_advisory_xact_lock(rowwatch_key(CASE WHEN set_config('rowwatch.locks', \
+            (concat('0', current_setting('rowwatch.locks', true))::int + 1)::text, true)::int > 256 THEN ?1 ELSE ?2 END))";
+        tx.execute(sql, params![group, &format!("{group}:{name}")])
+            .map(drop)
+    }
+
+    fn await_member(&self, tx: &mut Tx<'_>, group: &str, name: &str) -> Result<()> {
+        let sql = "SELECT pg_advisory_xact_lock_shared(rowwatch_key(?1)), pg_advisory_xact_lock(rowwatch_key(?2))";
+        tx.execute(sql, params![group, &format!("{group}:{name}")])
+            .map(drop)
+    }
+
+    fn unless_blocked(
+        &self,
+        tx: &mut Tx<'_>,
+        work: &mut dyn FnMut(&mut Tx<'_>) -> Result<()>,
+    ) -> Result<bool> {
+        tx.sql
+            .script("SAVEPOINT impatient; SET LOCAL lock_timeout = '50ms'")?;
+        let (is_done, end) = match work(tx) {
+            Ok(()) => (true, "SET LOCAL lock_timeout TO DEFAULT; RELEASE impatient"),
+            Err(error) if error.sql_state() == Some(&SqlState::LOCK_NOT_AVAILABLE) => {
+                (false, "ROLLBACK TO impatient; RELEASE impatient")
+            }
+            Err(error) => return Err(error),
+        };
+        tx.sql.script(end).map(|()| is_done)
+    }
+
+    fn may_be_behind(&self, tx: &mut Tx<'_>) -> Result<bool> {
+        let sql =
+            "SELECT count(*) WHERE current_setting('transaction_isolation') NOT LIKE 'read %'";
+        tx.value(sql, &[])
+    }
+
+    fn fail_to_serialize(&self, tx: &mut Tx<'_>, cause: &'static str) -> Result<()> {
+        tx.sql.script(&format!(
+            "DO $$ BEGIN RAISE serialization_failure USING MESSAGE = '{cause}: retry the transaction'; END $$"
+        ))
     }
 }

@@ -1,15 +1,14 @@
 //! The store's SQL on a rusqlite connection.
 
 use std::borrow::Cow;
-use std::time::SystemTime;
 
 use rusqlite::{CachedStatement, Connection};
 
 use super::{lifting, records, snapshot, survey, tracking};
 use crate::error::{Error, Result};
+use crate::store::Problem;
 use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql};
 use crate::store::tracker::{Amendment, Bookmark, Lift, Recording, Tracker};
-use crate::store::{Problem, time};
 
 pub(in crate::store) struct Sqlite<'a>(pub &'a Connection);
 
@@ -52,19 +51,6 @@ impl Sql for Sqlite<'_> {
             return Ok(self.0.execute_batch(&Vec::from_iter(lines).join("\n"))?);
         }
         Ok(self.0.execute_batch(sql)?)
-    }
-
-    fn now(&mut self) -> Result<i64> {
-        Ok(time::stored(SystemTime::now()))
-    }
-
-    /// The write lock covers every name.
-    fn lock(&mut self, _: &str) -> Result<()> {
-        Ok(())
-    }
-
-    fn may_be_behind(&mut self) -> Result<bool> {
-        Ok(false)
     }
 }
 

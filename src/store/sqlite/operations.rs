@@ -1,9 +1,11 @@
 //! The store's operations in SQLite's SQL.
 
-use crate::error::Result;
-use crate::store::Tx;
-use crate::store::operations::Operations;
+use std::time::SystemTime;
+
+use crate::error::{Error, Result};
+use crate::store::operations::{Operations, Syntax};
 use crate::store::schema::FORMAT;
+use crate::store::{Tx, time};
 
 /// Each leads from the format of its index to the next. A released one never changes.
 const MIGRATIONS: [&[&str]; FORMAT as usize] = [
@@ -24,6 +26,20 @@ const MIGRATIONS: [&[&str]; FORMAT as usize] = [
 pub(in crate::store) struct SqliteOperations;
 
 impl Operations for SqliteOperations {
+    fn syntax(&self) -> &'static Syntax {
+        &Syntax {
+            lock_rows: "",
+            lock_free_rows: "",
+            // SQLite compiles a statement anew each time a bare limit is bound.
+            after_limit: " + 0",
+            or_ignore: "ON CONFLICT DO NOTHING",
+            or_update: |key, assignments| {
+                format!("ON CONFLICT ({key}) DO UPDATE SET {assignments}")
+            },
+            quote: '"',
+        }
+    }
+
     fn own_tables(&self, tx: &mut Tx<'_>) -> Result<Vec<String>> {
         let sql = "SELECT name FROM sqlite_master WHERE type = 'table' AND name LIKE 'rowwatch%'";
         tx.all(sql, &[], |fields| fields.get())
@@ -53,5 +69,41 @@ impl Operations for SqliteOperations {
             "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size",
             &[],
         )
+    }
+
+    fn now(&self, _: &mut Tx<'_>) -> Result<i64> {
+        Ok(time::stored(SystemTime::now()))
+    }
+
+    fn lock(&self, _: &mut Tx<'_>, _: &str) -> Result<()> {
+        Ok(())
+    }
+
+    fn lock_member(&self, _: &mut Tx<'_>, _: &str, _: &str) -> Result<()> {
+        Ok(())
+    }
+
+    fn await_member(&self, _: &mut Tx<'_>, _: &str, _: &str) -> Result<()> {
+        Ok(())
+    }
+
+    fn unless_blocked(
+        &self,
+        tx: &mut Tx<'_>,
+        work: &mut dyn FnMut(&mut Tx<'_>) -> Result<()>,
+    ) -> Result<bool> {
+        work(tx).map(|()| true)
+    }
+
+    fn may_be_behind(&self, _: &mut Tx<'_>) -> Result<bool> {
+        Ok(false)
+    }
+
+    fn fail_to_serialize(&self, _: &mut Tx<'_>, cause: &'static str) -> Result<()> {
+        let code = rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_BUSY_SNAPSHOT);
+        Err(Error::from(rusqlite::Error::SqliteFailure(
+            code,
+            Some(cause.into()),
+        )))
     }
 }

@@ -25,7 +25,10 @@ impl Counter {
 }
 
 pub(crate) fn add(tx: &mut Tx<'_>, counter: Counter, owner: &str, count: usize) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_counters VALUES (?1, ?2, ?3) ON CONFLICT (name, owner) DO UPDATE SET value = rowwatch_counters.value + ?3";
+    let sql = &format!(
+        "INSERT INTO rowwatch_counters VALUES (?1, ?2, ?3) {}",
+        (tx.syntax().or_update)("name, owner", "value = rowwatch_counters.value + ?3")
+    );
     tx.execute(sql, params![counter.name(), owner, count])
         .map(drop)
 }

@@ -113,7 +113,10 @@ pub(crate) fn slowest(tx: &mut Tx<'_>) -> Result<Option<u64>> {
 
 /// Leaves one that exists as it is.
 pub(crate) fn create(tx: &mut Tx<'_>, name: &str, filters: &str, at: ResumePoint) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_cursors (name, filters, position, excused) VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+    let sql = &format!(
+        "INSERT INTO rowwatch_cursors (name, filters, position, excused) VALUES (?1, ?2, ?3, ?4) {}",
+        tx.syntax().or_ignore
+    );
     tx.execute(sql, params![name, filters, at.position, at.excused])
         .map(drop)
 }

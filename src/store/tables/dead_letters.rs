@@ -7,9 +7,7 @@ use super::cursors;
 use super::events::EventRow;
 use crate::error::{Error, Result};
 use crate::store::Tx;
-use crate::store::sql::{Fields, params};
-
-const COLUMNS: &str = "id, consumer, status, error, error_at, seq, time, type, key, payload, metadata, CAST(0 AS BIGINT), CAST(0 AS BIGINT)";
+use crate::store::sql::{Fields, Param, params};
 
 /// What has become of a dead letter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
@@ -40,6 +38,14 @@ pub(crate) struct LetterRow {
     pub event: EventRow,
 }
 
+fn select(tx: &mut Tx<'_>, clauses: &str, params: &[Param<'_>]) -> Result<Vec<LetterRow>> {
+    tx.all(
+        &format!("SELECT * FROM rowwatch_dead_letters WHERE {clauses}"),
+        params,
+        read,
+    )
+}
+
 fn read(fields: &mut Fields<'_>) -> Result<LetterRow> {
     Ok(LetterRow {
         id: fields.get()?,
@@ -52,13 +58,16 @@ fn read(fields: &mut Fields<'_>) -> Result<LetterRow> {
         },
         error: fields.get()?,
         error_at: fields.get()?,
-        event: EventRow::read(fields)?,
+        event: EventRow::read_alone(fields)?,
     })
 }
 
 pub(crate) fn add(tx: &mut Tx<'_>, consumer: &str, event: &EventRow, error: &str) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_dead_letters (consumer, status, error, error_at, seq, time, type, key, payload, metadata) \
-               VALUES (?1, 'failed', ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)";
+    let sql = &format!(
+        "INSERT INTO rowwatch_dead_letters (consumer, status, error, error_at, seq, time, type, {}, payload, metadata) \
+               VALUES (?1, 'failed', ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
+        tx.syntax().column("key")
+    );
     let (now, it) = (tx.now()?, &event.content);
     let params = params![
         consumer,
@@ -76,25 +85,22 @@ pub(crate) fn add(tx: &mut Tx<'_>, consumer: &str, event: &EventRow, error: &str
 }
 
 pub(crate) fn list(tx: &mut Tx<'_>, after: u64, limit: usize) -> Result<Vec<LetterRow>> {
-    let sql = format!(
-        "SELECT {COLUMNS} FROM rowwatch_dead_letters WHERE id > ?1 ORDER BY id LIMIT ?2 + 0"
-    );
-    tx.all(&sql, params![after, limit], read)
+    let clauses = format!("id > ?1 ORDER BY id {}", tx.syntax().limit(2));
+    select(tx, &clauses, params![after, limit])
 }
 
 /// Newest first.
 pub(crate) fn unresolved(tx: &mut Tx<'_>, before: u64, limit: usize) -> Result<Vec<LetterRow>> {
-    let sql = format!(
-        "SELECT {COLUMNS} FROM rowwatch_dead_letters WHERE id < ?1 AND status != 'resolved' ORDER BY id DESC LIMIT ?2 + 0"
+    let clauses = format!(
+        "id < ?1 AND status != 'resolved' ORDER BY id DESC {}",
+        tx.syntax().limit(2)
     );
-    tx.all(&sql, params![before, limit], read)
+    select(tx, &clauses, params![before, limit])
 }
 
 pub(crate) fn next_to_replay(tx: &mut Tx<'_>, consumer: &str) -> Result<Option<LetterRow>> {
-    let sql = format!(
-        "SELECT {COLUMNS} FROM rowwatch_dead_letters WHERE consumer = ?1 AND status = 'replaying' ORDER BY id LIMIT 1"
-    );
-    tx.one(&sql, params![consumer], read)
+    let clauses = "consumer = ?1 AND status = 'replaying' ORDER BY id LIMIT 1";
+    Ok(select(tx, clauses, params![consumer])?.pop())
 }
 
 pub(crate) fn count_unresolved(tx: &mut Tx<'_>) -> Result<u64> {

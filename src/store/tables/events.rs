@@ -33,7 +33,14 @@ pub(crate) struct EventRow {
 }
 
 impl EventRow {
-    pub(super) fn read(fields: &mut Fields<'_>) -> Result<Self> {
+    fn read(fields: &mut Fields<'_>) -> Result<Self> {
+        let mut event = Self::read_alone(fields)?;
+        (event.batch_before, event.batch_after) = (fields.get()?, fields.get()?);
+        Ok(event)
+    }
+
+    /// Reads a copy that has no place in a batch.
+    pub(super) fn read_alone(fields: &mut Fields<'_>) -> Result<Self> {
         Ok(Self {
             seq: fields.get()?,
             time: fields.get()?,
@@ -43,8 +50,8 @@ impl EventRow {
                 payload: fields.get()?,
                 metadata: fields.get()?,
             },
-            batch_before: fields.get()?,
-            batch_after: fields.get()?,
+            batch_before: 0,
+            batch_after: 0,
         })
     }
 
@@ -127,7 +134,8 @@ fn catch_up_aside(tx: &mut Tx<'_>) -> Result<()> {
             .store
             .read_aside(|tx| tx.value(freed, &[Param::Texts(&keys)]))?
     {
-        tx.fail_to_serialize("an earlier change to a tracked row has no number yet")?;
+        tx.operations()
+            .fail_to_serialize(tx, "an earlier change to a tracked row has no number yet")?;
     }
     Ok(())
 }
@@ -140,7 +148,7 @@ pub(crate) fn lock_and_find(
 ) -> Result<Option<u64>> {
     take_journal(tx)?;
     let seen = highest(tx)?;
-    match tx.sql.may_be_behind()? {
+    match tx.operations().may_be_behind(tx)? {
         true => Ok(seen.max(tx.store.read_aside(highest)?)),
         false => Ok(seen),
     }

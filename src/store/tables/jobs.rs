@@ -1,7 +1,7 @@
 //! `rowwatch_jobs`.
 //!
-//! A transition locks a row, changes it in Rust and saves it. In PostgreSQL, claims and timers skip
-//! the rows that others have locked, and a row of the program's that refers to a job locks out nothing.
+//! A transition locks a row, changes it in Rust and saves it. Claims and timers skip the rows that
+//! others have locked.
 
 use std::ops::RangeInclusive;
 
@@ -122,19 +122,19 @@ fn select(
 ) -> Result<Vec<JobRow>> {
     let defaults =
         tx.new_text("(SELECT defaults FROM rowwatch_queues WHERE rowwatch_queues.name = queue)")?;
-    let sql = format!(
-        "SELECT {COLUMNS}, {defaults} FROM rowwatch_jobs WHERE {clauses} {}",
-        tx.either("", locking)
-    );
+    let sql = format!("SELECT {COLUMNS}, {defaults} FROM rowwatch_jobs WHERE {clauses} {locking}");
     tx.all(&sql, params, read)
 }
 
 /// Gives the new id, or `None` if an unfinished job has the dedup key.
 pub(crate) fn insert(tx: &mut Tx<'_>, job: &JobRow) -> Result<Option<u64>> {
-    let sql = "INSERT INTO rowwatch_jobs (queue, name, state, priority, timer_at, until_at, created_at, \
+    let sql = &format!(
+        "INSERT INTO rowwatch_jobs (queue, name, state, priority, timer_at, until_at, created_at, \
          due_at, parent, dedup_key, options, headers, payload) \
          VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13) \
-         ON CONFLICT DO NOTHING";
+         {}",
+        tx.syntax().or_ignore
+    );
     let params = params![
         &job.queue,
         &job.name,
@@ -201,11 +201,11 @@ pub(crate) fn get(tx: &mut Tx<'_>, id: u64) -> Result<Option<JobRow>> {
 }
 
 pub(crate) fn lock(tx: &mut Tx<'_>, id: u64) -> Result<Option<JobRow>> {
-    Ok(select(tx, "id = ?1", "FOR NO KEY UPDATE", params![id])?.pop())
+    Ok(select(tx, "id = ?1", tx.syntax().lock_rows, params![id])?.pop())
 }
 
 pub(crate) fn lock_if_free(tx: &mut Tx<'_>, id: u64) -> Result<Option<JobRow>> {
-    Ok(select(tx, "id = ?1", "FOR NO KEY UPDATE SKIP LOCKED", params![id])?.pop())
+    Ok(select(tx, "id = ?1", tx.syntax().lock_free_rows, params![id])?.pop())
 }
 
 pub(crate) fn holder_of_key(tx: &mut Tx<'_>, queue: &str, key: &str) -> Result<Option<JobRow>> {
@@ -216,12 +216,15 @@ pub(crate) fn holder_of_key(tx: &mut Tx<'_>, queue: &str, key: &str) -> Result<O
 pub(crate) fn lock_unfinished_children(tx: &mut Tx<'_>, queue: &str) -> Result<Vec<JobRow>> {
     let clauses = "queue = ?1 AND finished_at IS NULL \
                    AND (SELECT queue FROM rowwatch_jobs above WHERE above.id = rowwatch_jobs.parent) != ?1";
-    select(tx, clauses, "FOR NO KEY UPDATE", params![queue])
+    select(tx, clauses, tx.syntax().lock_rows, params![queue])
 }
 
 /// Counts no further than `most`.
 pub(crate) fn count_unfinished_children(tx: &mut Tx<'_>, parent: u64, most: i64) -> Result<i64> {
-    let sql = "SELECT count(*) FROM (SELECT 1 FROM rowwatch_jobs WHERE parent = ?1 AND finished_at IS NULL LIMIT ?2 + 0) AS it";
+    let sql = &format!(
+        "SELECT count(*) FROM (SELECT 1 FROM rowwatch_jobs WHERE parent = ?1 AND finished_at IS NULL {}) AS it",
+        tx.syntax().limit(2)
+    );
     tx.value(sql, params![parent, most])
 }
 
@@ -246,12 +249,14 @@ pub(crate) fn lock_ready(
     name: &str,
     limit: usize,
 ) -> Result<Vec<JobRow>> {
-    let clauses =
-        "queue = ?1 AND state = 'ready' AND name = ?2 ORDER BY priority DESC, id LIMIT ?3 + 0";
+    let clauses = &format!(
+        "queue = ?1 AND state = 'ready' AND name = ?2 ORDER BY priority DESC, id {}",
+        tx.syntax().limit(3)
+    );
     select(
         tx,
         clauses,
-        "FOR NO KEY UPDATE SKIP LOCKED",
+        tx.syntax().lock_free_rows,
         params![queue, name, limit],
     )
 }
@@ -272,13 +277,17 @@ pub(crate) fn ready_name(
 
 /// The first ready jobs of any name. It sorts all that are ready.
 pub(crate) fn lock_any_ready(tx: &mut Tx<'_>, queue: &str, limit: usize) -> Result<Vec<JobRow>> {
-    let clauses = "id IN (SELECT id FROM rowwatch_jobs WHERE queue = ?1 AND state = 'ready' \
-                   ORDER BY priority DESC, id LIMIT ?2 + 64) AND state = 'ready' ORDER BY priority DESC, id LIMIT ?2 + 0";
+    let clauses = &format!(
+        "id IN (SELECT id FROM rowwatch_jobs WHERE queue = ?1 AND state = 'ready' \
+                   ORDER BY priority DESC, id {}) AND state = 'ready' ORDER BY priority DESC, id {}",
+        tx.syntax().limit(3),
+        tx.syntax().limit(2)
+    );
     select(
         tx,
         clauses,
-        "FOR NO KEY UPDATE SKIP LOCKED",
-        params![queue, limit],
+        tx.syntax().lock_free_rows,
+        params![queue, limit, limit.saturating_add(64)],
     )
 }
 
@@ -288,11 +297,14 @@ pub(crate) fn lock_due(
     now: i64,
     limit: usize,
 ) -> Result<Vec<JobRow>> {
-    let clauses = "queue = ?1 AND timer_at <= ?2 ORDER BY timer_at LIMIT ?3 + 0";
+    let clauses = &format!(
+        "queue = ?1 AND timer_at <= ?2 ORDER BY timer_at {}",
+        tx.syntax().limit(3)
+    );
     select(
         tx,
         clauses,
-        "FOR NO KEY UPDATE SKIP LOCKED",
+        tx.syntax().lock_free_rows,
         params![queue, now, limit],
     )
 }
@@ -306,7 +318,7 @@ pub(crate) fn lock_awaiting(tx: &mut Tx<'_>, queue: &str, signal: &str) -> Resul
     select(
         tx,
         "queue = ?1 AND awaits = ?2",
-        "FOR NO KEY UPDATE",
+        tx.syntax().lock_rows,
         params![queue, signal],
     )
 }
@@ -319,13 +331,14 @@ pub(crate) fn require_all_awaiting(
     seen: usize,
 ) -> Result<()> {
     let sql = "SELECT count(*) FROM rowwatch_jobs WHERE queue = ?1 AND awaits = ?2";
-    if tx.sql.may_be_behind()?
+    if tx.operations().may_be_behind(tx)?
         && tx
             .store
             .read_aside(|tx| tx.value::<usize>(sql, params![queue, signal]))?
             > seen
     {
-        tx.fail_to_serialize("a job has begun to await this event since the snapshot")?;
+        tx.operations()
+            .fail_to_serialize(tx, "a job has begun to await this event since the snapshot")?;
     }
     Ok(())
 }
@@ -350,8 +363,9 @@ pub(crate) fn list(
 ) -> Result<Vec<JobRow>> {
     let states: Vec<_> = states.iter().map(|it| format!("'{}'", it.text())).collect();
     let clauses = format!(
-        "id >= ?1 AND id <= ?4 AND (?2 IS NULL OR queue = ?2) AND state IN ({}) ORDER BY id LIMIT ?3 + 0",
-        states.join(", ")
+        "id >= ?1 AND id <= ?4 AND (?2 IS NULL OR queue = ?2) AND state IN ({}) ORDER BY id {}",
+        states.join(", "),
+        tx.syntax().limit(3)
     );
     select(
         tx,

@@ -1,6 +1,4 @@
 //! The SQL for each table, and its rows as plain structs. The rules about them live further up.
-//!
-//! A limit is written `?1 + 0`, since SQLite compiles a statement anew each time a bare one is bound.
 
 pub(crate) mod counters;
 pub(crate) mod cursors;

@@ -8,7 +8,10 @@ use crate::store::sql::{Param, params};
 
 /// The number of the event that has `count` newer ones.
 pub(crate) fn before_newest(tx: &mut Tx<'_>, count: u64) -> Result<Option<u64>> {
-    let sql = "SELECT seq FROM rowwatch_events ORDER BY seq DESC LIMIT 1 OFFSET ?1 + 0";
+    let sql = &format!(
+        "SELECT seq FROM rowwatch_events ORDER BY seq DESC LIMIT 1 OFFSET ?1{}",
+        tx.syntax().after_limit
+    );
     tx.one(sql, params![count], |fields| fields.get())
 }
 
@@ -23,8 +26,11 @@ pub(crate) fn first_of(
     range: Range<u64>,
     limit: u64,
 ) -> Result<Option<Range<u64>>> {
-    let sql = "SELECT max(seq) FROM (SELECT seq FROM rowwatch_events WHERE seq >= ?1 AND seq < ?2 \
-               ORDER BY seq LIMIT ?3 + 0) AS oldest";
+    let sql = &format!(
+        "SELECT max(seq) FROM (SELECT seq FROM rowwatch_events WHERE seq >= ?1 AND seq < ?2 \
+               ORDER BY seq {}) AS oldest",
+        tx.syntax().limit(3)
+    );
     let last: Option<u64> = tx.value(sql, params![range.start, range.end, limit])?;
     Ok(last.map(|last| range.start..last + 1))
 }
@@ -53,7 +59,10 @@ pub(crate) fn delete(tx: &mut Tx<'_>, range: Range<u64>, spared: &[&str]) -> Res
     let sql = format!("DELETE FROM rowwatch_spared_types WHERE {is_not_spared}");
     tx.execute(&sql, &params[..spared.len()])?;
     for &event_type in spared {
-        let sql = "INSERT INTO rowwatch_spared_types SELECT ?1, pruned FROM rowwatch_meta WHERE true ON CONFLICT DO NOTHING";
+        let sql = &format!(
+            "INSERT INTO rowwatch_spared_types SELECT ?1, pruned FROM rowwatch_meta WHERE true {}",
+            tx.syntax().or_ignore
+        );
         tx.execute(sql, params![event_type])?;
     }
     let sql =

@@ -112,8 +112,13 @@ pub(crate) fn settings(tx: &mut Tx<'_>, queue: &str) -> Result<Settings> {
 }
 
 pub(crate) fn save(tx: &mut Tx<'_>, queue: &str, settings: Settings) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_queues VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (name) \
-               DO UPDATE SET paused = ?2, max_running = ?3, rate_jobs = ?4, rate_window = ?5, defaults = ?6";
+    let sql = &format!(
+        "INSERT INTO rowwatch_queues VALUES (?1, ?2, ?3, ?4, ?5, ?6) {}",
+        (tx.syntax().or_update)(
+            "name",
+            "paused = ?2, max_running = ?3, rate_jobs = ?4, rate_window = ?5, defaults = ?6"
+        )
+    );
     let (jobs, window) = settings.rate.unzip();
     let defaults = Some(serde_json::to_string(&settings.defaults)?).filter(|it| it != "{}");
     tx.execute(

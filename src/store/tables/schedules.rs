@@ -19,10 +19,7 @@ fn select(
     locking: &str,
     params: &[Param<'_>],
 ) -> Result<Vec<ScheduleRow>> {
-    let sql = format!(
-        "SELECT * FROM rowwatch_schedules {clauses} {}",
-        tx.either("", locking)
-    );
+    let sql = format!("SELECT * FROM rowwatch_schedules {clauses} {locking}");
     tx.all(&sql, params, |fields| {
         Ok(ScheduleRow {
             name: fields.get()?,
@@ -42,7 +39,7 @@ pub(crate) fn lock(tx: &mut Tx<'_>, queue: &str, name: &str) -> Result<Option<Sc
     Ok(select(
         tx,
         "WHERE name = ?1 AND queue = ?2",
-        "FOR UPDATE",
+        tx.syntax().lock_rows,
         params![name, queue],
     )?
     .pop())
@@ -54,11 +51,14 @@ pub(crate) fn lock_due(
     now: i64,
     limit: usize,
 ) -> Result<Vec<ScheduleRow>> {
-    let clauses = "WHERE queue = ?1 AND next_at <= ?2 ORDER BY next_at LIMIT ?3 + 0";
+    let clauses = &format!(
+        "WHERE queue = ?1 AND next_at <= ?2 ORDER BY next_at {}",
+        tx.syntax().limit(3)
+    );
     select(
         tx,
         clauses,
-        "FOR UPDATE SKIP LOCKED",
+        tx.syntax().lock_free_rows,
         params![queue, now, limit],
     )
 }
@@ -71,8 +71,10 @@ pub(crate) fn next_tick(tx: &mut Tx<'_>, queue: &str) -> Result<Option<i64>> {
 }
 
 pub(crate) fn save(tx: &mut Tx<'_>, it: &ScheduleRow) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_schedules VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (name, queue) \
-               DO UPDATE SET next_at = ?3, fired = ?4, definition = ?5";
+    let sql = &format!(
+        "INSERT INTO rowwatch_schedules VALUES (?1, ?2, ?3, ?4, ?5) {}",
+        (tx.syntax().or_update)("name, queue", "next_at = ?3, fired = ?4, definition = ?5")
+    );
     tx.execute(
         sql,
         params![&it.name, &it.queue, it.next_at, it.fired, &it.definition],

@@ -31,7 +31,10 @@ pub(crate) fn all_of(tx: &mut Tx<'_>, job: u64) -> Result<Vec<(String, String, O
 }
 
 pub(crate) fn put(tx: &mut Tx<'_>, job: u64, name: &str, value: &str, now: i64) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_steps VALUES (?1, ?2, ?3, ?4) ON CONFLICT (job, name) DO UPDATE SET value = ?3";
+    let sql = &format!(
+        "INSERT INTO rowwatch_steps VALUES (?1, ?2, ?3, ?4) {}",
+        (tx.syntax().or_update)("job, name", "value = ?3")
+    );
     tx.execute(sql, params![job, name, value, now]).map(drop)
 }
 
@@ -56,7 +59,10 @@ pub(crate) fn raise_signal(
     now: i64,
     payload: &str,
 ) -> Result<bool> {
-    let sql = "INSERT INTO rowwatch_signals VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
+    let sql = &format!(
+        "INSERT INTO rowwatch_signals VALUES (?1, ?2, ?3, ?4) {}",
+        tx.syntax().or_ignore
+    );
     Ok(tx.execute(sql, params![queue, name, now, payload])? > 0)
 }
 

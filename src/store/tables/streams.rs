@@ -34,8 +34,13 @@ pub(crate) fn has_revision(tx: &mut Tx<'_>, name: &str, revision: i64) -> Result
 
 /// A new stream runs, and one that exists goes on as it was.
 pub(crate) fn upsert(tx: &mut Tx<'_>, name: &str, config: &str) -> Result<()> {
-    let sql = "INSERT INTO rowwatch_streams VALUES (?1, 1, ?2, ?2, ?3) ON CONFLICT (name) \
-               DO UPDATE SET revision = ?2, config = ?3 WHERE rowwatch_streams.config != ?3";
+    let sql = &format!(
+        "INSERT INTO rowwatch_streams VALUES (?1, 1, ?2, ?2, ?3) {}",
+        (tx.syntax().or_update)(
+            "name",
+            "revision = CASE WHEN rowwatch_streams.config = ?3 THEN rowwatch_streams.revision ELSE ?2 END, config = ?3"
+        )
+    );
     tx.execute(sql, params![name, new_revision(), config])
         .map(drop)
 }
