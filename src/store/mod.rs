@@ -206,12 +206,9 @@ impl Store {
         Wake::new(self.driver.watcher(), tables)
     }
 
-    /// SQLite does not tell which queue a commit concerns.
     pub(crate) fn wake_on_queue(&self, queue: &str) -> Result<Wake> {
-        match self.is_remote() {
-            true => self.wake_on(&[&format!("{}{queue}", tables::QUEUE_PREFIX)]),
-            false => self.wake_on(tables::JOBS),
-        }
+        let names = self.driver.operations().announcements_of_queue(queue);
+        self.wake_on(&Vec::from_iter(names.iter().map(String::as_str)))
     }
 
     /// The same store, on a connection that the pool's users cannot take.

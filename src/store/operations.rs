@@ -3,6 +3,8 @@
 //! No method has a default, so that the compiler lists what a new back end owes.
 
 use super::Tx;
+use super::sql::Param;
+use super::tables::events::{Content, Page, Selection};
 use crate::error::Result;
 
 /// The clauses that the shared statements need, and that databases spell differently.
@@ -78,6 +80,42 @@ pub(super) trait Operations: Sync {
 
     /// Fails as a clash of snapshots does, which programs know to retry.
     fn fail_to_serialize(&self, tx: &mut Tx<'_>, cause: &'static str) -> Result<()>;
+
+    /// Keeps others from appending until the transaction ends. Changes of tracked tables that have
+    /// come before have their numbers afterwards.
+    fn take_journal(&self, tx: &mut Tx<'_>) -> Result<()>;
+
+    /// Gives the first of the consecutive numbers, which become visible in order.
+    fn append(&self, tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64>;
+
+    /// Appends without waiting for the journal's lock, and so without learning the number.
+    fn stage(&self, tx: &mut Tx<'_>, event: &Content) -> Result<()>;
+
+    /// Takes no more than about a page's bytes from the database.
+    fn select_events(&self, tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<Page>;
+
+    /// The lowest and the highest number among the events from `since` up to `until`, exclusive.
+    fn span(&self, tx: &mut Tx<'_>, since: i64, until: i64) -> Result<Option<(u64, u64)>>;
+
+    /// Gives how many have met the condition.
+    fn delete_events(&self, tx: &mut Tx<'_>, condition: &str, params: &[Param<'_>]) -> Result<u64>;
+
+    /// Runs an INSERT of one row, and gives its `id`, or `None` if a unique key was taken.
+    fn insert_with_id(
+        &self,
+        tx: &mut Tx<'_>,
+        insert: &str,
+        params: &[Param<'_>],
+    ) -> Result<Option<u64>>;
+
+    /// The highest id that was given, even if its job is gone.
+    fn last_job_id(&self, tx: &mut Tx<'_>) -> Result<u64>;
+
+    /// Makes new numbers and ids follow these, and those of the rows that were loaded.
+    fn resume_after_load(&self, tx: &mut Tx<'_>, head: u64, last_job_id: u64) -> Result<()>;
+
+    /// The names under which the watcher hears of a commit that concerns this queue.
+    fn announcements_of_queue(&self, queue: &str) -> Vec<String>;
 }
 
 impl Tx<'_> {

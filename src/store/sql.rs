@@ -1,4 +1,4 @@
-//! The little that the store needs of SQL, in the same form for both back ends.
+//! The little that the store needs of SQL, in the same form for every back end.
 //!
 //! Every column is a 64-bit integer or text, and placeholders are `?1`, `?2`….
 
@@ -13,18 +13,11 @@ use super::Store;
 use super::tracker::Tracker;
 use crate::error::{Error, Result};
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Dialect {
-    Sqlite,
-    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
-    Postgres,
-}
-
 #[derive(Clone, Copy)]
 pub enum Param<'a> {
     Int(Option<i64>),
     Text(Option<&'a str>),
-    /// An array, in PostgreSQL only.
+    /// An array, for the statements of a back end that has them.
     #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     Texts(&'a [Option<&'a str>]),
 }
@@ -33,8 +26,6 @@ pub type EachRow<'a> = &'a mut (dyn FnMut(&mut Fields<'_>) -> Result<ControlFlow
 
 /// A connection inside a transaction.
 pub trait Sql: Tracker {
-    fn dialect(&self) -> Dialect;
-
     /// Gives the number of rows changed.
     fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64>;
 
@@ -167,14 +158,6 @@ impl<'a> Tx<'a> {
 
     pub(super) fn skew(&self) -> i64 {
         self.store.skew.load(Ordering::SeqCst)
-    }
-
-    pub(super) fn is_sqlite(&self) -> bool {
-        self.sql.dialect() == Dialect::Sqlite
-    }
-
-    pub(super) fn either<T>(&self, sqlite: T, postgres: T) -> T {
-        if self.is_sqlite() { sqlite } else { postgres }
     }
 
     pub(super) fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64> {

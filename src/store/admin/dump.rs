@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use super::records::{Header, KINDS, Kind, Type};
 use crate::error::Result;
 use crate::store::sql::{Fields, params};
-use crate::store::tables::{events, jobs, times};
+use crate::store::tables::{events, times};
 use crate::store::{Store, Tx, schema, time};
 
 /// Which part of the journal [`Store::dump`] writes. Everything else is always written whole.
@@ -66,7 +66,7 @@ impl Store {
                 format: schema::format(tx)?,
                 pruned,
                 head: bounds.head,
-                last_job_id: jobs::last_id(tx)?,
+                last_job_id: tx.operations().last_job_id(tx)?,
             };
             writeln!(
                 output,

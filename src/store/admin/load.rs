@@ -10,8 +10,8 @@ use super::records::{Header, KINDS, Kind, Type};
 use crate::error::{Error, Result};
 use crate::store::JsonLines;
 use crate::store::operations::Syntax;
-use crate::store::sql::Param;
-use crate::store::tables::{dead_letters, events, jobs};
+use crate::store::sql::{Param, params};
+use crate::store::tables::events;
 use crate::store::{Store, Tx, json};
 
 /// Far from overflow, and exact in every JSON reader.
@@ -51,7 +51,7 @@ impl Store {
             _ => lines.blame(error),
         })?;
         self.change(|tx| {
-            events::take_journal(tx)?;
+            tx.operations().take_journal(tx)?;
             require_empty(tx)?;
             let inserts: Vec<String> = KINDS.iter().map(|it| insert_sql(it, tx.syntax())).collect();
             let mut rows = 0;
@@ -69,15 +69,11 @@ impl Store {
             if lines.next_line()?.is_some() {
                 return Err(lines.blame("it comes after the end record"));
             }
-            events::resume_numbering(
-                tx,
-                events::Bounds {
-                    pruned: header.pruned,
-                    head: header.head,
-                },
-            )?;
-            jobs::resume_ids(tx, header.last_job_id)?;
-            dead_letters::resume_ids(tx).map(|()| rows)
+            let sql = "UPDATE rowwatch_meta SET pruned = ?1, issued = ?2";
+            tx.execute(sql, params![header.pruned, header.head])?;
+            tx.operations()
+                .resume_after_load(tx, header.head, header.last_job_id)?;
+            Ok(rows)
         })
     }
 }

@@ -11,7 +11,7 @@ use super::runtime::off_runtime;
 use super::tracking;
 use crate::error::Result;
 use crate::store::Problem;
-use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql};
+use crate::store::sql::{EachRow, Fields, Param, Row, Sql};
 use crate::store::tracker::{Amendment, Bookmark, Lift, Recording, Tracker};
 
 /// Queries with many filters each have a text of their own.
@@ -43,10 +43,6 @@ impl<C: GenericClient + Send> Link<'_, C> {
 }
 
 impl<C: GenericClient + Send> Sql for Link<'_, C> {
-    fn dialect(&self) -> Dialect {
-        Dialect::Postgres
-    }
-
     fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64> {
         off_runtime(|| {
             Ok(match self.prepared(sql, params)? {

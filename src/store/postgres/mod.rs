@@ -3,6 +3,7 @@
 mod builder;
 mod connection;
 mod conninfo;
+mod events;
 mod link;
 mod notify_thread;
 mod operations;

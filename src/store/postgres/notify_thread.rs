@@ -12,9 +12,12 @@ use super::connection::HEALTH_CHECK_TIMEOUT;
 use super::server::Server;
 use crate::change::Table;
 use crate::error::Result;
-use crate::store::tables::{JOBS, QUEUE_PREFIX};
+use crate::store::tables::JOBS;
 use crate::store::{Backoff, Stop};
 use crate::watcher::Watcher;
+
+/// A commit to a queue is announced under this name, followed by the queue's.
+pub(super) const QUEUE_PREFIX: &str = "rowwatch_jobs:";
 
 /// The client's wait cannot be interrupted, so a stop takes up to this long.
 const TICK: Duration = Duration::from_millis(100);

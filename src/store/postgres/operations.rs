@@ -2,12 +2,15 @@
 
 use postgres::error::SqlState;
 
-use super::placement;
+use super::notify_thread::QUEUE_PREFIX;
+use super::{events, placement};
 use crate::error::Result;
 use crate::store::Tx;
 use crate::store::operations::{Operations, Syntax};
 use crate::store::schema::FORMAT;
-use crate::store::sql::params;
+use crate::store::sql::{Param, params};
+use crate::store::tables::events::{Content, Page, Selection};
+use crate::store::tables::times;
 
 /// Each leads from the format of its index to the next. A released one never changes. An ORM that
 /// drops the tables leaves the functions and the sequence, so each script must work over those.
@@ -127,5 +130,60 @@ impl Operations for PostgresOperations {
         tx.sql.script(&format!(
             "DO $$ BEGIN RAISE serialization_failure USING MESSAGE = '{cause}: retry the transaction'; END $$"
         ))
+    }
+
+    fn take_journal(&self, tx: &mut Tx<'_>) -> Result<()> {
+        events::take_journal(tx)
+    }
+
+    fn append(&self, tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
+        events::append(tx, events)
+    }
+
+    fn stage(&self, tx: &mut Tx<'_>, event: &Content) -> Result<()> {
+        events::stage(tx, event)
+    }
+
+    fn select_events(&self, tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<Page> {
+        events::select(tx, selection)
+    }
+
+    fn span(&self, tx: &mut Tx<'_>, since: i64, until: i64) -> Result<Option<(u64, u64)>> {
+        times::plain_span(tx, since, until)
+    }
+
+    fn delete_events(&self, tx: &mut Tx<'_>, condition: &str, params: &[Param<'_>]) -> Result<u64> {
+        tx.execute(
+            &format!("DELETE FROM rowwatch_events WHERE {condition}"),
+            params,
+        )
+    }
+
+    fn insert_with_id(
+        &self,
+        tx: &mut Tx<'_>,
+        insert: &str,
+        params: &[Param<'_>],
+    ) -> Result<Option<u64>> {
+        tx.one(&format!("{insert} RETURNING id"), params, |it| it.get())
+    }
+
+    fn last_job_id(&self, tx: &mut Tx<'_>) -> Result<u64> {
+        tx.value(
+            "SELECT last_value - (NOT is_called)::int FROM rowwatch_jobs_id_seq",
+            &[],
+        )
+    }
+
+    fn resume_after_load(&self, tx: &mut Tx<'_>, head: u64, last_job_id: u64) -> Result<()> {
+        let last = last_job_id.max(self.last_job_id(tx)?);
+        let sql = "SELECT setval('rowwatch_seq', ?1 + 1, false), \
+            (SELECT setval('rowwatch_jobs_id_seq', greatest(max(id), ?2) + 1, false) FROM rowwatch_jobs), \
+            (SELECT setval('rowwatch_dead_letters_id_seq', max(id)) FROM rowwatch_dead_letters)";
+        tx.execute(sql, params![head, last]).map(drop)
+    }
+
+    fn announcements_of_queue(&self, queue: &str) -> Vec<String> {
+        vec![format!("{QUEUE_PREFIX}{queue}")]
     }
 }

@@ -7,7 +7,7 @@ use rusqlite::{CachedStatement, Connection};
 use super::{lifting, records, snapshot, survey, tracking};
 use crate::error::{Error, Result};
 use crate::store::Problem;
-use crate::store::sql::{Dialect, EachRow, Fields, Param, Row, Sql};
+use crate::store::sql::{EachRow, Fields, Param, Row, Sql};
 use crate::store::tracker::{Amendment, Bookmark, Lift, Recording, Tracker};
 
 pub(in crate::store) struct Sqlite<'a>(pub &'a Connection);
@@ -27,10 +27,6 @@ impl Sqlite<'_> {
 }
 
 impl Sql for Sqlite<'_> {
-    fn dialect(&self) -> Dialect {
-        Dialect::Sqlite
-    }
-
     fn execute(&mut self, sql: &str, params: &[Param<'_>]) -> Result<u64> {
         Ok(self.bound(sql, params)?.raw_execute()? as u64)
     }

@@ -2,6 +2,7 @@
 
 mod backup;
 mod clashes;
+mod events;
 mod format_1_triggers;
 mod image;
 mod lifting;

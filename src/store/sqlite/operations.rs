@@ -2,9 +2,13 @@
 
 use std::time::SystemTime;
 
+use super::events;
 use crate::error::{Error, Result};
 use crate::store::operations::{Operations, Syntax};
 use crate::store::schema::FORMAT;
+use crate::store::sql::{Param, params};
+use crate::store::tables::JOBS;
+use crate::store::tables::events::{Content, Page, Selection};
 use crate::store::{Tx, time};
 
 /// Each leads from the format of its index to the next. A released one never changes.
@@ -105,5 +109,64 @@ impl Operations for SqliteOperations {
             code,
             Some(cause.into()),
         )))
+    }
+
+    fn take_journal(&self, _: &mut Tx<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    fn append(&self, tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
+        events::append(tx, events)
+    }
+
+    fn stage(&self, tx: &mut Tx<'_>, event: &Content) -> Result<()> {
+        events::append(tx, &[event]).map(drop)
+    }
+
+    fn select_events(&self, tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<Page> {
+        selection.read(tx, selection.sql(tx, "*"))
+    }
+
+    fn span(&self, tx: &mut Tx<'_>, since: i64, until: i64) -> Result<Option<(u64, u64)>> {
+        events::span(tx, since, until)
+    }
+
+    fn delete_events(&self, tx: &mut Tx<'_>, condition: &str, params: &[Param<'_>]) -> Result<u64> {
+        events::delete(tx, condition, params)
+    }
+
+    fn insert_with_id(
+        &self,
+        tx: &mut Tx<'_>,
+        insert: &str,
+        params: &[Param<'_>],
+    ) -> Result<Option<u64>> {
+        // For RETURNING, SQLite would set up a temporary table.
+        match tx.execute(insert, params)? {
+            0 => Ok(None),
+            _ => tx.value("SELECT last_insert_rowid()", &[]),
+        }
+    }
+
+    fn last_job_id(&self, tx: &mut Tx<'_>) -> Result<u64> {
+        tx.value(
+            "SELECT ifnull(max(seq), 0) FROM sqlite_sequence WHERE name = 'rowwatch_jobs'",
+            &[],
+        )
+    }
+
+    fn resume_after_load(&self, tx: &mut Tx<'_>, _: u64, last_job_id: u64) -> Result<()> {
+        let last = last_job_id.max(self.last_job_id(tx)?);
+        tx.execute(
+            "DELETE FROM sqlite_sequence WHERE name = 'rowwatch_jobs'",
+            &[],
+        )?;
+        let sql = "INSERT INTO sqlite_sequence VALUES ('rowwatch_jobs', ?1)";
+        tx.execute(sql, params![last]).map(drop)
+    }
+
+    /// The hooks do not tell which queue a commit concerns.
+    fn announcements_of_queue(&self, _: &str) -> Vec<String> {
+        JOBS.iter().map(|&it| it.to_owned()).collect()
     }
 }

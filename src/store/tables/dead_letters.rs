@@ -152,13 +152,3 @@ pub(crate) fn delete_all(tx: &mut Tx<'_>, consumer: Option<&str>) -> Result<u64>
         params![consumer],
     )
 }
-
-/// After a load. SQLite sees to it by itself.
-pub(crate) fn resume_ids(tx: &mut Tx<'_>) -> Result<()> {
-    let sql = "SELECT setval('rowwatch_dead_letters_id_seq', max(id)) FROM rowwatch_dead_letters";
-    if tx.is_sqlite() {
-        Ok(())
-    } else {
-        tx.execute(sql, &[]).map(drop)
-    }
-}

@@ -3,7 +3,6 @@
 use std::fmt::Write;
 use std::ops::ControlFlow;
 
-use super::times;
 use crate::error::{Error, Result};
 use crate::store::Tx;
 use crate::store::sql::{Fields, Param, params};
@@ -82,7 +81,7 @@ pub(crate) fn bounds(tx: &mut Tx<'_>) -> Result<Bounds> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Landmark {
     pub seq: u64,
-    time: i64,
+    pub time: i64,
 }
 
 impl Landmark {
@@ -105,48 +104,13 @@ impl Landmark {
     }
 }
 
-/// Keeps others from appending until the transaction ends. In PostgreSQL it also numbers the changes
-/// of tracked tables that have come before.
-pub(crate) fn take_journal(tx: &mut Tx<'_>) -> Result<()> {
-    if tx.is_sqlite() {
-        return Ok(());
-    }
-    let needs_help = "SELECT count(*) WHERE current_setting('transaction_isolation') NOT LIKE 'read %' \
-                      AND rowwatch_oldest_staged() IS NOT NULL";
-    if tx.value(needs_help, &[])? {
-        catch_up_aside(tx)?;
-    }
-    tx.execute("SELECT rowwatch_settle()", &[]).map(drop)
-}
-
-/// On an old snapshot, the changes that others have committed are numbered by another connection.
-/// If that cannot be done, and one of them is to a row that we have changed since, ours would come first.
-fn catch_up_aside(tx: &mut Tx<'_>) -> Result<()> {
-    tx.store.catch_up_aside()?;
-    let own = "SELECT DISTINCT key FROM rowwatch_staged WHERE xid = pg_current_xact_id_if_assigned() \
-               AND (type LIKE '%.insert' OR metadata IS NOT NULL)";
-    let keys: Vec<Option<String>> = tx.all(own, &[], |fields| fields.get())?;
-    let keys = Vec::from_iter(keys.iter().map(Option::as_deref));
-    let freed = "SELECT count(*) FROM rowwatch_staged WHERE type LIKE '%.delete' AND key = ANY (?1) \
-                 OR metadata::json ->> 'old_key' = ANY (?1)";
-    if !keys.is_empty()
-        && tx
-            .store
-            .read_aside(|tx| tx.value(freed, &[Param::Texts(&keys)]))?
-    {
-        tx.operations()
-            .fail_to_serialize(tx, "an earlier change to a tracked row has no number yet")?;
-    }
-    Ok(())
-}
-
 /// Keeps others from appending until the transaction ends, and gives the highest answer of
 /// `highest` over everything that is committed and what the transaction has appended itself.
 pub(crate) fn lock_and_find(
     tx: &mut Tx<'_>,
     highest: impl Fn(&mut Tx<'_>) -> Result<Option<u64>>,
 ) -> Result<Option<u64>> {
-    take_journal(tx)?;
+    tx.operations().take_journal(tx)?;
     let seen = highest(tx)?;
     match tx.operations().may_be_behind(tx)? {
         true => Ok(seen.max(tx.store.read_aside(highest)?)),
@@ -156,85 +120,12 @@ pub(crate) fn lock_and_find(
 
 /// Gives the first of the consecutive numbers.
 pub(crate) fn append(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
-    if !tx.is_sqlite() {
-        return append_as_arrays(tx, events);
-    }
-    let head = bounds(tx)?.head;
-    let (first, now) = (head + 1, tx.now()?);
-    let begins_run = times::begins_run(Landmark::at(tx, head)?.map(|it| it.time), now);
-    for (before, it) in events.iter().enumerate() {
-        let (seq, after) = (first + before as u64, events.len() - before - 1);
-        tx.execute(
-            "INSERT INTO rowwatch_events VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
-            params![
-                seq,
-                now,
-                &it.event_type,
-                &it.key,
-                &it.payload,
-                &it.metadata,
-                before,
-                after,
-                begins_run && before == 0
-            ],
-        )?;
-    }
-    Ok(first)
+    tx.operations().append(tx, events)
 }
 
 /// Appends without waiting for the journal's lock, and so without learning the number.
 pub(crate) fn stage(tx: &mut Tx<'_>, event: &Content) -> Result<()> {
-    if tx.is_sqlite() {
-        return append(tx, &[event]).map(drop);
-    }
-    let sql = "WITH added AS (INSERT INTO rowwatch_staged (time, type, key, payload) VALUES (rowwatch_now() + ?1, ?2, ?3, ?4)) \
-               SELECT pg_notify('rowwatch', 'rowwatch_events')";
-    tx.execute(
-        sql,
-        params![tx.skew(), &event.event_type, &event.key, &event.payload],
-    )
-    .map(drop)
-}
-
-fn append_as_arrays(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
-    let column = |pick: fn(&Content) -> Option<&str>| -> Vec<_> {
-        events.iter().map(|it| pick(it)).collect()
-    };
-    let columns = [
-        column(|it| Some(&it.event_type)),
-        column(|it| it.key.as_deref()),
-        column(|it| Some(&it.payload)),
-        column(|it| it.metadata.as_deref()),
-    ];
-    let [types, keys, payloads, metadata] = columns.each_ref().map(|it| Param::Texts(it));
-    let sql = "WITH batch AS MATERIALIZED (SELECT first, rowwatch_now() + ?2 AS time \
-         FROM rowwatch_number(?1, ?7 = 1) first WHERE first IS NOT NULL), \
-         added AS (INSERT INTO rowwatch_events \
-         SELECT first + n - 1, time, type, key, payload, metadata, n - 1, ?1 - n \
-         FROM batch, unnest(?3, ?4, ?5, ?6) WITH ORDINALITY AS given (type, key, payload, metadata, n)) \
-         SELECT first FROM batch";
-    let (count, skew) = (events.len(), tx.skew());
-    let params =
-        |has_caught_up: bool| *params![count, skew, types, keys, payloads, metadata, has_caught_up];
-    match tx.one(sql, &params(false), |fields| fields.get())? {
-        Some(first) => Ok(first),
-        None => catch_up_aside(tx).and_then(|()| tx.value(sql, &params(true))),
-    }
-}
-
-/// After a load.
-pub(crate) fn resume_numbering(tx: &mut Tx<'_>, bounds: Bounds) -> Result<()> {
-    tx.execute(
-        "UPDATE rowwatch_meta SET pruned = ?1, issued = ?2",
-        params![bounds.pruned, bounds.head],
-    )?;
-    if !tx.is_sqlite() {
-        tx.execute(
-            "SELECT setval('rowwatch_seq', ?1 + 1, false)",
-            params![bounds.head],
-        )?;
-    }
-    Ok(())
+    tx.operations().stage(tx, event)
 }
 
 /// A lookup in one of the two indexes.
@@ -255,67 +146,42 @@ pub(crate) struct Selection<'a> {
     pub limit: usize,
 }
 
-/// Gives a page, and whether it is the last.
-pub(crate) fn select(tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<(Vec<EventRow>, bool)> {
+/// Some events, and whether they are the last.
+pub(crate) type Page = (Vec<EventRow>, bool);
+
+pub(crate) fn select(tx: &mut Tx<'_>, selection: &Selection<'_>) -> Result<Page> {
     if selection.after >= selection.through || selection.probes.is_some_and(<[_]>::is_empty) {
         return Ok((Vec::new(), true));
     }
-    let ((sql, params), is_sqlite) = (selection.sql(), tx.is_sqlite());
-    let mut read = |sql: &str| {
-        let (mut page, mut bytes) = (Vec::new(), 0);
-        tx.sql.query_bounded(sql, &params, &mut |fields| {
-            bytes += page.push_mut(EventRow::read(fields)?).bytes();
-            Ok(if bytes > PAGE_BYTES {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
-            })
-        })?;
-        let is_last = page.len() < selection.limit && bytes <= PAGE_BYTES;
-        Ok((page, is_last))
-    };
-    if is_sqlite {
-        return read(&sql);
-    }
-    // PostgreSQL sends every row of a result, whether or not it is read. A running sum of their
-    // sizes doubles its work, so that is left for pages with a large event.
-    let has_blank =
-        |it: &EventRow| it.content.payload.is_empty() || it.content.metadata.as_deref() == Some("");
-    match read(&with_large_ones_blank(&sql))? {
-        (page, _) if page.iter().any(has_blank) => read(&selection.cut_at_page_bytes(&sql)),
-        whole => Ok(whole),
-    }
-}
-
-const SIZE: &str = "(octet_length(payload) + coalesce(octet_length(metadata), 0))";
-
-/// No JSON is empty, so a blank shows what was left out.
-fn with_large_ones_blank(sql: &str) -> String {
-    let [payload, metadata] = ["payload", "metadata"]
-        .map(|it| format!("CASE WHEN octet_length({it}) > 2048 THEN '' ELSE {it} END"));
-    sql.replacen(
-        '*',
-        &format!("seq, time, type, key, {payload}, {metadata}, batch_before, batch_after"),
-        1,
-    )
+    tx.operations().select_events(tx, selection)
 }
 
 impl<'a> Selection<'a> {
-    fn cut_at_page_bytes(&self, sql: &str) -> String {
-        let order = format!("ORDER BY seq {}", self.direction());
-        format!(
-            "SELECT * FROM (SELECT *, sum({SIZE}) OVER ({order} ROWS UNBOUNDED PRECEDING) - {SIZE} AS earlier \
-             FROM ({sql}) AS page) AS summed WHERE earlier <= {PAGE_BYTES} {order}"
-        )
+    /// Runs a statement that gives the selected events, and stops at the end of a page.
+    pub(in crate::store) fn read(
+        &self,
+        tx: &mut Tx<'_>,
+        (sql, params): (String, Vec<Param<'_>>),
+    ) -> Result<Page> {
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        tx.sql.query_bounded(&sql, &params, &mut |fields| {
+            bytes += page.push_mut(EventRow::read(fields)?).bytes();
+            Ok(match bytes > PAGE_BYTES {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
+            })
+        })?;
+        let is_last = page.len() < self.limit && bytes <= PAGE_BYTES;
+        Ok((page, is_last))
     }
 
-    fn direction(&self) -> &'static str {
+    pub(in crate::store) fn direction(&self) -> &'static str {
         if self.is_reversed { "DESC" } else { "ASC" }
     }
 
     /// Each probe is a subquery of its own, which walks its index in order and stops at the limit.
     /// For `type IN (…)` a planner would scan the table, or sort all matches for every page.
-    fn sql(&self) -> (String, Vec<Param<'a>>) {
+    pub(in crate::store) fn sql(&self, tx: &Tx<'_>, columns: &str) -> (String, Vec<Param<'a>>) {
         let mut params: Vec<Param<'a>> =
             vec![self.after.into(), self.through.into(), self.limit.into()];
         let mut range = "seq > ?1 AND seq <= ?2".to_owned();
@@ -324,14 +190,18 @@ impl<'a> Selection<'a> {
             // The sum keeps a planner off the index on time, whose matches it would sort for each page.
             range += " AND time + 0 >= ?4 AND time + 0 < ?5";
         }
-        let order = format!("ORDER BY seq {} LIMIT ?3 + 0", self.direction());
+        let order = format!("ORDER BY seq {} {}", self.direction(), tx.syntax().limit(3));
         let mut test = |probe: &Probe<'a>| {
             let (column, value) = match *probe {
                 Probe::Type(value) => ("type", value),
                 Probe::Key(value) => ("key", value),
             };
             params.push(value.into());
-            format!("{column} = ?{} AND {range}", params.len())
+            format!(
+                "{} = ?{} AND {range}",
+                tx.syntax().column(column),
+                params.len()
+            )
         };
         let condition = match self.probes {
             None => range.clone(),
@@ -350,7 +220,7 @@ impl<'a> Selection<'a> {
             }
         };
         (
-            format!("SELECT * FROM rowwatch_events WHERE {condition} {order}"),
+            format!("SELECT {columns} FROM rowwatch_events WHERE {condition} {order}"),
             params,
         )
     }
@@ -374,14 +244,15 @@ mod tests {
                 is_reversed: true,
                 limit: 9,
             };
-            let (sql, params) = selection.sql();
             let step = |it: &mut Fields<'_>| {
                 (0..3)
                     .try_for_each(|_| it.get::<i64>().map(drop))
                     .and(it.get::<String>())
             };
-            let steps =
-                store.read(|tx| tx.all(&format!("EXPLAIN QUERY PLAN {sql}"), &params, step));
+            let steps = store.read(|tx| {
+                let (sql, params) = selection.sql(tx, "*");
+                tx.all(&format!("EXPLAIN QUERY PLAN {sql}"), &params, step)
+            });
             steps.unwrap().join("\n")
         };
         let (by_type, by_key) = (

@@ -150,16 +150,7 @@ pub(crate) fn insert(tx: &mut Tx<'_>, job: &JobRow) -> Result<Option<u64>> {
         &job.headers,
         &job.payload,
     ];
-    if !tx.is_sqlite() {
-        return tx.one(&format!("{sql} RETURNING id"), params, |fields| {
-            fields.get()
-        });
-    }
-    // For RETURNING, SQLite would set up a temporary table.
-    let is_added = tx.execute(sql, params)? > 0;
-    is_added
-        .then(|| tx.value("SELECT last_insert_rowid()", &[]))
-        .transpose()
+    tx.operations().insert_with_id(tx, sql, params)
 }
 
 pub(crate) fn save(tx: &mut Tx<'_>, job: &JobRow, now: i64) -> Result<()> {
@@ -373,29 +364,4 @@ pub(crate) fn list(
         "",
         params![*ids.start(), queue, limit, *ids.end()],
     )
-}
-
-/// The highest id that was given, even if its job is gone.
-pub(crate) fn last_id(tx: &mut Tx<'_>) -> Result<u64> {
-    let sql = tx.either(
-        "SELECT ifnull(max(seq), 0) FROM sqlite_sequence WHERE name = 'rowwatch_jobs'",
-        "SELECT last_value - (NOT is_called)::int FROM rowwatch_jobs_id_seq",
-    );
-    tx.value(sql, &[])
-}
-
-/// After a load.
-pub(crate) fn resume_ids(tx: &mut Tx<'_>, last: u64) -> Result<()> {
-    let last = last.max(last_id(tx)?);
-    if tx.is_sqlite() {
-        tx.execute(
-            "DELETE FROM sqlite_sequence WHERE name = 'rowwatch_jobs'",
-            &[],
-        )?;
-    }
-    let sql = tx.either(
-        "INSERT INTO sqlite_sequence VALUES ('rowwatch_jobs', ?1)",
-        "SELECT setval('rowwatch_jobs_id_seq', greatest(max(id), ?1) + 1, false) FROM rowwatch_jobs",
-    );
-    tx.execute(sql, params![last]).map(drop)
 }

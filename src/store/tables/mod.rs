@@ -17,7 +17,5 @@ pub(crate) mod times;
 pub(crate) const JOURNAL: &[&str] = &["rowwatch_events", "rowwatch_meta"];
 /// The same for a worker, and for whoever waits for a job.
 pub(crate) const JOBS: &[&str] = &["rowwatch_jobs", "rowwatch_queues", "rowwatch_schedules"];
-/// PostgreSQL announces a commit to those under this name, followed by the queue's.
-pub(crate) const QUEUE_PREFIX: &str = "rowwatch_jobs:";
 /// The same for a delivery server.
 pub(crate) const STREAMS: &[&str] = &["rowwatch_streams", "rowwatch_meta"];

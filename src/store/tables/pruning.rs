@@ -42,17 +42,12 @@ pub(crate) fn delete(tx: &mut Tx<'_>, range: Range<u64>, spared: &[&str]) -> Res
     let list = String::from_iter((1..=spared.len()).map(|it| format!(", ?{it}")));
     let (is_not_spared, last) = (format!("type NOT IN (''{list})"), range.end - 1);
     params.extend([Param::from(range.start), last.into()]);
-    let sql = format!(
-        "DELETE FROM rowwatch_events WHERE {is_not_spared} AND seq >= ?{} AND seq <= ?{}",
+    let condition = format!(
+        "{is_not_spared} AND seq >= ?{} AND seq <= ?{}",
         params.len() - 1,
         params.len(),
     );
-    let mut deleted = 0;
-    if tx.is_sqlite() {
-        // Otherwise each of these would be put in the index on time just before it is deleted.
-        deleted += tx.execute(&format!("{sql} AND in_time_index = 0"), &params)?;
-    }
-    deleted += tx.execute(&sql, &params)?;
+    let deleted = tx.operations().delete_events(tx, &condition, &params)?;
     if deleted == 0 {
         return Ok(0);
     }
