@@ -14,6 +14,7 @@ mod backend;
 mod backoff;
 pub(crate) mod json;
 mod lines;
+mod older_formats;
 mod operations;
 #[cfg(feature = "postgres")]
 mod postgres;
@@ -54,6 +55,7 @@ pub(crate) use wake::{Stop, Wake};
 use crate::change::Table;
 use crate::error::{Error, Result};
 use backend::{Access, Driver};
+use older_formats::Addition;
 
 /// The tables prefixed `rowwatch_` in one database. Clones share its connections.
 ///
@@ -83,7 +85,7 @@ impl Store {
     /// [`Error::NewerFormat`], and [`Error::NoStore`] for a read-only database without them.
     pub fn open(backend: &(impl Backend + ?Sized)) -> Result<Self> {
         let store = backend.store();
-        schema::migrate(&store)?;
+        store.migrate()?;
         Ok(store)
     }
 
@@ -112,6 +114,19 @@ impl Store {
         self.driver.watcher().invalidate(Table::all())
     }
 
+    fn migrate(&self) -> Result<()> {
+        schema::migrate(self)?;
+        match self.has_upkeep()? {
+            true => self.driver.mend_placement(),
+            false => Ok(()),
+        }
+    }
+
+    fn has_upkeep(&self) -> Result<bool> {
+        let is_current = !self.may_be_old.load(Ordering::Relaxed);
+        Ok(is_current || self.read(|tx| tx.has(Addition::Upkeep))?)
+    }
+
     fn on(driver: Arc<dyn Driver>) -> Self {
         Self {
             driver,
@@ -131,9 +146,9 @@ impl Store {
     }
 
     pub(crate) fn catch_up(&self) -> Result<()> {
-        match self.may_be_old.load(Ordering::Relaxed) && self.read(|tx| tx.is_format_1())? {
-            true => Ok(()),
-            false => self.driver.catch_up(Access::Read),
+        match self.has_upkeep()? {
+            true => self.driver.catch_up(Access::Read),
+            false => Ok(()),
         }
     }
 
@@ -159,7 +174,7 @@ impl Store {
     ) -> Result<T> {
         tx.lend(|sql| {
             let mut tx = self.tx(sql);
-            schema::require_current(&mut tx).and_then(|()| work(&mut tx))
+            tx.require_current_format().and_then(|()| work(&mut tx))
         })
     }
 
@@ -255,7 +270,7 @@ impl Store {
         let mut allowed = Ok(());
         self.driver.transact(access, &mut |tx| {
             if access == Access::Write {
-                allowed = schema::require_current(&mut self.tx(tx.sql()));
+                allowed = self.tx(tx.sql()).require_current_format();
             }
             allowed.is_ok() && work(tx)
         })?;

@@ -26,11 +26,7 @@ pub(super) const FORMAT: u32 = 3;
 
 pub(super) fn migrate(store: &Store) -> Result<()> {
     apply(store)?;
-    store.read(validate)?;
-    match store.read(|tx| tx.is_format_1())? {
-        true => Ok(()),
-        false => store.driver.mend_placement(),
-    }
+    store.read(validate)
 }
 
 fn validate(tx: &mut Tx<'_>) -> Result<()> {
@@ -42,11 +38,6 @@ fn validate(tx: &mut Tx<'_>) -> Result<()> {
         ))),
         None => Ok(()),
     }
-}
-
-pub(super) fn has_table(format: u32, table: &str) -> bool {
-    let name = table.trim_start_matches("rowwatch_");
-    TABLES.iter().any(|it| it.0 <= format && it.1 == name)
 }
 
 fn apply(store: &Store) -> Result<()> {
@@ -87,40 +78,6 @@ pub(super) fn format(tx: &mut Tx<'_>) -> Result<u32> {
     {
         true => tx.value("SELECT format FROM rowwatch_meta", &[]),
         false => Ok(0),
-    }
-}
-
-impl Tx<'_> {
-    /// Whether what format 2 has added is missing. A store that is opened read-only cannot be
-    /// migrated, and is read as it is.
-    pub(super) fn is_format_1(&mut self) -> Result<bool> {
-        Ok(self.store.may_be_old.load(Ordering::Relaxed) && format(self)? == 1)
-    }
-
-    /// For a SELECT: text that needs format 2, or a NULL in its place.
-    pub(super) fn new_text(&mut self, column: &'static str) -> Result<&'static str> {
-        Ok(if self.is_format_1()? {
-            "CAST(NULL AS TEXT)"
-        } else {
-            column
-        })
-    }
-
-    /// For a SELECT: an integer column that format 2 has added, or a NULL in its place.
-    pub(super) fn new_integer(&mut self, column: &'static str) -> Result<&'static str> {
-        Ok(if self.is_format_1()? {
-            "CAST(NULL AS BIGINT)"
-        } else {
-            column
-        })
-    }
-}
-
-pub(super) fn require_current(tx: &mut Tx<'_>) -> Result<()> {
-    let problem = "it has an older format, which this connection may not migrate: run `rowwatch migrate` as its owner";
-    match tx.store.may_be_old.load(Ordering::Relaxed) && format(tx)? < FORMAT {
-        true => Err(Error::invalid("store", problem)),
-        false => Ok(()),
     }
 }
 

@@ -50,7 +50,7 @@ impl Store {
         let outcome = panic::catch_unwind(AssertUnwindSafe(work));
         let put_back = self.read(schema::format).and_then(|format| {
             lift.has_lost_records = format == 0;
-            schema::migrate(self)?;
+            self.migrate()?;
             self.driver.put_triggers_back(&lift)
         });
         if let (Err(error), false) = (&put_back, matches!(outcome, Ok(Ok(_)))) {

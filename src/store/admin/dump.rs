@@ -76,10 +76,7 @@ impl Store {
             let mut rows = 0;
             // Without a start, the events that pruning has spared are in it too.
             let range = params![part.since.map_or(0, |_| pruned), last];
-            for kind in KINDS
-                .iter()
-                .filter(|it| schema::has_table(header.format, &it.table()))
-            {
+            for kind in KINDS {
                 let (condition, params) = match kind.name {
                     "event" => ("WHERE seq > ?1 AND seq <= ?2", &range[..]),
                     "spared_type" if part.since.is_some() => continue,
@@ -87,14 +84,13 @@ impl Store {
                 };
                 let sql = format!(
                     "SELECT {} FROM {} {condition} ORDER BY {}",
-                    kind.columns(header.format, tx.syntax()),
-                    kind.table(),
+                    kind.columns(tx.syntax()),
+                    tx.source_named(&kind.table())?,
                     kind.order
                 );
                 tx.sql.query(&sql, params, &mut |fields| {
                     rows += 1;
-                    write_record(kind, header.format, fields, &mut output)
-                        .map(ControlFlow::Continue)
+                    write_record(kind, fields, &mut output).map(ControlFlow::Continue)
                 })?;
             }
             Ok(rows)
@@ -105,14 +101,9 @@ impl Store {
     }
 }
 
-fn write_record(
-    kind: &Kind,
-    format: u32,
-    fields: &mut Fields<'_>,
-    output: &mut impl Write,
-) -> Result<()> {
+fn write_record(kind: &Kind, fields: &mut Fields<'_>, output: &mut impl Write) -> Result<()> {
     write!(output, r#"{{"record":"{}""#, kind.name)?;
-    for (name, field_type) in kind.fields(format) {
+    for (name, field_type) in kind.fields() {
         let json = match field_type {
             Type::Int | Type::Count => fields.get::<Option<i64>>()?.map(|it| it.to_string()),
             Type::Time => fields

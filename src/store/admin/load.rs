@@ -117,13 +117,13 @@ fn require_empty(tx: &mut Tx<'_>) -> Result<()> {
 }
 
 fn insert_sql(kind: &Kind, syntax: &Syntax) -> String {
-    let places: Vec<String> = (1..=kind.fields(Store::FORMAT).count())
+    let places: Vec<String> = (1..=kind.fields().count())
         .map(|it| format!("?{it}"))
         .collect();
     format!(
         "INSERT INTO {} ({}) VALUES ({}) {}",
         kind.table(),
-        kind.columns(Store::FORMAT, syntax),
+        kind.columns(syntax),
         places.join(", "),
         syntax.or_ignore
     )
@@ -153,7 +153,7 @@ fn load_record(
         .position(|it| it.name == name)
         .ok_or_else(|| Error::not_found("kind of record", &name))?;
     let mut values = Vec::new();
-    for (position, (field, field_type)) in KINDS[index].fields(Store::FORMAT).enumerate() {
+    for (position, (field, field_type)) in KINDS[index].fields().enumerate() {
         let given = members
             .remove(field)
             .filter(|it| field_type == Type::Json || it.get() != "null");

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use crate::store::operations::Syntax;
-use crate::store::schema;
 use Type::{Count, Int, Json, Name, OneOf, Text, Time};
 
 /// The first line.
@@ -39,8 +38,6 @@ pub(super) struct Kind {
     pub required: &'static [(&'static str, Type)],
     /// Left out where they are NULL.
     pub optional: &'static [(&'static str, Type)],
-    /// The optional ones that format 2 has added.
-    pub newer: &'static [(&'static str, Type)],
 }
 
 impl Kind {
@@ -48,19 +45,12 @@ impl Kind {
         format!("rowwatch_{}s", self.name)
     }
 
-    /// None if the format does not have the table.
-    pub fn fields(&self, format: u32) -> impl Iterator<Item = (&'static str, Type)> {
-        let (has_table, newer) = (schema::has_table(format, &self.table()), self.newer.iter());
-        let fields = self
-            .required
-            .iter()
-            .chain(self.optional)
-            .chain(newer.filter(move |_| format > 1));
-        fields.filter(move |_| has_table).copied()
+    pub fn fields(&self) -> impl Iterator<Item = (&'static str, Type)> {
+        self.required.iter().chain(self.optional).copied()
     }
 
-    pub fn columns(&self, format: u32, syntax: &Syntax) -> String {
-        self.fields(format)
+    pub fn columns(&self, syntax: &Syntax) -> String {
+        self.fields()
             .map(|it| syntax.column(it.0))
             .collect::<Vec<_>>()
             .join(", ")
@@ -87,21 +77,21 @@ pub(super) const KINDS: &[Kind] = &[
             ("batch_after", Count),
         ],
         optional: &[("key", Text), ("metadata", Json)],
-        newer: &[],
     },
     Kind {
         name: "spared_type",
         order: "type",
         required: &[("type", Name), ("pruned", Count)],
         optional: &[],
-        newer: &[],
     },
     Kind {
         name: "cursor",
         order: "name",
         required: &[("name", Name), ("filters", Json), ("position", Count), ("attempts", Count), ("blocked", Count)],
-        optional: &[("error", Text), ("error_at", Time)],
-        newer: &[("excused", Count), ("pending", Count), ("success_at", Time), ("success_answer", Text), ("error_answer", Text)],
+        optional: &[
+            ("error", Text), ("error_at", Time), ("excused", Count), ("pending", Count), ("success_at", Time),
+            ("success_answer", Text), ("error_answer", Text),
+        ],
     },
     Kind {
         name: "dead_letter",
@@ -111,28 +101,24 @@ pub(super) const KINDS: &[Kind] = &[
             ("error", Text), ("error_at", Time), ("seq", Count), ("time", Time), ("type", Name), ("payload", Json),
         ],
         optional: &[("key", Text), ("metadata", Json)],
-        newer: &[],
     },
     Kind {
         name: "stream",
         order: "name",
         required: &[("name", Name), ("running", Count), ("revision", Count), ("epoch", Count), ("config", Json)],
         optional: &[],
-        newer: &[],
     },
     Kind {
         name: "queue",
         order: "name",
         required: &[("name", Name), ("paused", Count)],
-        optional: &[("max_running", Count), ("rate_jobs", Count), ("rate_window", Count)],
-        newer: &[("defaults", Json)],
+        optional: &[("max_running", Count), ("rate_jobs", Count), ("rate_window", Count), ("defaults", Json)],
     },
     Kind {
         name: "start",
         order: "queue, time, number",
         required: &[("queue", Name), ("time", Time), ("number", Count)],
         optional: &[],
-        newer: &[],
     },
     Kind {
         name: "job",
@@ -145,37 +131,32 @@ pub(super) const KINDS: &[Kind] = &[
         optional: &[
             ("timer_at", Time), ("until_at", Time), ("started_at", Time), ("claimed_at", Time),
             ("finished_at", Time), ("parent", Count), ("dedup_key", Text), ("awaits", Text), ("error", Text),
-            ("progress", Json), ("result", Json), ("headers", Json),
+            ("progress", Json), ("result", Json), ("headers", Json), ("ready_at", Time),
         ],
-        newer: &[("ready_at", Time)],
     },
     Kind {
         name: "step",
         order: "job, name",
         required: &[("job", Count), ("name", Text), ("value", Json)],
-        optional: &[],
-        newer: &[("time", Time)],
+        optional: &[("time", Time)],
     },
     Kind {
         name: "signal",
         order: "queue, name",
         required: &[("queue", Name), ("name", Text), ("time", Time), ("payload", Json)],
         optional: &[],
-        newer: &[],
     },
     Kind {
         name: "counter",
         order: "name, owner",
         required: &[("name", Name), ("owner", Name), ("value", Count)],
         optional: &[],
-        newer: &[],
     },
     Kind {
         name: "schedule",
         order: "name, queue",
         required: &[("name", Name), ("queue", Name), ("fired", Count), ("definition", Json)],
         optional: &[("next_at", Time)],
-        newer: &[],
     },
 ];
 
@@ -192,7 +173,7 @@ mod tests {
         let mut columns: Vec<String> = store.read(|tx| tx.all(sql, &[], |it| it.get())).unwrap();
         columns.retain(|it| {
             !KINDS.iter().any(|kind| {
-                kind.fields(Store::FORMAT)
+                kind.fields()
                     .any(|(name, _)| *it == format!("{}.{name}", kind.table()))
             })
         });

@@ -5,6 +5,7 @@
 
 use crate::error::Result;
 use crate::store::Tx;
+use crate::store::older_formats::Addition;
 use crate::store::sql::{Param, params};
 use crate::store::tables::events::{Content, Landmark, bounds};
 use crate::store::tables::times;
@@ -53,7 +54,7 @@ pub(super) fn append(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
 }
 
 pub(super) fn span(tx: &mut Tx<'_>, since: i64, until: i64) -> Result<Option<(u64, u64)>> {
-    if tx.is_format_1()? {
+    if !tx.has(Addition::TimeIndex)? {
         return times::plain_span(tx, since, until);
     }
     let params = params![

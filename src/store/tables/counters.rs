@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use super::jobs::State;
 use crate::error::Result;
 use crate::store::Tx;
+use crate::store::older_formats::COUNTERS;
 use crate::store::sql::params;
 
 #[derive(Clone, Copy)]
@@ -34,14 +35,12 @@ pub(crate) fn add(tx: &mut Tx<'_>, counter: Counter, owner: &str, count: usize) 
 }
 
 pub(crate) fn by_owner(tx: &mut Tx<'_>, counter: Counter) -> Result<HashMap<String, u64>> {
-    let sql = "SELECT owner, value FROM rowwatch_counters WHERE name = ?1";
-    match tx.is_format_1()? {
-        true => Ok(HashMap::new()),
-        false => Ok(tx
-            .all(sql, params![counter.name()], |fields| {
-                Ok((fields.get()?, fields.get()?))
-            })?
-            .into_iter()
-            .collect()),
-    }
+    let sql = format!(
+        "SELECT owner, value FROM {} WHERE name = ?1",
+        tx.source(COUNTERS)?
+    );
+    let counts = tx.all(&sql, params![counter.name()], |it| {
+        Ok((it.get()?, it.get()?))
+    })?;
+    Ok(counts.into_iter().collect())
 }

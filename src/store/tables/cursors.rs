@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::events;
 use crate::error::Result;
+use crate::store::older_formats::CURSORS;
 use crate::store::sql::params;
 use crate::store::{Tx, time};
 
@@ -68,9 +69,8 @@ pub(crate) struct Answers {
 
 pub(crate) fn get(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
     let sql = format!(
-        "SELECT filters, position, {}, token, {}, attempts FROM rowwatch_cursors WHERE name = ?1",
-        tx.new_integer("excused")?,
-        tx.new_integer("pending")?
+        "SELECT filters, position, excused, token, pending, attempts FROM {} WHERE name = ?1",
+        tx.source(CURSORS)?
     );
     tx.one(&sql, params![name], |fields| {
         Ok(CursorRow {
@@ -89,8 +89,8 @@ pub(crate) fn get(tx: &mut Tx<'_>, name: &str) -> Result<Option<CursorRow>> {
 pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<CursorInfo>> {
     let bounds = events::bounds(tx)?;
     let sql = format!(
-        "SELECT position, {}, name, blocked, attempts, error, error_at FROM rowwatch_cursors ORDER BY name",
-        tx.new_integer("excused")?
+        "SELECT position, excused, name, blocked, attempts, error, error_at FROM {} ORDER BY name",
+        tx.source(CURSORS)?
     );
     tx.all(&sql, &[], |fields| {
         let (position, excused): (u64, Option<u64>) = (fields.get()?, fields.get()?);
@@ -147,11 +147,10 @@ pub(crate) fn note_success(tx: &mut Tx<'_>, name: &str, answer: &str) -> Result<
 }
 
 pub(crate) fn answers(tx: &mut Tx<'_>, name: &str) -> Result<Answers> {
-    if tx.is_format_1()? {
-        return Ok(Answers::default());
-    }
-    let sql =
-        "SELECT success_at, success_answer, error_answer FROM rowwatch_cursors WHERE name = ?1";
+    let sql = &format!(
+        "SELECT success_at, success_answer, error_answer FROM {} WHERE name = ?1",
+        tx.source(CURSORS)?
+    );
     let answers = tx.one(sql, params![name], |fields| {
         Ok(Answers {
             success_at: fields.get()?,

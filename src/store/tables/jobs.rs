@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 
 use crate::error::{Error, Result};
 use crate::store::Tx;
+use crate::store::older_formats::QUEUE_DEFAULTS;
 use crate::store::sql::{Fields, Param, params};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -120,9 +121,11 @@ fn select(
     locking: &str,
     params: &[Param<'_>],
 ) -> Result<Vec<JobRow>> {
-    let defaults =
-        tx.new_text("(SELECT defaults FROM rowwatch_queues WHERE rowwatch_queues.name = queue)")?;
-    let sql = format!("SELECT {COLUMNS}, {defaults} FROM rowwatch_jobs WHERE {clauses} {locking}");
+    let sql = format!(
+        "SELECT {COLUMNS}, (SELECT defaults FROM {} WHERE rowwatch_queues.name = queue) \
+         FROM rowwatch_jobs WHERE {clauses} {locking}",
+        tx.source(QUEUE_DEFAULTS)?
+    );
     tx.all(&sql, params, read)
 }
 

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::error::Result;
 use crate::store::Tx;
+use crate::store::older_formats::SPARED_TYPES;
 use crate::store::sql::{Param, params};
 
 /// The number of the event that has `count` newer ones.
@@ -70,9 +71,12 @@ pub(crate) fn delete(tx: &mut Tx<'_>, range: Range<u64>, spared: &[&str]) -> Res
 
 /// The number up to which events of this type may be gone, if pruning has spared it since.
 pub(crate) fn spared_after(tx: &mut Tx<'_>, event_type: &str) -> Result<Option<u64>> {
-    if event_type.contains('\0') || tx.is_format_1()? {
+    if event_type.contains('\0') {
         return Ok(None);
     }
-    let sql = "SELECT pruned FROM rowwatch_spared_types WHERE type = ?1";
+    let sql = &format!(
+        "SELECT pruned FROM {} WHERE type = ?1",
+        tx.source(SPARED_TYPES)?
+    );
     tx.one(sql, params![event_type], |fields| fields.get())
 }

@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::jobs::State;
 use super::options::Options;
 use crate::error::Result;
+use crate::store::older_formats::{JOBS, QUEUES};
 use crate::store::sql::params;
 use crate::store::{Tx, time};
 
@@ -96,9 +97,9 @@ pub(crate) struct Settings {
 }
 
 pub(crate) fn settings(tx: &mut Tx<'_>, queue: &str) -> Result<Settings> {
-    let defaults = tx.new_text("defaults")?;
     let sql = format!(
-        "SELECT paused, max_running, rate_jobs, rate_window, {defaults} FROM rowwatch_queues WHERE name = ?1"
+        "SELECT paused, max_running, rate_jobs, rate_window, defaults FROM {} WHERE name = ?1",
+        tx.source(QUEUES)?
     );
     let settings = tx.one(&sql, params![queue], |fields| {
         Ok(Settings {
@@ -168,10 +169,10 @@ pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<QueueInfo>> {
 /// Without a worker, nothing notes that a delay or a sleep has ended, or that a tick is due.
 fn first_ready_at(tx: &mut Tx<'_>, queue: &str, now: i64) -> Result<Option<i64>> {
     let sql = format!(
-        "SELECT min(at) FROM (SELECT min(coalesce({}, due_at)) AS at FROM rowwatch_jobs WHERE queue = ?1 AND state = 'ready' \
+        "SELECT min(at) FROM (SELECT min(coalesce(ready_at, due_at)) AS at FROM {} WHERE queue = ?1 AND state = 'ready' \
          UNION ALL SELECT min(until_at) FROM rowwatch_jobs WHERE queue = ?1 AND timer_at <= ?2 AND state != 'running' \
          UNION ALL SELECT min(next_at) FROM rowwatch_schedules WHERE queue = ?1) AS it WHERE at <= ?2",
-        tx.new_integer("ready_at")?
+        tx.source(JOBS)?
     );
     tx.value(&sql, params![queue, now])
 }

@@ -2,6 +2,7 @@
 
 use crate::error::Result;
 use crate::store::Tx;
+use crate::store::older_formats::STEPS;
 use crate::store::sql::params;
 
 /// Values up to this size are read all at once.
@@ -21,9 +22,9 @@ pub(crate) fn small_ones_of(tx: &mut Tx<'_>, job: u64) -> Result<Vec<(String, St
 
 /// The name, the value and the time of each, in the order in which they were stored.
 pub(crate) fn all_of(tx: &mut Tx<'_>, job: u64) -> Result<Vec<(String, String, Option<i64>)>> {
-    let time = tx.new_integer("time")?;
     let sql = format!(
-        "SELECT name, value, {time} FROM rowwatch_steps WHERE job = ?1 ORDER BY coalesce({time}, 0), name"
+        "SELECT name, value, time FROM {} WHERE job = ?1 ORDER BY coalesce(time, 0), name",
+        tx.source(STEPS)?
     );
     tx.all(&sql, params![job], |fields| {
         Ok((fields.get()?, fields.get()?, fields.get()?))
