@@ -273,49 +273,6 @@ impl Error {
         Self::Damaged { problem }
     }
 
-    /// Whether it lies with the database or the way there, and not with what was asked.
-    pub(crate) fn is_transient(&self) -> bool {
-        match self {
-            #[cfg(feature = "postgres")]
-            // Lost connections, deadlocks, a lack of resources, and an operator's doing.
-            Self::Postgres(error) => match error.code() {
-                Some(state) => matches!(&state.code()[..2], "08" | "40" | "53" | "57"),
-                None => {
-                    error.is_closed()
-                        || std::error::Error::source(&**error).is_none_or(|it| it.is::<io::Error>())
-                }
-            },
-            Self::OutcomeUnknown => true,
-            _ => self.is_busy(),
-        }
-    }
-
-    /// Whether the database, or this role, is only for reading.
-    pub(crate) fn is_refused_write(&self) -> bool {
-        #[cfg(feature = "postgres")]
-        if let Some(state) = self.sql_state() {
-            use postgres::error::SqlState as State;
-            return [
-                State::INSUFFICIENT_PRIVILEGE,
-                State::READ_ONLY_SQL_TRANSACTION,
-            ]
-            .contains(state);
-        }
-        matches!(self, Self::ReadOnly)
-    }
-
-    #[cfg(feature = "postgres")]
-    pub(crate) fn sql_state(&self) -> Option<&postgres::error::SqlState> {
-        match self {
-            Self::Postgres(error) => error.code(),
-            _ => None,
-        }
-    }
-
-    pub(crate) fn is_disk_full(&self) -> bool {
-        matches!(self, Self::Sqlite(it) if it.sqlite_error_code() == Some(ErrorCode::DiskFull))
-    }
-
     /// Whether a background thread has no hope of getting past it.
     pub(crate) fn is_final(&self) -> bool {
         matches!(

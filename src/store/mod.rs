@@ -12,6 +12,7 @@
 mod admin;
 mod backend;
 mod backoff;
+mod error_class;
 pub(crate) mod json;
 mod lines;
 mod older_formats;
@@ -56,6 +57,12 @@ use crate::change::Table;
 use crate::error::{Error, Result};
 use backend::{Access, Driver};
 use older_formats::Addition;
+
+const BACKENDS: &[&dyn operations::Operations] = &[
+    &sqlite::SqliteOperations,
+    #[cfg(feature = "postgres")]
+    &postgres::PostgresOperations,
+];
 
 /// The tables prefixed `rowwatch_` in one database. Clones share its connections.
 ///

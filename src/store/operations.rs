@@ -5,7 +5,7 @@
 use super::Tx;
 use super::sql::Param;
 use super::tables::events::{Content, Page, Selection};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// The clauses that the shared statements need, and that databases spell differently.
 pub(super) struct Syntax {
@@ -32,6 +32,17 @@ impl Syntax {
     pub fn column(&self, name: &str) -> String {
         format!("{0}{name}{0}", self.quote)
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+#[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+pub(super) enum ErrorClass {
+    /// It passes by itself, and nothing was committed.
+    Temporary,
+    /// The database, or this role, is only for reading.
+    RefusedWrite,
+    /// A smaller write may still fit.
+    DiskFull,
 }
 
 /// Each method that takes a transaction is a part of it.
@@ -116,6 +127,9 @@ pub(super) trait Operations: Sync {
 
     /// The names under which the watcher hears of a commit that concerns this queue.
     fn announcements_of_queue(&self, queue: &str) -> Vec<String>;
+
+    /// Gives `None` for an error of no class, and for another back end's.
+    fn classify(&self, error: &Error) -> Option<ErrorClass>;
 }
 
 impl Tx<'_> {

@@ -26,6 +26,7 @@ use postgres::Client;
 
 pub use builder::PostgresBuilder;
 pub(super) use link::Link;
+pub(super) use operations::PostgresOperations;
 
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
 use super::operations::Operations;
@@ -160,7 +161,7 @@ impl Driver for Shared {
     }
 
     fn operations(&self) -> &'static dyn Operations {
-        &operations::PostgresOperations
+        &PostgresOperations
     }
 
     fn watcher(&self) -> &Watcher {

@@ -4,9 +4,9 @@ use postgres::error::SqlState;
 
 use super::notify_thread::QUEUE_PREFIX;
 use super::{events, placement};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::Tx;
-use crate::store::operations::{Operations, Syntax};
+use crate::store::operations::{ErrorClass, Operations, Syntax};
 use crate::store::schema::FORMAT;
 use crate::store::sql::{Param, params};
 use crate::store::tables::events::{Content, Page, Selection};
@@ -185,5 +185,35 @@ impl Operations for PostgresOperations {
 
     fn announcements_of_queue(&self, queue: &str) -> Vec<String> {
         vec![format!("{QUEUE_PREFIX}{queue}")]
+    }
+
+    fn classify(&self, error: &Error) -> Option<ErrorClass> {
+        let Error::Postgres(error) = error else {
+            return None;
+        };
+        let Some(state) = error.code() else {
+            let cause = std::error::Error::source(&**error);
+            let is_lost = error.is_closed() || cause.is_none_or(|it| it.is::<std::io::Error>());
+            return is_lost.then_some(ErrorClass::Temporary);
+        };
+        match (state, &state.code()[..2]) {
+            (&SqlState::INSUFFICIENT_PRIVILEGE | &SqlState::READ_ONLY_SQL_TRANSACTION, _) => {
+                Some(ErrorClass::RefusedWrite)
+            }
+            // Lost connections, deadlocks, a lack of resources, and an operator's doing.
+            (&SqlState::LOCK_NOT_AVAILABLE, _) | (_, "08" | "40" | "53" | "57") => {
+                Some(ErrorClass::Temporary)
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Error {
+    pub(super) fn sql_state(&self) -> Option<&SqlState> {
+        match self {
+            Self::Postgres(error) => error.code(),
+            _ => None,
+        }
     }
 }

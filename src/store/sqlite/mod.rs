@@ -21,6 +21,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub(super) use link::Sqlite;
+pub(super) use operations::SqliteOperations;
 pub(super) use savepoint::in_savepoint;
 
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
@@ -59,7 +60,7 @@ impl Driver for Database {
     }
 
     fn operations(&self) -> &'static dyn Operations {
-        &operations::SqliteOperations
+        &SqliteOperations
     }
 
     fn watcher(&self) -> &Watcher {

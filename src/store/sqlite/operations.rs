@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use super::events;
 use crate::error::{Error, Result};
-use crate::store::operations::{Operations, Syntax};
+use crate::store::operations::{ErrorClass, Operations, Syntax};
 use crate::store::schema::FORMAT;
 use crate::store::sql::{Param, params};
 use crate::store::tables::JOBS;
@@ -168,5 +168,16 @@ impl Operations for SqliteOperations {
     /// The hooks do not tell which queue a commit concerns.
     fn announcements_of_queue(&self, _: &str) -> Vec<String> {
         JOBS.iter().map(|&it| it.to_owned()).collect()
+    }
+
+    fn classify(&self, error: &Error) -> Option<ErrorClass> {
+        let Error::Sqlite(error) = error else {
+            return None;
+        };
+        match error.sqlite_error_code()? {
+            rusqlite::ErrorCode::DatabaseBusy => Some(ErrorClass::Temporary),
+            rusqlite::ErrorCode::DiskFull => Some(ErrorClass::DiskFull),
+            _ => None,
+        }
     }
 }
