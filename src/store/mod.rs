@@ -33,9 +33,12 @@ mod transaction;
 mod wake;
 
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 #[cfg(feature = "postgres")]
 pub use self::postgres::{Postgres, PostgresBuilder};
@@ -79,6 +82,8 @@ pub struct Store {
     skew: Arc<AtomicI64>,
     /// It was opened read-only, and found in an older format.
     may_be_old: Arc<AtomicBool>,
+    /// What its database last gave as its identity.
+    identity: Arc<Mutex<String>>,
 }
 
 impl Store {
@@ -123,6 +128,7 @@ impl Store {
 
     fn migrate(&self) -> Result<()> {
         schema::migrate(self)?;
+        *self.identity.lock() = self.read(|tx| tx.sql.identity())?;
         match self.has_upkeep()? {
             true => self.driver.mend_placement(),
             false => Ok(()),
@@ -139,6 +145,7 @@ impl Store {
             driver,
             skew: Arc::default(),
             may_be_old: Arc::default(),
+            identity: Arc::default(),
         }
     }
 
@@ -179,10 +186,33 @@ impl Store {
         tx: impl OpenTransaction,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T>,
     ) -> Result<T> {
-        tx.lend(|sql| {
+        tx.lend(self, |sql| {
             let mut tx = self.tx(sql);
             tx.require_current_format().and_then(|()| work(&mut tx))
         })
+    }
+
+    fn require_own_database(&self, sql: &mut dyn sql::Sql) -> Result<()> {
+        let found = sql.identity()?;
+        if *self.identity.lock() == found || self.driver.owns(Path::new(&found)) {
+            return Ok(());
+        }
+        // A failover or a restore can give the store another identity.
+        if self.is_remote() {
+            let current = self.read_aside(|tx| tx.sql.identity())?;
+            *self.identity.lock() = current;
+        }
+        match *self.identity.lock() == found {
+            true => Ok(()),
+            false => Err(Error::invalid(
+                "transaction",
+                "it is on another database than this store",
+            )),
+        }
+    }
+
+    fn address(&self) -> usize {
+        Arc::as_ptr(&self.driver).addr()
     }
 
     /// Reads rows in the order of their ids, a page at a time, and ends after an error. `page`
@@ -276,6 +306,7 @@ impl Store {
     ) -> Result<()> {
         let mut allowed = Ok(());
         self.driver.transact(access, &mut |tx| {
+            tx.begun_by = self.address();
             if access == Access::Write {
                 allowed = self.tx(tx.sql()).require_current_format();
             }

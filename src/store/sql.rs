@@ -37,6 +37,10 @@ pub trait Sql: Tracker {
     }
 
     fn script(&mut self, sql: &str) -> Result<()>;
+
+    /// Tells the store that these statements reach from every other, even from a copy of it. It does
+    /// not fail for lack of a store.
+    fn identity(&mut self) -> Result<String>;
 }
 
 pub trait Row {

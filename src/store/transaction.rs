@@ -1,114 +1,76 @@
 //! The transactions that an append or an enqueue can join.
 
+use std::any::Any;
 use std::fmt;
 
-use rusqlite::Connection;
-
+use super::Store;
 use super::sql::Sql;
-use super::sqlite::{Sqlite, in_savepoint};
-#[cfg(any(doc, feature = "postgres"))]
-use crate::error::Error;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// An open transaction on the store's database, whose commit or rollback decides about what is
-/// added in it.
+/// added in it. A transaction on another database is refused with
+/// [`Error::InvalidArgument`].
 ///
 /// It is a [`Transaction`](crate::Transaction), rusqlite's `Transaction`, `Savepoint` or
 /// `Connection`, a `postgres::Transaction`, or a [`StoreTransaction`].
 pub trait OpenTransaction: sealed::Sealed {}
 
 pub(super) mod sealed {
-    use super::{Result, Sql};
+    use super::{Result, Sql, Store};
 
     pub trait Sealed {
-        fn lend<T>(self, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T>;
+        /// Runs `work` as a part of the transaction, if that is on the store's database.
+        fn lend<T>(self, store: &Store, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T>;
     }
 }
 
-macro_rules! sqlite_transactions {
-    ($($type:ty),*) => {$(
-        impl OpenTransaction for &$type {}
+/// A connection on which a driver has begun a transaction.
+pub(super) trait OwnTransaction: Sql {
+    /// The connection as its own crate has it, if the program may use that through a shared reference.
+    fn connection(&self) -> Option<&dyn Any>;
 
-        impl sealed::Sealed for &$type {
-            fn lend<T>(self, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
-                in_savepoint(self, |conn| work(&mut Sqlite(conn)))
-            }
-        }
-    )*};
-}
-sqlite_transactions!(
-    Connection,
-    crate::Transaction<'_>,
-    rusqlite::Transaction<'_>,
-    rusqlite::Savepoint<'_>
-);
+    /// The same, if the program needs an exclusive reference.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+    fn connection_mut(&mut self) -> Option<&mut dyn Any>;
 
-#[cfg(feature = "postgres")]
-impl OpenTransaction for &mut postgres::Transaction<'_> {}
-
-#[cfg(feature = "postgres")]
-impl sealed::Sealed for &mut postgres::Transaction<'_> {
-    fn lend<T>(self, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
-        work(&mut super::postgres::Link {
-            client: self,
-            statements: None,
-        })
-    }
+    /// Runs `work` so that a part of it cannot be committed after it has failed.
+    fn atomically(&mut self, work: &mut dyn FnMut(&mut dyn Sql) -> Result<()>) -> Result<()>;
 }
 
-/// A transaction on either back end, from [`Store::write`](super::Store::write) or for an
-/// exactly-once consumer. It ends when the closure returns.
-pub struct StoreTransaction<'a>(pub(super) Inner<'a>);
-
-pub(super) enum Inner<'a> {
-    Sqlite(Sqlite<'a>),
-    #[cfg(feature = "postgres")]
-    Postgres(super::postgres::Link<'a, postgres::Client>),
+/// A transaction on either back end, from [`Store::write`] or for an exactly-once consumer. It ends
+/// when the closure returns.
+pub struct StoreTransaction<'a> {
+    pub(super) own: Box<dyn OwnTransaction + 'a>,
+    /// The address of its driver, whose stores need not ask which database this is.
+    pub(super) begun_by: usize,
 }
 
-impl StoreTransaction<'_> {
-    /// The connection, for the program's own statements.
-    ///
-    /// # Errors
-    /// [`Error::InvalidArgument`] if the store is in PostgreSQL.
-    pub fn sqlite(&self) -> Result<&Connection> {
-        match &self.0 {
-            Inner::Sqlite(Sqlite(conn)) => Ok(conn),
-            #[cfg(feature = "postgres")]
-            Inner::Postgres(_) => Err(Error::invalid("transaction", "it is PostgreSQL's")),
-        }
-    }
-
-    /// The connection, for the program's own statements.
-    ///
-    /// # Errors
-    /// [`Error::InvalidArgument`] if the store is in SQLite.
-    #[cfg(feature = "postgres")]
-    pub fn postgres(&mut self) -> Result<&mut postgres::Client> {
-        match &mut self.0 {
-            Inner::Postgres(link) => Ok(link.client),
-            Inner::Sqlite(_) => Err(Error::invalid("transaction", "it is SQLite's")),
+impl<'a> StoreTransaction<'a> {
+    pub(super) fn new(own: impl OwnTransaction + 'a) -> Self {
+        Self {
+            own: Box::new(own),
+            begun_by: 0,
         }
     }
 
     pub(super) fn sql(&mut self) -> &mut dyn Sql {
-        match &mut self.0 {
-            Inner::Sqlite(sql) => sql,
-            #[cfg(feature = "postgres")]
-            Inner::Postgres(sql) => sql,
-        }
+        &mut *self.own
     }
 }
 
 impl OpenTransaction for &mut StoreTransaction<'_> {}
 
 impl sealed::Sealed for &mut StoreTransaction<'_> {
-    fn lend<T>(self, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
-        match &mut self.0 {
-            Inner::Sqlite(Sqlite(conn)) => conn.lend(work),
-            #[cfg(feature = "postgres")]
-            Inner::Postgres(link) => work(link),
+    fn lend<T>(self, store: &Store, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
+        if self.begun_by != store.address() {
+            store.require_own_database(self.sql())?;
         }
+        let (mut work, mut value) = (Some(work), None);
+        self.own.atomically(&mut |sql| {
+            value = work.take().map(|work| work(sql)).transpose()?;
+            Ok(())
+        })?;
+        value.ok_or(Error::Closed)
     }
 }
 

@@ -100,6 +100,13 @@ impl<C: GenericClient + Send> Sql for Link<'_, C> {
     fn script(&mut self, sql: &str) -> Result<()> {
         Ok(off_runtime(|| self.client.batch_execute(sql))?)
     }
+
+    /// A standby has the identity of its primary.
+    fn identity(&mut self) -> Result<String> {
+        let sql = "SELECT concat_ws(' ', system_identifier, current_database(), to_regclass('rowwatch_meta')::oid) \
+                   FROM pg_control_system()";
+        Ok(off_runtime(|| self.client.query_typed_one(sql, &[]))?.try_get(0)?)
+    }
 }
 
 impl<C: GenericClient + Send> Tracker for Link<'_, C> {

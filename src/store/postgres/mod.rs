@@ -14,6 +14,7 @@ mod server;
 mod session_lock;
 mod tls;
 mod tracking;
+mod transaction;
 
 use std::fmt;
 use std::path::Path;
@@ -25,13 +26,12 @@ use parking_lot::Mutex;
 use postgres::Client;
 
 pub use builder::PostgresBuilder;
-pub(super) use link::Link;
+use link::Link;
 pub(super) use operations::PostgresOperations;
 
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
 use super::operations::Operations;
 use super::tracker::Lift;
-use super::transaction::Inner;
 use super::{Backoff, PoolInfo, Store, StoreTransaction, time};
 use crate::connections::Pool;
 use crate::dispatch::{Blocker, Entered};
@@ -96,7 +96,7 @@ impl Driver for Shared {
     ) -> Result<()> {
         self.with_connection(access, |slot, deadline| {
             let connection = self.revive(slot, deadline, |it| it.begin(access))?;
-            let is_done = work(&mut StoreTransaction(Inner::Postgres(connection.link())));
+            let is_done = work(&mut StoreTransaction::new(connection.link()));
             // A transaction that is left open is rolled back as its connection goes back.
             match is_done && access == Access::Write {
                 true => connection.commit(),

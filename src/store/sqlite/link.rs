@@ -48,6 +48,35 @@ impl Sql for Sqlite<'_> {
         }
         Ok(self.0.execute_batch(sql)?)
     }
+
+    /// The path of the file, or a random number for a database that has none.
+    fn identity(&mut self) -> Result<String> {
+        let has_store = |name: &str| self.0.table_exists(Some(name), "rowwatch_meta");
+        if let Some(path) = self.0.path().filter(|it| !it.is_empty())
+            && has_store("main")?
+        {
+            return Ok(path.to_owned());
+        }
+        // The store may be in an attached database.
+        let mut databases = self.0.prepare_cached("PRAGMA database_list")?;
+        let mut databases = databases.query([])?;
+        while let Some(row) = databases.next()? {
+            let mut fields = Fields::new(row);
+            let (_, name, file): (i64, String, String) =
+                (fields.get()?, fields.get()?, fields.get()?);
+            match has_store(&name)? {
+                false => {}
+                true if !file.is_empty() => return Ok(file),
+                true => {
+                    let mut select = self.0.prepare_cached("SELECT * FROM rowwatch_meta")?;
+                    let number =
+                        select.query_row([], |row| Ok(row.get("identity").unwrap_or(0_i64)))?;
+                    return Ok(number.to_string());
+                }
+            }
+        }
+        Ok(String::new())
+    }
 }
 
 impl Tracker for Sqlite<'_> {

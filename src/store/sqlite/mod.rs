@@ -15,19 +15,19 @@ mod shape;
 mod snapshot;
 mod survey;
 mod tracking;
+mod transaction;
 mod triggers;
 
 use std::path::Path;
 use std::sync::Arc;
 
-pub(super) use link::Sqlite;
+use link::Sqlite;
 pub(super) use operations::SqliteOperations;
-pub(super) use savepoint::in_savepoint;
+use savepoint::in_savepoint;
 
 use super::backend::{Access, Backend, Driver, Exclusive, sealed};
 use super::operations::Operations;
 use super::tracker::Lift;
-use super::transaction::Inner;
 use super::{PoolInfo, Store, StoreTransaction};
 use crate::database::Database;
 use crate::error::{Error, Result};
@@ -49,7 +49,7 @@ impl Driver for Database {
     ) -> Result<()> {
         // `None` is the closure's own failure, which its caller has kept.
         let work = |tx: &crate::Transaction<'_>| {
-            let is_done = work(&mut StoreTransaction(Inner::Sqlite(Sqlite(tx))));
+            let is_done = work(&mut StoreTransaction::new(Sqlite(tx)));
             if is_done { Ok(()) } else { Err(None) }
         };
         let outcome: Result<(), Option<Error>> = match access {
