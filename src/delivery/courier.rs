@@ -1,24 +1,20 @@
-//! Runs one stream as a consumer of the journal.
+//! Carries a stream's batches to its destination.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use regex::Regex;
 use sha2::{Digest, Sha256};
 
-use super::config::{Action, Stored};
+use super::failure::{ClientStats, Failure};
 use super::sockets::{Balancer, Broadcaster, Hub};
 use super::status::Dispatched;
 use super::tally::Tallies;
 use super::target::{Kind, Mode};
-use super::{Batch, Destination, Setup, Streams, cursor_name, webhook};
-use crate::error::Result;
-use crate::journal::{
-    ClientStats, Consumer, Event, Failure, Handler, HandlerError, OnFailure, Patience, Settings,
-};
-use crate::store::tables::streams::{self, StreamRow};
-use crate::store::{Stop, StoreTransaction, Tx, json};
+use super::{Batch, Destination, Setup, Streams, webhook};
+use crate::journal::{Event, HandlerError};
+use crate::store::Stop;
+use crate::store::tables::streams::StreamRow;
 
 pub(super) type Factory = dyn Fn(Setup) -> Result<Box<dyn Destination>, HandlerError> + Send + Sync;
 
@@ -31,60 +27,15 @@ pub(super) struct Outlets {
     pub custom: HashMap<String, Box<Factory>>,
 }
 
-pub(super) fn start(
-    streams: &Streams,
-    outlets: &Arc<Outlets>,
-    row: &StreamRow,
-) -> Result<Consumer> {
-    let config: Stored = json::decode(&row.config)?;
-    let (kind, topic) = (config.kind()?.clone(), config.topic()?);
-    let settings = Settings {
-        batch_size: config.batch_size.max(1),
-        linger: Duration::from_millis(config.batch_timeout_ms),
-        backoff: config.backoff(),
-        patience: Patience::Time(Duration::from_millis(config.retry_timeout_ms)),
-        on_failure: match config.on_failure {
-            Action::Block => OnFailure::Block,
-            Action::Skip => OnFailure::DeadLetter,
-        },
-        blocked_pause: Duration::from_millis(config.blocked_retry_ms),
-        isolates: false,
-        keeps_batches: !matches!(kind, Kind::WebSocket { .. }),
-        is_at_most_once: matches!(
-            kind,
-            Kind::WebSocket {
-                mode: Mode::Broadcast,
-                ..
-            }
-        ),
-        ..Settings::new(cursor_name(&row.name))
-    };
-    Consumer::spawn(&streams.journal.store, settings, |stop| Courier {
-        name: row.name.clone(),
-        revision: row.revision,
-        epoch: row.epoch,
-        topic,
-        kind,
-        outlets: Arc::clone(outlets),
-        dispatched: Arc::clone(&streams.dispatched),
-        stop,
-        destination: None,
-        success: None,
-        last_batch: (String::new(), 0),
-    })
-}
-
-struct Courier {
-    name: String,
-    revision: i64,
+pub(super) struct Courier {
+    pub name: String,
+    pub revision: i64,
+    pub kind: Kind,
     epoch: i64,
-    topic: Regex,
-    kind: Kind,
     outlets: Arc<Outlets>,
     dispatched: Dispatched,
     stop: Stop,
     destination: Option<Outlet>,
-    success: Option<String>,
     /// Its id and its number.
     last_batch: (String, u64),
 }
@@ -95,27 +46,37 @@ enum Outlet {
     Other(Box<dyn Destination>),
 }
 
-impl Handler for Courier {
-    fn prepare(&mut self) -> Result<(), Failure> {
+impl Courier {
+    pub fn new(
+        streams: &Streams,
+        outlets: &Arc<Outlets>,
+        row: &StreamRow,
+        kind: Kind,
+        stop: Stop,
+    ) -> Self {
+        Self {
+            name: row.name.clone(),
+            revision: row.revision,
+            kind,
+            epoch: row.epoch,
+            outlets: Arc::clone(outlets),
+            dispatched: Arc::clone(&streams.dispatched),
+            stop,
+            destination: None,
+            last_batch: (String::new(), 0),
+        }
+    }
+
+    /// Makes the destination, unless that is done.
+    pub fn prepare(&mut self) -> Result<(), Failure> {
         Failure::catch(|| {
             self.destination = Some(self.destination.take().map_or_else(|| self.connect(), Ok)?);
             Ok(())
         })
     }
 
-    fn is_outdated(&self, tx: &mut Tx<'_>) -> Result<bool> {
-        Ok(!streams::has_revision(tx, &self.name, self.revision)?)
-    }
-
-    fn accepts(&self, event: &Event) -> bool {
-        self.topic.is_match(event.event_type())
-    }
-
-    fn handle(
-        &mut self,
-        _: Option<&mut StoreTransaction<'_>>,
-        events: &[Event],
-    ) -> Result<(), Failure> {
+    /// Gives the start of what the receiver has said.
+    pub fn send(&mut self, events: &[Event]) -> Result<String, Failure> {
         let absence = |it: &Self| it.client_stats().unwrap_or_default().absence;
         let (began, absence_before) = (Instant::now(), absence(self));
         let outcome = Failure::catch(|| {
@@ -130,15 +91,14 @@ impl Handler for Courier {
                 number,
                 events,
             };
-            self.success = Some(
+            Ok(
                 match self.destination.as_mut().ok_or("it has no destination")? {
                     Outlet::Webhook(caller) => caller.call(&batch)?,
                     Outlet::Other(destination) => {
                         destination.deliver(&batch).map(|()| String::new())?
                     }
                 },
-            );
-            Ok(())
+            )
         });
         if outcome.is_ok() || !self.stop.is_due() {
             let duration = began
@@ -153,21 +113,11 @@ impl Handler for Courier {
         outcome
     }
 
-    fn take_success(&mut self) -> Option<String> {
-        self.success.take()
-    }
-
-    fn client_stats(&self) -> Option<ClientStats> {
+    pub fn client_stats(&self) -> Option<ClientStats> {
         matches!(self.kind, Kind::WebSocket { .. })
             .then(|| self.outlets.hub.client_stats(&self.name))
     }
 
-    fn retire(&self, tx: &mut Tx<'_>) -> Result<()> {
-        streams::stop_revision(tx, &self.name, self.revision)
-    }
-}
-
-impl Courier {
     /// A receiver may drop an id that it has seen, so two batches share one only if they are equal.
     /// The times tell apart the events that have one number before and after a restore.
     fn id(&self, events: &[Event]) -> String {

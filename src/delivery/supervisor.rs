@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::courier::{self, Outlets};
-use super::{Streams, cursor_name};
+use super::courier::Outlets;
+use super::{Streams, cursor_name, retry};
 use crate::error::Result;
 use crate::journal::Consumer;
 use crate::store::tables::streams;
@@ -84,7 +84,7 @@ impl Supervisor {
         for row in &stored {
             let key = (row.name.clone(), row.revision);
             if !self.running.contains_key(&key) {
-                let started = courier::start(&self.streams, &self.outlets, row);
+                let started = retry::start(&self.streams, &self.outlets, row);
                 outcome =
                     outcome.and(started.map(|consumer| drop(self.running.insert(key, consumer))));
             }

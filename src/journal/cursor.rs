@@ -33,7 +33,7 @@ impl Journal {
 /// The name's lock keeps other readers out. The token guards against a holder that has lost the
 /// lock without knowing, and tells the holder of a reset.
 pub(crate) struct Cursor {
-    pub(super) name: String,
+    pub name: String,
     store: Store,
     lock: Box<dyn Exclusive>,
     token: Option<i64>,
@@ -77,7 +77,7 @@ impl Cursor {
 
     /// Makes sure that the cursor is ours. Gives what is stored if it had to be claimed: at first,
     /// and after [`disown`](Self::disown).
-    pub(super) fn hold(&mut self) -> Result<Option<CursorRow>> {
+    pub fn hold(&mut self) -> Result<Option<CursorRow>> {
         if !self.lock.hold().inspect_err(|_| self.token = None)? {
             self.token = None;
             return Err(Error::NameInUse {
@@ -94,12 +94,13 @@ impl Cursor {
     }
 
     /// For when the stored position may not be the one in memory.
-    pub(super) fn disown(&mut self) {
+    pub fn disown(&mut self) {
         self.token = None;
     }
 
     /// Lets others have the name.
-    pub(super) fn release(&mut self) {
+    #[cfg(feature = "delivery")]
+    pub fn release(&mut self) {
         *self = Self::new(&self.store, &self.name);
     }
 
@@ -124,17 +125,13 @@ impl Cursor {
     }
 
     /// Gives `false` if the cursor was reset or taken.
-    pub(super) fn note_pending(&self, last: u64) -> Result<bool> {
+    #[cfg(feature = "delivery")]
+    pub fn note_pending(&self, last: u64) -> Result<bool> {
         let token = self.token.unwrap_or_default();
         (self.store).change(|tx| cursors::note_pending(tx, &self.name, token, last))
     }
 
-    pub(super) fn note_failure(
-        &self,
-        error: &str,
-        answer: Option<&str>,
-        is_blocked: bool,
-    ) -> Result<()> {
+    pub fn note_failure(&self, error: &str, answer: Option<&str>, is_blocked: bool) -> Result<()> {
         let token = self.token.unwrap_or_default();
         (self.store)
             .change(|tx| cursors::note_failure(tx, &self.name, token, (error, answer), is_blocked))

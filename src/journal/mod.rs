@@ -17,9 +17,9 @@ mod tracking;
 
 use std::ops::RangeInclusive;
 
-#[cfg(feature = "delivery")]
-pub(crate) use consumer::{Advice, ClientStats, Failure, Handler, Patience, Settings};
 pub use consumer::{Consumer, ConsumerBuilder, DeadLetter, HandlerError, OnFailure};
+#[cfg(feature = "delivery")]
+pub(crate) use consumer::{Found, Policy, Runner, STANDBY_PAUSE, Step};
 #[cfg(feature = "delivery")]
 pub(crate) use cursor::Cursor;
 pub use event::{Event, NewEvent};

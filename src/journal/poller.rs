@@ -86,7 +86,7 @@ pub struct Poller {
     store: Store,
     /// What has not been read into `buffer`.
     unread: Query,
-    pub(super) buffer: VecDeque<Event>,
+    pub(crate) buffer: VecDeque<Event>,
     limit: usize,
     /// Set up by the first wait, so that a poller that never waits costs nothing between polls.
     wake: Option<Wake>,
@@ -182,7 +182,7 @@ impl Poller {
         Ok(())
     }
 
-    pub(super) fn holds(&self, count: usize) -> bool {
+    pub(crate) fn holds(&self, count: usize) -> bool {
         let bytes = || self.buffer.iter().map(|it| it.0.bytes()).sum::<usize>();
         self.buffer.len() >= count || bytes() > events::PAGE_BYTES
     }

@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
 use super::outbox::Outbox;
-use crate::journal::ClientStats;
+use crate::delivery::failure::ClientStats;
 
 /// An ack, or why there is none.
 pub(super) type Verdict = Result<(), String>;

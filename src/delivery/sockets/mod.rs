@@ -16,7 +16,8 @@ pub(super) use hub::Hub;
 pub(super) use session::serve;
 
 use super::{Batch, Destination};
-use crate::journal::{Advice, Failure, HandlerError};
+use crate::delivery::failure::{Advice, Failure};
+use crate::journal::HandlerError;
 use crate::store::{Stop, time};
 
 const STOPPED: &str = "the stream was stopped";

@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use ureq::http::{HeaderMap, StatusCode, header};
 
+use crate::delivery::failure::Advice;
 use crate::delivery::hidden::HIDDEN;
-use crate::journal::Advice;
 
 /// A receiver cannot put a stream to sleep for longer.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);

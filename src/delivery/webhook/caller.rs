@@ -15,8 +15,9 @@ use super::signature::Signer;
 use super::tls::Tls;
 use super::{Method, Stored, answer};
 use crate::delivery::Batch;
+use crate::delivery::failure::{Advice, Failure};
 use crate::error::{Error, Result};
-use crate::journal::{Advice, Failure, HandlerError};
+use crate::journal::HandlerError;
 
 /// An answer is read to its end, if it is no longer, so that its connection can be used again.
 const MAX_ANSWER_BYTES: u64 = 64 << 10;

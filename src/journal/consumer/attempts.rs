@@ -1,221 +1,193 @@
-//! What a consumer does with one batch: try it, wait, split it, or set it aside.
+//! What a program's consumer does with a batch: try it a few times, and then block or set it aside.
 
 use std::time::{Duration, Instant};
 
-use super::OnFailure;
-use super::handler::{Advice, Failure};
-use super::runner::{Halt, Runner, Step};
-use super::settings::Patience;
-use crate::error::Result;
+use super::runner::{Found, Halt, Policy, Runner, Step};
+use crate::error::{Error, Result, catch};
 use crate::journal::Event;
 use crate::journal::cursor::Cursor;
-use crate::store::tables::cursors;
 use crate::store::tables::dead_letters::{self, LetterRow};
-use crate::store::{Tx, time};
+use crate::store::{Backoff, StoreTransaction, Tx, json, time};
 
-/// How often a pause looks whether a client has come.
-const ARRIVAL_CHECK: Duration = Duration::from_millis(50);
+/// What a consumer's handler can fail with: any error, or a string.
+pub type HandlerError = Box<dyn std::error::Error + Send + Sync>;
 
-impl Runner {
-    /// Tries a batch until it is handled or given up, after which the position is `through`.
-    pub fn deliver(&mut self, batch: Vec<Event>, through: u64) -> Step {
-        let mut first_failure = None;
-        for attempts in 1.. {
-            let arrivals = self.handler.client_stats().map(|it| it.arrivals);
-            let failure = match self.attempt(&batch, through) {
-                Err(Halt::Handler(_)) if self.stop.is_due() => return Err(Halt::Interrupted),
-                Err(Halt::Handler(failure)) => failure,
-                other => return other.map(|()| self.size.note_success()),
-            };
-            let last = batch.last().map_or(0, Event::seq);
-            log::warn!(
-                "consumer {:?} failed at event {last}: {failure}",
-                self.settings.name
-            );
-            if failure.advice == Advice::Split && batch.len() > 1 {
-                self.size.halve(batch.len());
-                batch
-                    .into_iter()
-                    .rev()
-                    .for_each(|it| self.poller.buffer.push_front(it));
-                return Ok(());
-            }
-            let is_exhausted = self.is_exhausted(attempts, &mut first_failure);
+/// What a consumer does with a batch whose attempts have run out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum OnFailure {
+    /// Stays at the batch, shows as blocked, and goes on trying at the backoff's longest pause.
+    #[default]
+    Block,
+    /// Gives the handler each event once more on its own, moves those that fail to the dead
+    /// letters, and goes on.
+    DeadLetter,
+}
+
+const SHORTEST_BLOCKED_PAUSE: Duration = Duration::from_millis(10);
+
+#[derive(Debug)]
+pub(super) struct Settings {
+    pub batch_size: usize,
+    pub lag: Duration,
+    pub save_interval: Duration,
+    pub backoff: Backoff,
+    pub max_attempts: u32,
+    pub on_failure: OnFailure,
+}
+
+type Handled = Result<(), HandlerError>;
+type Plain = dyn FnMut(&[Event]) -> Handled + Send;
+type Transactional = dyn FnMut(&mut StoreTransaction<'_>, &[Event]) -> Handled + Send;
+
+pub(super) enum Handler {
+    AtLeastOnce(Box<Plain>),
+    /// It runs in the transaction that saves the cursor.
+    ExactlyOnce(Box<Transactional>),
+}
+
+pub(super) struct Attempts {
+    pub settings: Settings,
+    pub handler: Handler,
+}
+
+impl Policy for Attempts {
+    fn step(&mut self, runner: &mut Runner) -> Step {
+        runner.save_interval = self.settings.save_interval;
+        let outcome = self.work(runner);
+        // Only the cursor knows whether an exactly-once commit went through.
+        if let (Err(Halt::Store(error)), Handler::ExactlyOnce(_)) = (&outcome, &self.handler)
+            && !error.is_final()
+        {
+            runner.cursor.disown();
+        }
+        outcome
+    }
+}
+
+impl Attempts {
+    fn work(&mut self, runner: &mut Runner) -> Step {
+        runner.hold()?;
+        match runner.read(self.settings.batch_size, |_| true)? {
+            Found::TooLittle => Ok(()),
+            Found::Replay(letter) => self.replay(runner, letter),
+            Found::Enough => match self.ready_events(runner)? {
+                (0, ready_at) => runner.idle(ready_at),
+                (count, _) => self.deliver(runner, count),
+            },
+        }
+    }
+
+    /// How many buffered events to hand over now and, for none, when there will be some.
+    fn ready_events(&self, runner: &Runner) -> Result<(usize, Option<Instant>)> {
+        let (buffer, lag) = (&runner.poller.buffer, self.settings.lag);
+        let candidates = buffer.iter().take(self.settings.batch_size);
+        let Some(oldest) = buffer.front().filter(|_| !lag.is_zero()) else {
+            return Ok((candidates.len(), None));
+        };
+        let cutoff = runner.store.read(|tx| tx.now())? - time::micros(lag);
+        let ready_at = time::deadline(time::duration(oldest.0.time - cutoff));
+        let count = candidates.take_while(|it| it.0.time <= cutoff).count();
+        Ok((count, Some(ready_at)))
+    }
+
+    fn deliver(&mut self, runner: &mut Runner, count: usize) -> Step {
+        let ((batch, through), mut failures) = (runner.take(count), 0_u32);
+        while let Some(error) = self.attempt(runner, &batch, through)? {
+            let (name, last) = (&runner.cursor.name, batch[count - 1].seq());
+            log::warn!("consumer {name:?} failed at event {last}: {error}");
+            failures = failures.saturating_add(1);
+            let is_exhausted = failures >= self.settings.max_attempts;
             let gives_up = is_exhausted && self.settings.on_failure == OnFailure::DeadLetter;
-            if self.save_at.is_some() {
-                self.save()?;
-            }
-            if failure.advice == Advice::Stop {
-                return self.heed(&failure, Duration::ZERO, None);
-            }
-            self.cursor.note_failure(
-                &failure.error,
-                failure.answer.as_deref(),
-                is_exhausted && !gives_up,
-            )?;
-            match (gives_up, is_exhausted) {
-                (true, _) => return self.give_up(&batch, through, &failure),
-                (false, true) => self.heed(&failure, self.settings.blocked_pause, arrivals)?,
-                (false, false) => {
-                    self.heed(&failure, self.settings.backoff.pause(attempts), arrivals)?
-                }
+            runner.note_failure(&error, None, is_exhausted && !gives_up)?;
+            let pause = match (gives_up, is_exhausted) {
+                (true, _) if count == 1 => return runner.bury(&batch, through, &error),
+                (true, _) => return self.try_each_alone(runner, &batch),
+                (false, true) => self.settings.backoff.cap().max(SHORTEST_BLOCKED_PAUSE),
+                (false, false) => self.settings.backoff.pause(failures),
+            };
+            runner.pause_until(time::deadline(pause))?;
+            runner.cursor.hold()?;
+        }
+        Ok(())
+    }
+
+    fn try_each_alone(&mut self, runner: &mut Runner, batch: &[Event]) -> Step {
+        for event in batch.chunks(1) {
+            if let Some(error) = self.attempt(runner, event, event[0].seq())? {
+                runner.bury(event, event[0].seq(), &error)?;
+                runner.require_running()?;
+                runner.cursor.hold()?;
             }
         }
         Ok(())
     }
 
-    /// Time without a client does not count.
-    #[cfg_attr(not(feature = "delivery"), allow(unused_variables))]
-    fn is_exhausted(&self, attempts: u32, first_failure: &mut Option<(Instant, Duration)>) -> bool {
-        match self.settings.patience {
-            Patience::Attempts(most) => attempts >= most,
-            #[cfg(feature = "delivery")]
-            Patience::Time(most) => {
-                let absence = self.handler.client_stats().unwrap_or_default().absence;
-                let (at, absence_then) = *first_failure.get_or_insert((Instant::now(), absence));
-                at.elapsed()
-                    .saturating_sub(absence.saturating_sub(absence_then))
-                    >= most
-            }
-        }
-    }
-
-    fn attempt(&mut self, batch: &[Event], through: u64) -> Step {
-        if self.handler.is_transactional() {
-            let landmark = self.poller.landmark;
-            self.handle_in_transaction(batch, |cursor, tx| cursor.save(tx, through, landmark))?;
-            self.mark_saved(through);
-            return Ok(());
-        }
-        if self.settings.is_at_most_once {
-            self.save_through(through)?;
-            return self.handler.handle(None, batch).map_err(Halt::Handler);
-        }
-        self.handler.handle(None, batch).map_err(Halt::Handler)?;
-        if self.settings.save_interval.is_zero() {
-            // Saved before anyone is told, and handled even if the save fails.
-            (self.handled, self.save_at) = (through, Some(Instant::now()));
-            return self.save();
-        }
-        self.advance(through, self.settings.save_interval);
-        Ok(())
-    }
-
-    /// `first` tells whether the work is still ours to do.
-    fn handle_in_transaction(
+    /// Gives the handler's error. Without one, the position is `through`.
+    fn attempt(
         &mut self,
+        runner: &mut Runner,
+        batch: &[Event],
+        through: u64,
+    ) -> Step<Option<String>> {
+        let landmark = runner.poller.landmark;
+        let error = self.handle(runner, batch, |cursor, tx| {
+            cursor.save(tx, through, landmark)
+        })?;
+        match (&error, &self.handler) {
+            (Some(_), _) => {}
+            (None, Handler::AtLeastOnce(_)) => runner.pass(through)?,
+            (None, Handler::ExactlyOnce(_)) => runner.mark_saved(through),
+        }
+        Ok(error)
+    }
+
+    fn replay(&mut self, runner: &mut Runner, LetterRow { id, event, .. }: LetterRow) -> Step {
+        let error = self.handle(runner, &[Event(event)], |_, tx| {
+            dead_letters::resolve(tx, id)
+        })?;
+        runner.end_replay(id, error.as_deref())
+    }
+
+    /// In an exactly-once handler's transaction, `first` tells whether the work is still ours to do.
+    fn handle(
+        &mut self,
+        runner: &mut Runner,
         batch: &[Event],
         first: impl FnOnce(&Cursor, &mut Tx<'_>) -> Result<bool>,
-    ) -> Step {
-        let (mut is_ours, mut was_handled) = (true, false);
-        let outcome = self.store.write(|tx| {
-            is_ours = self
-                .store
-                .change_in(&mut *tx, |tx| first(&self.cursor, tx))?;
-            if is_ours {
-                self.handler
-                    .handle(Some(tx), batch)
-                    .map_err(Halt::Handler)?;
-                was_handled = true;
+    ) -> Step<Option<String>> {
+        let error = match &mut self.handler {
+            Handler::AtLeastOnce(handler) => error_of(|| handler(batch)),
+            Handler::ExactlyOnce(handler) => {
+                let (mut is_ours, mut was_called, mut error) = (true, false, None);
+                // `None` rolls back for the handler's own error.
+                let committed: Result<(), Option<Error>> = runner.store.write(|tx| {
+                    is_ours = runner
+                        .store
+                        .change_in(&mut *tx, |tx| first(&runner.cursor, tx))?;
+                    if is_ours {
+                        (was_called, error) = (true, error_of(|| handler(tx, batch)));
+                    }
+                    if error.is_some() { Err(None) } else { Ok(()) }
+                });
+                runner.require(is_ours)?;
+                match committed {
+                    // The handler's writes may have broken a deferred constraint.
+                    Err(Some(it)) if was_called && error.is_none() && !it.is_transient() => {
+                        Some(json::describe(&it))
+                    }
+                    Err(Some(it)) => return Err(it.into()),
+                    _ => error,
+                }
             }
-            Ok(())
-        });
-        self.require(is_ours)?;
-        match outcome {
-            // Such as a deferred constraint that the handler's writes break.
-            Err(Halt::Store(error)) if was_handled && !error.is_transient() => {
-                Err(Halt::Handler(Failure::of(&error)))
-            }
-            other => other,
-        }
-    }
-
-    fn give_up(&mut self, batch: &[Event], through: u64, failure: &Failure) -> Step {
-        let isolates = self.settings.isolates || failure.advice == Advice::Isolate;
-        if !isolates || batch.len() == 1 {
-            return self.set_aside(batch, through, failure);
-        }
-        for event in batch.chunks(1) {
-            match self.attempt(event, event[0].seq()) {
-                Err(Halt::Handler(_)) if self.stop.is_due() => return Err(Halt::Interrupted),
-                Err(Halt::Handler(failure)) => self.set_aside(event, event[0].seq(), &failure)?,
-                other => other?,
-            }
-        }
-        Ok(())
-    }
-
-    fn set_aside(&mut self, events: &[Event], through: u64, failure: &Failure) -> Step {
-        if failure.advice != Advice::Stop {
-            self.bury(events, through, &failure.error)?;
-        }
-        self.heed(failure, Duration::ZERO, None)
-    }
-
-    fn bury(&mut self, events: &[Event], through: u64, error: &str) -> Step {
-        let is_ours = self.store.change(|tx| {
-            let is_ours = self.cursor.save(tx, through, self.poller.landmark)?;
-            for event in events.iter().filter(|_| is_ours) {
-                dead_letters::add(tx, &self.settings.name, &event.0, error)?;
-            }
-            Ok(is_ours)
-        })?;
-        self.require(is_ours)?;
-        self.mark_saved(through);
-        Ok(())
-    }
-
-    pub fn replay(&mut self, LetterRow { id, event, .. }: LetterRow) -> Step {
-        let event = [Event(event)];
-        let outcome = match self.handler.is_transactional() {
-            true => self.handle_in_transaction(&event, |_, tx| dead_letters::resolve(tx, id)),
-            false => self.handler.handle(None, &event).map_err(Halt::Handler),
         };
-        match outcome {
-            Ok(()) => {
-                let success = self.handler.take_success();
-                Ok(self.store.change(|tx| {
-                    dead_letters::resolve(tx, id)?;
-                    success
-                        .iter()
-                        .try_for_each(|it| cursors::note_success(tx, &self.settings.name, it))
-                })?)
-            }
-            Err(Halt::Handler(failure)) if !self.stop.is_due() => {
-                self.store
-                    .change(|tx| dead_letters::fail_again(tx, id, &failure.error))?;
-                self.heed(&failure, Duration::ZERO, None)
-            }
-            other => other,
-        }
+        error
+            .map(|it| runner.require_running().map(|()| it))
+            .transpose()
     }
+}
 
-    /// Pauses for at least as long as the receiver has asked. It ends early at the stop, when a
-    /// client comes after the `arrivals` so far, and at a reset, which is how people free a blocked consumer.
-    fn heed(&mut self, failure: &Failure, pause: Duration, arrivals: Option<u64>) -> Step {
-        let deadline = time::deadline(match failure.advice {
-            Advice::Wait(asked) => pause.max(asked),
-            Advice::Stop => {
-                self.cursor
-                    .note_failure(&failure.error, failure.answer.as_deref(), false)?;
-                self.store.change(|tx| self.handler.retire(tx))?;
-                Duration::MAX
-            }
-            _ => pause,
-        });
-        let has_new_client = |it: &Self| {
-            arrivals.is_some() && it.handler.client_stats().map(|it| it.arrivals) != arrivals
-        };
-        while Instant::now() < deadline && !self.stop.is_due() && !has_new_client(self) {
-            let until = arrivals.map_or(deadline, |_| deadline.min(time::deadline(ARRIVAL_CHECK)));
-            if self.poller.sleep(Some(until), &self.stop)? {
-                let is_current = self.store.read(|tx| self.cursor.is_current(tx))?;
-                self.require(is_current)?;
-            }
-        }
-        match self.stop.is_due() {
-            true => Err(Halt::Interrupted),
-            false => Ok(self.cursor.hold().map(drop)?),
-        }
-    }
+fn error_of(handler: impl FnOnce() -> Handled) -> Option<String> {
+    let outcome = catch(handler).unwrap_or_else(|panic| Err(panic.into()));
+    outcome.err().map(|error| json::describe(&*error))
 }

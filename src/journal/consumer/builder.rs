@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use super::handler::{AtLeastOnce, ExactlyOnce};
-use super::{Consumer, Handler, HandlerError, OnFailure, Patience, Settings};
+use super::attempts::{Attempts, Handler, Settings};
+use super::{Consumer, HandlerError, OnFailure};
 use crate::error::{Error, Result};
 use crate::journal::cursor::Cursor;
+use crate::journal::filter::Filters;
 use crate::journal::{Event, Filter, Journal, Start};
 use crate::store::{Backoff, Store, StoreTransaction};
 
@@ -32,7 +33,16 @@ impl Journal {
         ConsumerBuilder {
             store: self.store.clone(),
             start: Start::Beginning,
-            settings: Settings::new(name.into()),
+            name: name.into(),
+            filters: Filters::default(),
+            settings: Settings {
+                batch_size: 100,
+                lag: Duration::ZERO,
+                save_interval: Duration::ZERO,
+                backoff: Backoff::exponential(Duration::from_millis(100), Duration::from_secs(30)),
+                max_attempts: 5,
+                on_failure: OnFailure::Block,
+            },
         }
     }
 }
@@ -43,13 +53,15 @@ impl Journal {
 pub struct ConsumerBuilder {
     store: Store,
     start: Start,
+    name: String,
+    filters: Filters,
     settings: Settings,
 }
 
 impl ConsumerBuilder {
     /// Adds a filter. An event must match one of them, and a name keeps its filters for good.
     pub fn filter(mut self, filter: Filter) -> Self {
-        self.settings.filters.0.insert(filter);
+        self.filters.0.insert(filter);
         self
     }
 
@@ -81,14 +93,13 @@ impl ConsumerBuilder {
     /// How often a batch is tried before [`on_failure`](Self::on_failure) applies: 5 by default,
     /// and at least 1.
     pub fn max_attempts(mut self, attempts: u32) -> Self {
-        self.settings.patience = Patience::Attempts(attempts);
+        self.settings.max_attempts = attempts;
         self
     }
 
     /// The pauses between attempts: by default from 100 ms, doubling up to 30 s.
     pub fn backoff(mut self, backoff: Backoff) -> Self {
         self.settings.backoff = backoff;
-        self.settings.blocked_pause = backoff.cap().max(Duration::from_millis(10));
         self
     }
 
@@ -107,7 +118,7 @@ impl ConsumerBuilder {
         self,
         handler: impl FnMut(&[Event]) -> Result<(), HandlerError> + Send + 'static,
     ) -> Result<Consumer> {
-        self.spawn(AtLeastOnce(handler))
+        self.spawn(Handler::AtLeastOnce(Box::new(handler)))
     }
 
     /// Starts it with a handler that runs in the transaction that saves the cursor, so that what
@@ -118,19 +129,23 @@ impl ConsumerBuilder {
         + Send
         + 'static,
     ) -> Result<Consumer> {
-        self.spawn(ExactlyOnce(handler))
+        self.spawn(Handler::ExactlyOnce(Box::new(handler)))
     }
 
-    fn spawn(self, handler: impl Handler) -> Result<Consumer> {
+    fn spawn(self, handler: Handler) -> Result<Consumer> {
         if self.settings.batch_size == 0 {
             return Err(Error::invalid("batch_size", "must be at least 1"));
         }
-        if matches!(self.settings.patience, Patience::Attempts(0)) {
+        if self.settings.max_attempts == 0 {
             return Err(Error::invalid("max_attempts", "must be at least 1"));
         }
-        let filters = self.settings.filters.text()?;
+        let filters = self.filters.text()?;
         self.store.catch_up()?;
-        (self.store).change(|tx| Cursor::create(tx, &self.settings.name, &filters, self.start))?;
-        Consumer::spawn(&self.store, self.settings, |_| handler)
+        (self.store).change(|tx| Cursor::create(tx, &self.name, &filters, self.start))?;
+        let settings = self.settings;
+        Consumer::spawn(&self.store, &self.name, self.filters, |_| Attempts {
+            settings,
+            handler,
+        })
     }
 }

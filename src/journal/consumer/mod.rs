@@ -3,9 +3,7 @@
 mod attempts;
 mod builder;
 mod dead_letter;
-mod handler;
 mod runner;
-mod settings;
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -14,18 +12,16 @@ use std::time::Duration;
 use crossbeam_channel::Sender;
 use parking_lot::{Condvar, Mutex};
 
+pub use attempts::{HandlerError, OnFailure};
 pub use builder::ConsumerBuilder;
 pub use dead_letter::DeadLetter;
-pub(crate) use handler::Handler;
-pub use handler::HandlerError;
 #[cfg(feature = "delivery")]
-pub(crate) use handler::{Advice, ClientStats, Failure};
-pub use settings::OnFailure;
-pub(crate) use settings::{Patience, Settings};
+pub(crate) use runner::{Found, STANDBY_PAUSE, Step};
+pub(crate) use runner::{Policy, Runner};
 
+use super::filter::Filters;
 use crate::error::{Error, Result};
 use crate::store::{Stop, Store, time};
-use runner::Runner;
 
 /// A running consumer. Dropping it does what [`stop`](Self::stop) does.
 #[derive(Debug)]
@@ -57,18 +53,19 @@ impl Progress {
 
 impl Consumer {
     /// The cursor must exist.
-    pub(crate) fn spawn<H: Handler>(
+    pub(crate) fn spawn<P: Policy>(
         store: &Store,
-        settings: Settings,
-        handler: impl FnOnce(Stop) -> H,
+        name: &str,
+        filters: Filters,
+        policy: impl FnOnce(Stop) -> P,
     ) -> Result<Self> {
         let ((sender, stop), progress) = (Stop::new(), Arc::<Progress>::default());
-        let handler = Box::new(handler(stop.clone()));
-        let runner = Runner::new(store, settings, handler, stop, Arc::clone(&progress));
+        let policy = policy(stop.clone());
+        let runner = Runner::new(store, name, filters, stop, Arc::clone(&progress));
         let theirs = Arc::clone(&progress);
         let thread = thread::Builder::new().name("rowwatch-consumer".into());
         let thread = thread.spawn(move || {
-            let end = crate::error::catch(|| runner.run()).and_then(|end| end);
+            let end = crate::error::catch(|| runner.run(policy)).and_then(|end| end);
             theirs.update(|state| state.end = Some(end));
         })?;
         Ok(Self {

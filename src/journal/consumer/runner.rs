@@ -1,28 +1,34 @@
-//! The loop of a consumer's thread: read, hand over, save.
+//! The loop of a consumer's thread: hold the cursor, read, and save. What is done with a batch, and
+//! after a failure, is left to a [`Policy`].
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::handler::Failure;
-use super::{Handler, Progress, Settings};
+use super::Progress;
 use crate::error::{Error, Result};
 use crate::journal::cursor::{Cursor, has_gone_back};
+use crate::journal::filter::Filters;
 use crate::journal::{Event, Poller};
-use crate::store::tables::cursors;
+use crate::store::tables::cursors::{self, CursorRow};
 use crate::store::tables::dead_letters::{self, LetterRow};
 use crate::store::{Backoff, Stop, Store, Tx, json, time};
 
 /// How often a consumer that stands by asks for the name.
-const STANDBY_PAUSE: Duration = Duration::from_millis(250);
+pub(crate) const STANDBY_PAUSE: Duration = Duration::from_millis(250);
 
 /// How long a position that has only passed unmatched events may stay unsaved.
 const IDLE_SAVE: Duration = Duration::from_millis(200);
 
+/// Hands batches over, and decides what follows a failure.
+pub(crate) trait Policy: Send + 'static {
+    /// Does the next piece of work, or waits for some. It is called until the stop.
+    fn step(&mut self, runner: &mut Runner) -> Step;
+}
+
 /// Why a step has ended early.
-pub(super) enum Halt {
+pub(crate) enum Halt {
     /// The stop, or a reset of the cursor.
     Interrupted,
-    Handler(Failure),
     Store(Error),
 }
 
@@ -32,85 +38,64 @@ impl From<Error> for Halt {
     }
 }
 
-pub(super) type Step<T = ()> = Result<T, Halt>;
+pub(crate) type Step<T = ()> = Result<T, Halt>;
 
-pub(super) struct Runner {
+/// What a read has found.
+pub(crate) enum Found {
+    /// A whole batch, or every event up to the head, is in the buffer.
+    Enough,
+    /// There is more to read first.
+    TooLittle,
+    Replay(LetterRow),
+}
+
+pub(crate) struct Runner {
     pub store: Store,
-    pub settings: Settings,
-    pub handler: Box<dyn Handler>,
     pub stop: Stop,
-    progress: Arc<Progress>,
     pub cursor: Cursor,
     pub poller: Poller,
-    pub handled: u64,
+    /// How long a position may stay unsaved.
+    pub save_interval: Duration,
+    /// What was said at a success, which the next save stores.
+    pub answer: Option<String>,
+    progress: Arc<Progress>,
+    handled: u64,
     /// Set while `handled` is ahead of what is stored.
-    pub save_at: Option<Instant>,
-    linger_until: Option<Instant>,
-    /// The end of a batch that was under way when the cursor was last held.
-    pending: Option<u64>,
+    save_at: Option<Instant>,
     /// The cursor was found with a failure, which may have passed without a success to show it.
     may_be_mended: bool,
-    pub size: BatchSize,
-}
-
-/// The size of batches, which shrinks when a receiver finds one too large, and slowly grows back.
-pub(super) struct BatchSize {
-    pub events: usize,
-    most: usize,
-    successes: u32,
-}
-
-impl BatchSize {
-    pub fn halve(&mut self, refused: usize) {
-        (self.events, self.successes) = (refused.div_ceil(2), 0);
-    }
-
-    pub fn note_success(&mut self) {
-        self.successes += 1;
-        if self.successes == 32 {
-            (self.events, self.successes) =
-                (self.most.min(self.events + self.events.div_ceil(2)), 0);
-        }
-    }
 }
 
 impl Runner {
-    pub fn new(
+    pub(super) fn new(
         store: &Store,
-        settings: Settings,
-        handler: Box<dyn Handler>,
+        name: &str,
+        filters: Filters,
         stop: Stop,
         progress: Arc<Progress>,
     ) -> Self {
         Self {
             store: store.clone(),
-            cursor: Cursor::new(store, &settings.name),
-            poller: Poller::new(store, settings.filters.clone()),
-            size: BatchSize {
-                events: settings.batch_size,
-                most: settings.batch_size,
-                successes: 0,
-            },
-            pending: None,
-            may_be_mended: false,
-            settings,
-            handler,
             stop,
+            cursor: Cursor::new(store, name),
+            poller: Poller::new(store, filters),
+            save_interval: Duration::ZERO,
+            answer: None,
             progress,
             handled: 0,
             save_at: None,
-            linger_until: None,
+            may_be_mended: false,
         }
     }
 
-    pub fn run(mut self) -> Result<()> {
+    pub(super) fn run(mut self, mut policy: impl Policy) -> Result<()> {
         let mut outages = 0;
         while !self.stop.is_due() {
-            let Err(Halt::Store(error)) = self.step() else {
+            let Err(Halt::Store(error)) = policy.step(&mut self) else {
                 outages = 0;
                 continue;
             };
-            let name = &self.settings.name;
+            let name = &self.cursor.name;
             match error {
                 Error::NameInUse { .. } => _ = self.stop.sleep(STANDBY_PAUSE),
                 _ if error.is_final() => {
@@ -122,10 +107,6 @@ impl Runner {
                 }
                 _ => {
                     log::warn!("consumer {name:?} will try again: {error}");
-                    // Only the cursor knows whether an exactly-once commit went through.
-                    if self.handler.is_transactional() {
-                        self.cursor.disown();
-                    }
                     self.poller.seek(self.handled);
                     outages += 1;
                     self.stop.sleep(Backoff::for_outages().pause(outages));
@@ -138,136 +119,125 @@ impl Runner {
         }
     }
 
-    fn step(&mut self) -> Step {
-        if let Err(Failure { error, .. }) = self.handler.prepare() {
-            return self.step_aside(&error);
-        }
-        if let Some(stored) = self.cursor.hold()? {
-            self.save_at = None;
-            if self
-                .store
-                .read(|tx| self.handler.is_outdated(tx))
-                .inspect_err(|_| self.cursor.disown())?
-            {
-                self.cursor.release();
-                self.stop.sleep(STANDBY_PAUSE);
-                return Ok(());
-            }
+    /// Makes sure that the cursor is ours. Gives what is stored if it had to be claimed.
+    pub fn hold(&mut self) -> Step<Option<CursorRow>> {
+        let claimed = self.cursor.hold()?;
+        if let Some(stored) = &claimed {
             self.poller.begin_at(stored.resume_point);
             self.mark_saved(stored.resume_point.position);
-            (self.pending, self.may_be_mended) = (stored.pending, stored.has_failed);
+            self.may_be_mended = stored.has_failed;
         }
+        Ok(claimed)
+    }
+
+    /// Saves if that is due, and reads a page unless a batch of this size is in the buffer.
+    pub fn read(&mut self, size: usize, accepts: impl Fn(&Event) -> bool) -> Step<Found> {
         if self.save_at.is_some_and(|at| at <= Instant::now()) {
             self.save()?;
         }
-        let is_full = |it: &Self| it.poller.holds(it.size.events);
-        if !is_full(self) {
-            let (has_caught_up, letter) = self.read()?;
-            if let Some(letter) = letter {
-                return self.replay(letter);
-            }
-            self.advance(
-                self.poller.last_sequence(),
-                self.settings.save_interval.max(IDLE_SAVE),
-            );
-            if !has_caught_up && !is_full(self) {
-                return Ok(());
-            }
+        if self.poller.holds(size) {
+            return Ok(Found::Enough);
         }
-        match self.ready_events(is_full(self))? {
-            (0, _) if self.poller.buffer.is_empty() && std::mem::take(&mut self.may_be_mended) => {
-                self.save()
-            }
-            (0, ready_at) => {
-                let deadline = ready_at.into_iter().chain(self.save_at).min();
-                self.poller.sleep(deadline, &self.stop)?;
-                Ok(())
-            }
-            (count, _) => {
-                (self.linger_until, self.pending, self.may_be_mended) = (None, None, false);
-                let batch: Vec<Event> = self.poller.buffer.drain(..count).collect();
-                // A full batch is the same after a restart in any case.
-                if self.settings.keeps_batches && count < self.settings.batch_size {
-                    let is_ours = self.cursor.note_pending(batch[count - 1].seq())?;
-                    self.require(is_ours)?;
-                }
-                self.deliver(batch, self.poller.last_sequence())
-            }
-        }
-    }
-
-    /// Stores why it cannot run, unless another process is running it.
-    fn step_aside(&mut self, error: &str) -> Step {
-        log::warn!("consumer {:?} cannot run here: {error}", self.settings.name);
-        if self.cursor.hold().is_ok() {
-            let _ = self.cursor.note_failure(error, None, true);
-        }
-        self.cursor.release();
-        self.stop.sleep(self.settings.blocked_pause);
-        Ok(())
-    }
-
-    /// Reads a page. Tells whether that was the last, and gives a dead letter to replay.
-    fn read(&mut self) -> Step<(bool, Option<LetterRow>)> {
         let (mut is_current, mut letter) = (true, None);
         let look_around = |tx: &mut Tx<'_>| {
             is_current = self.cursor.is_current(tx)?;
-            letter = dead_letters::next_to_replay(tx, &self.settings.name)?;
+            letter = dead_letters::next_to_replay(tx, &self.cursor.name)?;
             Ok(())
         };
-        let has_caught_up = self
-            .poller
-            .read_page(look_around, |it| self.handler.accepts(it));
+        let has_caught_up = self.poller.read_page(look_around, accepts);
         self.require(is_current && !has_gone_back(&has_caught_up))?;
-        Ok((has_caught_up?, letter))
+        let is_enough = has_caught_up? || self.poller.holds(size);
+        if let Some(letter) = letter {
+            return Ok(Found::Replay(letter));
+        }
+        self.advance(
+            self.poller.last_sequence(),
+            self.save_interval.max(IDLE_SAVE),
+        );
+        Ok(if is_enough {
+            Found::Enough
+        } else {
+            Found::TooLittle
+        })
     }
 
-    /// How many buffered events to hand over now and, for none, when there will be some.
-    fn ready_events(&mut self, is_full: bool) -> Step<(usize, Option<Instant>)> {
-        let Some(oldest) = self.poller.buffer.front() else {
-            return Ok((0, None));
-        };
-        if let Some(last) = self.pending.filter(|&last| last >= oldest.seq()) {
-            let count = self.poller.buffer.partition_point(|it| it.seq() <= last);
-            return Ok((count.min(self.size.events), None));
+    /// Waits for a commit, or until the buffer's first event is ready.
+    pub fn idle(&mut self, ready_at: Option<Instant>) -> Step {
+        if self.poller.buffer.is_empty() && std::mem::take(&mut self.may_be_mended) {
+            return self.save();
         }
-        let linger_until = *self
-            .linger_until
-            .get_or_insert_with(|| time::deadline(self.settings.linger));
-        if !is_full && Instant::now() < linger_until {
-            return Ok((0, Some(linger_until)));
-        }
-        let candidates = self.poller.buffer.iter().take(self.size.events);
-        if self.settings.lag.is_zero() {
-            return Ok((candidates.len(), None));
-        }
-        let cutoff = self.store.read(|tx| tx.now())? - time::micros(self.settings.lag);
-        let ready_at = time::deadline(time::duration(oldest.0.time - cutoff));
-        Ok((
-            candidates.take_while(|it| it.0.time <= cutoff).count(),
-            Some(ready_at),
-        ))
+        let deadline = ready_at.into_iter().chain(self.save_at).min();
+        Ok(self.poller.sleep(deadline, &self.stop).map(drop)?)
     }
 
-    pub fn advance(&mut self, position: u64, save_within: Duration) {
-        if position > self.handled {
-            self.handled = position;
-            self.save_at
-                .get_or_insert_with(|| time::deadline(save_within));
-            self.progress.update(|state| state.handled = position);
-        }
+    /// Takes events from the buffer, and gives the position that follows them.
+    pub fn take(&mut self, count: usize) -> (Vec<Event>, u64) {
+        self.may_be_mended = false;
+        let batch = self.poller.buffer.drain(..count).collect();
+        (batch, self.poller.last_sequence())
     }
 
-    pub fn save(&mut self) -> Step {
-        self.save_through(self.handled)
+    /// For a batch that was handled.
+    pub fn pass(&mut self, through: u64) -> Step {
+        if !self.save_interval.is_zero() {
+            self.advance(through, self.save_interval);
+            return Ok(());
+        }
+        // It is saved before anyone is told, and counts as handled even if the save fails.
+        (self.handled, self.save_at) = (through, Some(Instant::now()));
+        self.save()
+    }
+
+    pub fn note_failure(&mut self, error: &str, answer: Option<&str>, is_blocked: bool) -> Step {
+        if self.save_at.is_some() {
+            self.save()?;
+        }
+        Ok(self.cursor.note_failure(error, answer, is_blocked)?)
+    }
+
+    /// Makes dead letters of events, and passes them.
+    pub fn bury(&mut self, events: &[Event], through: u64, error: &str) -> Step {
+        let is_ours = self.store.change(|tx| {
+            let is_ours = self.cursor.save(tx, through, self.poller.landmark)?;
+            for event in events.iter().filter(|_| is_ours) {
+                dead_letters::add(tx, &self.cursor.name, &event.0, error)?;
+            }
+            Ok(is_ours)
+        })?;
+        self.require(is_ours)?;
+        self.mark_saved(through);
+        Ok(())
+    }
+
+    /// Stores how the replay of a dead letter has ended.
+    pub fn end_replay(&mut self, id: u64, error: Option<&str>) -> Step {
+        if let Some(error) = error {
+            return Ok(self
+                .store
+                .change(|tx| dead_letters::fail_again(tx, id, error))?);
+        }
+        let answer = self.answer.take();
+        Ok(self.store.change(|tx| {
+            dead_letters::resolve(tx, id)?;
+            self.note_answer(tx, &answer)
+        })?)
+    }
+
+    /// It ends early at the stop, and at a reset, which is how people free a blocked consumer.
+    pub fn pause_until(&mut self, deadline: Instant) -> Step {
+        while Instant::now() < deadline && !self.stop.is_due() {
+            if self.poller.sleep(Some(deadline), &self.stop)? {
+                let is_current = self.store.read(|tx| self.cursor.is_current(tx))?;
+                self.require(is_current)?;
+            }
+        }
+        self.require_running()
     }
 
     pub fn save_through(&mut self, position: u64) -> Step {
-        let success = self.handler.take_success();
+        let answer = self.answer.take();
         let is_ours = self.store.change(|tx| {
-            if let Some(answer) = &success {
-                cursors::note_success(tx, &self.settings.name, answer)?;
-            }
+            self.note_answer(tx, &answer)?;
             self.cursor.save(tx, position, self.poller.landmark)
         })?;
         self.require(is_ours)?;
@@ -286,5 +256,31 @@ impl Runner {
         }
         self.cursor.disown();
         Err(Halt::Interrupted)
+    }
+
+    /// A failure that comes with the stop may be its doing, and does not count.
+    pub fn require_running(&self) -> Step {
+        match self.stop.is_due() {
+            true => Err(Halt::Interrupted),
+            false => Ok(()),
+        }
+    }
+
+    fn advance(&mut self, position: u64, save_within: Duration) {
+        if position > self.handled {
+            self.handled = position;
+            self.save_at
+                .get_or_insert_with(|| time::deadline(save_within));
+            self.progress.update(|state| state.handled = position);
+        }
+    }
+
+    fn save(&mut self) -> Step {
+        self.save_through(self.handled)
+    }
+
+    fn note_answer(&self, tx: &mut Tx<'_>, answer: &Option<String>) -> Result<()> {
+        let mut answers = answer.iter();
+        answers.try_for_each(|it| cursors::note_success(tx, &self.cursor.name, it))
     }
 }
