@@ -147,6 +147,6 @@ fn processes_can_create_the_store_at_once(site: &Site) {
     assert_eq!(BTreeSet::from_iter(race(site, 6)).len(), 6);
     assert_eq!(
         site.select("SELECT count(*), max(format) FROM rowwatch_meta"),
-        "1,2"
+        "1,3"
     );
 }

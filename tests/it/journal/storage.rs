@@ -12,16 +12,16 @@ on_each_backend!(a_newer_format_and_a_missing_table_are_refused);
 
 fn a_newer_format_and_a_missing_table_are_refused(site: &Site) {
     let store = site.store();
-    site.sql("UPDATE rowwatch_meta SET format = 3");
+    site.sql("UPDATE rowwatch_meta SET format = 99");
     assert!(matches!(
         Journal::open(&store),
         Err(Error::NewerFormat {
-            found: 3,
-            supported: 2,
+            found: 99,
+            supported: rowwatch::store::Store::FORMAT,
             ..
         })
     ));
-    site.sql("UPDATE rowwatch_meta SET format = 2; DROP TABLE rowwatch_cursors");
+    site.sql("UPDATE rowwatch_meta SET format = 3; DROP TABLE rowwatch_cursors");
     assert_eq!(
         Journal::open(&store).unwrap_err().to_string(),
         "damaged data: the table rowwatch_cursors is missing"
