@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use rusqlite::{Connection, Params, Result};
+use rusqlite::{Connection, Result, Row};
 
 use super::tokens::{has_table_option, module_of, quote};
 use crate::change::{Name, TableName};
@@ -65,6 +65,21 @@ impl Definition {
         }
     }
 
+    /// The row has the columns of `sqlite_master`, and a root page that is not NULL.
+    pub fn read(row: &Row<'_>) -> Result<Self> {
+        let text = |column| {
+            row.get_ref(column)
+                .map(|it| it.as_bytes().unwrap_or_default())
+        };
+        Ok(Self::new(
+            text(0)?,
+            text(1)?,
+            text(2)?,
+            row.get(3)?,
+            text(4)?,
+        ))
+    }
+
     pub fn is_ordinary_table(&self) -> bool {
         matches!(self.kind, Kind::Rowid | Kind::WithoutRowid)
     }
@@ -92,39 +107,11 @@ impl Listing {
 
     /// Unlike `PRAGMA table_list`, this compiles no view and touches no other database.
     pub fn read(conn: &Connection, database: &str) -> Result<Self> {
-        Self::read_where(conn, database, "1", [])
-    }
-
-    /// Lists only what tells the shape and the owner of one table.
-    #[cfg(feature = "store")]
-    pub fn read_around(conn: &Connection, database: &str, table: &str) -> Result<Self> {
-        let condition = "type != 'trigger' AND (tbl_name = ? COLLATE NOCASE OR rootpage = 0)";
-        Self::read_where(conn, database, condition, [table])
-    }
-
-    fn read_where(
-        conn: &Connection,
-        database: &str,
-        condition: &str,
-        values: impl Params,
-    ) -> Result<Self> {
         let mut statement = conn.prepare(&format!(
-            "SELECT type, name, tbl_name, ifnull(rootpage, 0), sql FROM {}.sqlite_master WHERE {condition}",
+            "SELECT type, name, tbl_name, ifnull(rootpage, 0), sql FROM {}.sqlite_master",
             quote(database)
         ))?;
-        let definitions = statement.query_map(values, |row| {
-            let text = |column| {
-                row.get_ref(column)
-                    .map(|it| it.as_bytes().unwrap_or_default())
-            };
-            Ok(Definition::new(
-                text(0)?,
-                text(1)?,
-                text(2)?,
-                row.get(3)?,
-                text(4)?,
-            ))
-        })?;
+        let definitions = statement.query_map([], Definition::read)?;
         Ok(Self::new(
             database.into(),
             definitions.collect::<Result<_>>()?,
@@ -168,6 +155,14 @@ impl Listing {
         self.owner(table)
             .filter(|it| it.is_certain)
             .map(|it| it.table)
+    }
+
+    /// Like [`owner`](Self::owner), but a module that is not SQLite's own may also have suffixes
+    /// with underscores in them, as sqlite-vec does.
+    #[cfg(feature = "store")]
+    pub fn may_be_shadow(&self, table: &str) -> bool {
+        let mut cuts = table.match_indices('_').map(|(at, _)| &table[..=at]);
+        self.owner(table).is_some() || cuts.any(|it| self.owner(it).is_some())
     }
 
     /// A shadow table is named after its owner, but only the owner's module knows the suffixes.

@@ -72,6 +72,9 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
 
     fn follow_schema(&self) -> Result<()>;
 
+    /// Makes way for a migration, and marks each table so that nobody mends it meanwhile.
+    fn lift_triggers(&self) -> Result<Lift>;
+
     /// Ends a migration, and mends whatever can be mended.
     fn put_triggers_back(&self, lift: &Lift) -> Result<()>;
 

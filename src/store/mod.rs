@@ -30,6 +30,7 @@ pub(crate) mod tls;
 mod tracker;
 mod tracking;
 mod transaction;
+mod turns;
 mod wake;
 
 use std::fmt;

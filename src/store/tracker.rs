@@ -45,7 +45,7 @@ pub struct Bookmark(pub Vec<rusqlite::types::Value>);
 /// How things stood when the triggers were lifted. It is empty for a migration that was killed.
 #[derive(Default)]
 pub struct Lift {
-    pub schema_version: i64,
+    pub schema_version: Option<i64>,
     pub tables: Vec<LiftedTable>,
     /// The migration has dropped the store's own tables.
     pub has_lost_records: bool,
@@ -56,6 +56,8 @@ pub struct LiftedTable {
     pub recording: Recording,
     pub definition: String,
     pub columns: Vec<String>,
+    /// The values that all rows have in their last columns, if that is known.
+    pub uniform_values: Option<Vec<String>>,
 }
 
 /// Each call is a part of an open transaction.
@@ -74,9 +76,6 @@ pub trait Tracker {
 
     /// Appends events for some of the rows after the bookmark, and gives how many: 0 at the end.
     fn snapshot_part(&mut self, table: &str, bookmark: &mut Bookmark) -> Result<u64>;
-
-    /// Makes way for a migration, and marks each table so that nobody mends it meanwhile.
-    fn lift(&mut self) -> Result<Lift>;
 
     fn tracking_problems(&mut self) -> Result<Vec<Problem>>;
 

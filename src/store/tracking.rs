@@ -46,7 +46,11 @@ impl Store {
         work: impl FnOnce() -> Result<T, E>,
     ) -> Result<T, E> {
         let _alone = self.mend_alone()?;
-        let mut lift = self.change(|tx| tx.sql.lift())?;
+        self.read(|tx| tx.require_current_format())?;
+        // Some tables may have been lifted before a failure.
+        let lifted = self.driver.lift_triggers();
+        let mut lift =
+            lifted.inspect_err(|_| drop(self.driver.put_triggers_back(&Lift::default())))?;
         let outcome = panic::catch_unwind(AssertUnwindSafe(work));
         let put_back = self.read(schema::format).and_then(|format| {
             lift.has_lost_records = format == 0;

@@ -12,7 +12,7 @@ use super::tracking;
 use crate::error::Result;
 use crate::store::Problem;
 use crate::store::sql::{EachRow, Fields, Param, Row, Sql};
-use crate::store::tracker::{Amendment, Bookmark, Lift, Recording, Tracker};
+use crate::store::tracker::{Amendment, Bookmark, Recording, Tracker};
 
 /// Queries with many filters each have a text of their own.
 const MAX_STATEMENTS: usize = 256;
@@ -132,10 +132,6 @@ impl<C: GenericClient + Send> Tracker for Link<'_, C> {
 
     fn snapshot_part(&mut self, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
         off_runtime(|| tracking::snapshot_part(self.client, table, bookmark))
-    }
-
-    fn lift(&mut self) -> Result<Lift> {
-        off_runtime(|| tracking::set_lifted(self.client, true)).map(|()| Lift::default())
     }
 
     fn tracking_problems(&mut self) -> Result<Vec<Problem>> {

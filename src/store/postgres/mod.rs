@@ -155,6 +155,11 @@ impl Driver for Shared {
         Ok(is_behind)
     }
 
+    fn lift_triggers(&self) -> Result<Lift> {
+        self.call(Access::Write, |it| tracking::set_lifted(it, true))?;
+        Ok(Lift::default())
+    }
+
     fn put_triggers_back(&self, _: &Lift) -> Result<()> {
         self.call(Access::Write, |it| tracking::set_lifted(it, false))?;
         self.mend(Occasion::Request)

@@ -4,11 +4,11 @@ use std::borrow::Cow;
 
 use rusqlite::{CachedStatement, Connection};
 
-use super::{lifting, records, snapshot, survey, tracking};
+use super::{records, snapshot, survey, tracking};
 use crate::error::{Error, Result};
 use crate::store::Problem;
 use crate::store::sql::{EachRow, Fields, Param, Row, Sql};
-use crate::store::tracker::{Amendment, Bookmark, Lift, Recording, Tracker};
+use crate::store::tracker::{Amendment, Bookmark, Recording, Tracker};
 
 pub(in crate::store) struct Sqlite<'a>(pub &'a Connection);
 
@@ -98,10 +98,6 @@ impl Tracker for Sqlite<'_> {
 
     fn snapshot_part(&mut self, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
         snapshot::append_part(self.0, table, bookmark)
-    }
-
-    fn lift(&mut self) -> Result<Lift> {
-        lifting::lift(self.0)
     }
 
     fn tracking_problems(&mut self) -> Result<Vec<Problem>> {

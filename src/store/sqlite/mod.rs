@@ -1,6 +1,7 @@
 //! The SQLite back end, on a [`Database`].
 
 mod backup;
+mod catalog;
 mod clashes;
 mod events;
 mod format_1_triggers;
@@ -71,8 +72,12 @@ impl Driver for Database {
         self.connections().keep_up_with_schema(tracking::UPKEEP)
     }
 
+    fn lift_triggers(&self) -> Result<Lift> {
+        lifting::lift(self)
+    }
+
     fn put_triggers_back(&self, lift: &Lift) -> Result<()> {
-        self.write(|tx| lifting::put_back(tx, lift))
+        lifting::put_back(self, lift)
     }
 
     fn is_behind_schema(&self) -> Result<bool> {

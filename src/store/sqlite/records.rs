@@ -21,7 +21,7 @@ pub(super) fn all(conn: &Connection) -> Result<Vec<Record>> {
 }
 
 pub(super) fn get(conn: &Connection, name: &str) -> Result<Option<Record>> {
-    let mut select = conn.prepare("SELECT * FROM rowwatch_tracked WHERE name = ?")?;
+    let mut select = conn.prepare_cached("SELECT * FROM rowwatch_tracked WHERE name = ?")?;
     select.query_and_then([name], read)?.next().transpose()
 }
 
@@ -54,8 +54,12 @@ pub(super) fn save(conn: &Connection, name: &str, recording: &Recording) -> Resu
     Ok(())
 }
 
-pub(super) fn lift_all(conn: &Connection) -> Result<()> {
-    Ok(conn.execute_batch("UPDATE rowwatch_tracked SET lifted = 1")?)
+pub(super) fn lift(conn: &Connection, name: &str) -> Result<()> {
+    conn.execute(
+        "UPDATE rowwatch_tracked SET lifted = 1 WHERE name = ?",
+        [name],
+    )?;
+    Ok(())
 }
 
 /// The statement with which a trigger notes a write to a lifted table.

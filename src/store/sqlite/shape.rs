@@ -1,10 +1,11 @@
 //! What the triggers of a tracked table must know about it.
 
-use rusqlite::{Connection, Row};
+use rusqlite::Connection;
 
+use super::catalog::Catalog;
 use crate::change::TableName;
 use crate::error::{Error, Result};
-use crate::sqlite::{Column, Kind, Listing, TableShape, Term};
+use crate::sqlite::{Column, Kind, TableShape, Term};
 use crate::store::tracker::not_ordinary;
 
 pub(super) struct TrackedShape {
@@ -31,11 +32,11 @@ pub(super) struct UniqueKey {
 
 impl TrackedShape {
     /// Gives `None` if there is no such table.
-    pub fn read(conn: &Connection, table: &str) -> Result<Option<Self>> {
+    pub fn read(conn: &Connection, catalog: &Catalog, table: &str) -> Result<Option<Self>> {
         if TableName::unqualified(table).is_schema() {
             return Err(not_ordinary(table));
         }
-        let listing = Listing::read_around(conn, "main", table)?;
+        let listing = &catalog.listing;
         let Some(table) = listing
             .get(&table.into())
             .filter(|it| it.kind != Kind::Index)
@@ -47,7 +48,7 @@ impl TrackedShape {
         {
             return Err(not_ordinary(name));
         }
-        let shape = TableShape::read(conn, &listing, table)?;
+        let shape = TableShape::read(conn, listing, table)?;
         if shape.has_garbled_name {
             return Err(Error::invalid("table", "the name of a column is not UTF-8"));
         }
@@ -57,7 +58,7 @@ impl TrackedShape {
             primary_key: primary_key.map(|it| it.to_string()).collect(),
             has_rowid_alias: shape.rowid_alias.is_some(),
             identity: identity(&shape)?,
-            unique_keys: unique_keys(conn, name, &shape)?,
+            unique_keys: unique_keys(catalog, name, &shape),
             columns: shape.columns,
         }))
     }
@@ -91,35 +92,31 @@ fn identity(shape: &TableShape) -> Result<Vec<Term>> {
     }])
 }
 
-/// SQLite orders them by name, because the text of the triggers is a stored format.
-fn unique_keys(conn: &Connection, table: &str, shape: &TableShape) -> Result<Vec<UniqueKey>> {
-    let sql = "SELECT name, iif(sql IS NULL, NULL, rowid) FROM main.sqlite_master \
-               WHERE type = 'index' AND tbl_name = ? COLLATE NOCASE ORDER BY name";
-    let listed: Vec<(String, Option<i64>)> = rows(conn, sql, table, |row| row.try_into())?;
-    let keys = listed.into_iter().filter_map(|(name, place)| {
+/// They are in the order of their names, because the text of the triggers is a stored format.
+fn unique_keys(catalog: &Catalog, table: &str, shape: &TableShape) -> Vec<UniqueKey> {
+    let mut listed = Vec::from_iter(
+        catalog
+            .dependents(table)
+            .iter()
+            .filter(|it| it.definition.kind == Kind::Index),
+    );
+    listed.sort_by_key(|it| &*it.definition.name);
+    let keys = listed.into_iter().filter_map(|it| {
+        let (name, is_declared) = (&it.definition.name, !it.definition.sql.is_empty());
         let index = shape
             .indexes
             .iter()
-            .find(|it| it.is_unique && it.name.is(&name))?;
+            .find(|it| it.is_unique && it.name == *name)?;
         Some(UniqueKey {
             terms: index.terms.clone(),
             condition: index.condition.clone(),
-            droppable: place.map(|it| (name, it)),
+            droppable: is_declared.then(|| (name.to_string(), it.place)),
         })
     });
-    Ok(keys.collect())
+    keys.collect()
 }
 
 pub(super) fn is_reserved(table: &str) -> bool {
     let table = table.to_ascii_lowercase();
     table.starts_with("rowwatch_") || table.starts_with("sqlite_")
-}
-
-pub(super) fn rows<T>(
-    conn: &Connection,
-    sql: &str,
-    argument: &str,
-    read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
-) -> rusqlite::Result<Vec<T>> {
-    conn.prepare(sql)?.query_map([argument], read)?.collect()
 }

@@ -2,6 +2,7 @@
 
 use rusqlite::{Connection, params_from_iter};
 
+use super::catalog::Catalog;
 use super::image::Imager;
 use super::shape::TrackedShape;
 use super::{tracking, triggers};
@@ -20,8 +21,10 @@ pub(super) fn count_rows(conn: &Connection, table: &str) -> Result<u64> {
 
 /// Does the rows that follow the bookmark, and moves it on. It gives how many, and 0 at the end.
 pub(super) fn append_part(conn: &Connection, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
-    let shape = TrackedShape::read(conn, table)?.ok_or_else(|| Error::not_found("table", table))?;
-    let recording = tracking::recording_if_sound(conn, &shape.name)?;
+    let catalog = Catalog::read_around(conn, table)?;
+    let shape = TrackedShape::read(conn, &catalog, table)?
+        .ok_or_else(|| Error::not_found("table", table))?;
+    let recording = tracking::recording_if_sound(conn, &catalog, &shape.name)?;
     let mut select = conn.prepare(&select_rows(
         Imager {
             shape: &shape,

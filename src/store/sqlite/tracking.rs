@@ -1,31 +1,40 @@
 //! Installs and removes the triggers of tracked tables, and mends them when the schema has changed.
 
+use std::collections::HashSet;
+
 use rusqlite::Connection;
 
+use super::catalog::Catalog;
 use super::image::Imager;
 use super::in_savepoint;
-use super::shape::{TrackedShape, is_reserved, rows};
-use super::survey::{self, Fault, Finding, TRACKED_AS};
+use super::shape::{TrackedShape, is_reserved};
+use super::survey::{self, Fault, Finding};
 use super::{records, triggers};
+use crate::change::Name;
 use crate::connections::Upkeep;
 use crate::error::{Error, Result};
 use crate::sqlite::quote;
 use crate::store::Problem;
 use crate::store::tracker::{self, Amendment, Recording};
 
+/// A negative size is in KiB.
+const LARGE_CACHE: i64 = -65_536;
+
 pub(super) const UPKEEP: Upkeep = Upkeep {
-    is_due: |conn| Ok(!to_mend(conn)?.is_empty()),
+    is_due: |conn| Ok(!to_mend(conn, &Catalog::read(conn)?, |_| true)?.is_empty()),
     run: |conn| {
-        let findings = to_mend(conn)?;
+        let findings = to_mend(conn, &Catalog::read(conn)?, |_| true)?;
         in_savepoint(conn, |conn| mend(conn, &findings))
     },
 };
 
 pub(super) fn track(conn: &Connection, table: &str, amendment: Amendment<'_>) -> Result<()> {
-    let shape = TrackedShape::read(conn, table)?.ok_or_else(|| Error::not_found("table", table))?;
-    let mut record = None;
-    for name in rows(conn, TRACKED_AS, table, |row| row.get::<_, String>(0))? {
-        record = records::get(conn, &name)?.or(record);
+    let catalog = Catalog::read_around(conn, table)?;
+    let shape = TrackedShape::read(conn, &catalog, table)?
+        .ok_or_else(|| Error::not_found("table", table))?;
+    let (names, mut record) = (catalog.tracked_as(table), None);
+    for name in &names {
+        record = records::get(conn, name)?.or(record);
     }
     let earlier = record.as_ref().map(|it| it.recording.clone());
     let recording = amendment.applied_to(&earlier.unwrap_or_default());
@@ -40,38 +49,44 @@ pub(super) fn track(conn: &Connection, table: &str, amendment: Amendment<'_>) ->
             return Err(tracker::excluded_key(column));
         }
     }
-    if let Some(record) = &record
-        && survey::fault(conn, record)?.is_some_and(|it| it.loses_events())
-    {
-        reset(conn, &record.name, Some(&shape.name))?;
+    if let Some(record) = &record {
+        match survey::fault(conn, &catalog, record)? {
+            None if record.recording == recording => return Ok(()),
+            Some(fault) if fault.loses_events() => reset(conn, &record.name, Some(&shape.name))?,
+            _ => {}
+        }
     }
-    install(conn, &shape, &recording)
+    install(conn, &catalog, &shape, &recording)
 }
 
 pub(super) fn untrack(conn: &Connection, table: &str) -> Result<bool> {
-    let names = rows(conn, TRACKED_AS, table, |row| row.get::<_, String>(0))?;
+    let catalog = Catalog::read_around(conn, table)?;
+    let names = catalog.tracked_as(table);
     // Its readers have yet to hear that its events have stopped.
     let is_meant = |name: &str| names.iter().any(|it| it.eq_ignore_ascii_case(name));
-    for finding in survey::findings(conn, is_meant)? {
-        if finding.fault.loses_events() && survey::has_scratch_table(conn, &finding.name)? {
+    for finding in survey::findings(conn, &catalog, is_meant)? {
+        if finding.fault.loses_events() && catalog.scratch_table(&finding.name).is_some() {
             reset(conn, &finding.name, None)?;
         }
     }
-    remove_all(conn, table)
+    with_large_cache(conn, || remove_all(conn, &catalog, table))
 }
 
-fn remove_all(conn: &Connection, table: &str) -> Result<bool> {
-    let names = rows(conn, TRACKED_AS, table, |row| row.get::<_, String>(0))?;
-    (names.iter()).try_fold(false, |was_tracked, name| {
+fn remove_all(conn: &Connection, catalog: &Catalog, table: &str) -> Result<bool> {
+    (catalog.tracked_as(table).iter()).try_fold(false, |was_tracked, name| {
         Ok(remove(conn, name)? || was_tracked)
     })
 }
 
 /// Fails unless the table is tracked, by triggers that fit it.
-pub(super) fn recording_if_sound(conn: &Connection, table: &str) -> Result<Recording> {
+pub(super) fn recording_if_sound(
+    conn: &Connection,
+    catalog: &Catalog,
+    table: &str,
+) -> Result<Recording> {
     let record =
         records::get(conn, table)?.ok_or_else(|| Error::not_found("tracked table", table))?;
-    match survey::fault(conn, &record)?.filter(Fault::loses_events) {
+    match survey::fault(conn, catalog, &record)?.filter(Fault::loses_events) {
         None => Ok(record.recording),
         Some(_) => Err(tracker::unfit_triggers(table)),
     }
@@ -88,7 +103,7 @@ pub(super) fn problems(conn: &Connection) -> Result<Vec<Problem>> {
             column,
         }),
     };
-    let findings = survey::findings(conn, |_| true)?.into_iter();
+    let findings = survey::findings(conn, &Catalog::read(conn)?, |_| true)?.into_iter();
     let mut problems = Vec::from_iter(findings.filter_map(problem));
     problems.dedup();
     Ok(problems)
@@ -96,25 +111,34 @@ pub(super) fn problems(conn: &Connection) -> Result<Vec<Problem>> {
 
 /// Each table that is tracked or could be, and whether it is tracked.
 pub(super) fn user_tables(conn: &Connection) -> Result<Vec<(String, bool)>> {
-    // Without its extension, SQLite does not know the tables in which a virtual table keeps its data.
-    let sql = "SELECT name, EXISTS (SELECT 1 FROM rowwatch_tracked it WHERE it.name = list.name) AS is_tracked \
-               FROM pragma_table_list list WHERE schema = ? AND type = 'table' AND (is_tracked OR NOT EXISTS ( \
-               SELECT 1 FROM main.sqlite_master owner WHERE owner.type = 'table' AND owner.rootpage = 0 \
-               AND substr(list.name, 1, length(owner.name) + 1) = owner.name || '_' AND NOT EXISTS ( \
-               SELECT 1 FROM pragma_module_list module WHERE owner.sql LIKE '%USING%' || module.name || '%'))) \
-               ORDER BY name";
-    let mut tables: Vec<(String, bool)> = rows(conn, sql, "main", |row| row.try_into())?;
-    tables.retain(|(name, _)| !is_reserved(name));
+    let listing = Catalog::read(conn)?.listing;
+    let tracked =
+        HashSet::<Name>::from_iter(records::all(conn)?.iter().map(|it| Name::from(&*it.name)));
+    let mut tables = Vec::new();
+    for table in listing
+        .iter()
+        .filter(|it| it.is_ordinary_table() && !is_reserved(&it.name))
+    {
+        let is_tracked = tracked.contains(&table.name);
+        if is_tracked || !listing.may_be_shadow(&table.name) {
+            tables.push((table.name.to_string(), is_tracked));
+        }
+    }
+    tables.sort();
     Ok(tables)
 }
 
 /// The findings about which something can be done.
-fn to_mend(conn: &Connection) -> Result<Vec<Finding>> {
+pub(super) fn to_mend(
+    conn: &Connection,
+    catalog: &Catalog,
+    is_meant: impl Fn(&str) -> bool,
+) -> Result<Vec<Finding>> {
     let mut due = Vec::new();
     if !conn.table_exists(Some("main"), "rowwatch_tracked")? {
         return Ok(due);
     }
-    for finding in survey::findings(conn, |_| true)? {
+    for finding in survey::findings(conn, catalog, is_meant)? {
         let is_due = match finding.fault {
             Fault::Stale { .. } | Fault::Outdated { .. } => true,
             Fault::LostExclusion {
@@ -122,7 +146,7 @@ fn to_mend(conn: &Connection) -> Result<Vec<Finding>> {
             }
             | Fault::Lifted => false,
             Fault::Gone | Fault::LostExclusion { .. } => {
-                survey::has_scratch_table(conn, &finding.name)?
+                catalog.scratch_table(&finding.name).is_some()
             }
         };
         due.extend(is_due.then_some(finding));
@@ -130,7 +154,7 @@ fn to_mend(conn: &Connection) -> Result<Vec<Finding>> {
     Ok(due)
 }
 
-fn mend(conn: &Connection, findings: &[Finding]) -> Result<()> {
+pub(super) fn mend(conn: &Connection, findings: &[Finding]) -> Result<()> {
     // All go before any comes, since tables may have taken each other's names.
     for Finding { name, fault } in findings {
         match fault {
@@ -146,10 +170,20 @@ fn mend(conn: &Connection, findings: &[Finding]) -> Result<()> {
                     "the triggers of {:?} were written anew, and its readers were told to read it again",
                     shape.name
                 );
-                install(conn, shape, recording)?;
+                install(
+                    conn,
+                    &Catalog::read_around(conn, &shape.name)?,
+                    shape,
+                    recording,
+                )?;
                 reset(conn, name, Some(&shape.name))?;
             }
-            Fault::Outdated { shape, recording } => install(conn, shape, recording)?,
+            Fault::Outdated { shape, recording } => install(
+                conn,
+                &Catalog::read_around(conn, &shape.name)?,
+                shape,
+                recording,
+            )?,
             Fault::Lifted => {}
             Fault::Gone => {
                 log::warn!("the tracked table {name:?} is gone");
@@ -193,13 +227,17 @@ pub(super) fn drop_triggers(conn: &Connection, name: &str) -> Result<()> {
 
 pub(super) fn install(
     conn: &Connection,
+    catalog: &Catalog,
     shape: &TrackedShape,
     recording: &Recording,
 ) -> Result<()> {
-    remove_all(conn, &shape.name)?;
-    for object in triggers::objects(Imager { shape, recording }) {
-        conn.execute_batch(&object.sql)?;
-    }
+    with_large_cache(conn, || {
+        remove_all(conn, catalog, &shape.name)?;
+        let objects = triggers::objects(Imager { shape, recording });
+        Ok(objects
+            .iter()
+            .try_for_each(|it| conn.execute_batch(&it.sql))?)
+    })?;
     let dropped = shape.missing(&recording.excluded);
     records::save(
         conn,
@@ -209,4 +247,20 @@ pub(super) fn install(
             ..recording.clone()
         },
     )
+}
+
+/// SQLite reads all of `sqlite_master` for each object that is created or dropped, and the triggers
+/// of a few hundred tables outgrow its usual cache.
+pub(super) fn with_large_cache<T>(
+    conn: &Connection,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let usual: i64 = conn.pragma_query_value(None, "cache_size", |row| row.get(0))?;
+    if !(LARGE_CACHE..0).contains(&usual) {
+        return work();
+    }
+    conn.pragma_update(None, "cache_size", LARGE_CACHE)?;
+    let outcome = work();
+    conn.pragma_update(None, "cache_size", usual)?;
+    outcome
 }

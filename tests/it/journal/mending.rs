@@ -152,7 +152,8 @@ fn vacuum_is_no_alarm_beside_a_trigger_of_the_program() {
 fn the_storage_of_an_extension_that_is_not_loaded_is_not_offered() {
     let site = Site::sqlite();
     site.sql(
-        "CREATE TABLE v_chunks (a); CREATE TABLE f_notes (a); CREATE VIRTUAL TABLE f USING fts5(a);
+        "CREATE TABLE v_chunks (a); CREATE TABLE v_vector_chunks00 (a);
+         CREATE TABLE f_notes (a); CREATE VIRTUAL TABLE f USING fts5(a);
          PRAGMA writable_schema = ON;
          INSERT INTO sqlite_master VALUES ('table', 'v', 'v', 0, 'CREATE VIRTUAL TABLE v USING vec0(e float[4])')",
     );
@@ -327,4 +328,80 @@ fn the_triggers_come_back_after_a_panic_and_after_the_loss_of_the_stores_tables(
         news,
         [RESET, r#"t.insert 1 {"old":null,"new":{"id":1,"x":2}}"#]
     );
+}
+
+#[test]
+fn a_migration_resets_a_table_only_if_its_rows_or_columns_have_changed() {
+    const SCHEMA: &str = "CREATE TABLE other (z INTEGER PRIMARY KEY);
+        CREATE TABLE t (id INTEGER PRIMARY KEY, up REFERENCES other, a, b DEFAULT 7, c);
+        INSERT INTO t (id, a) VALUES (1, 'x'), (2, 'y')";
+    const GENERATED: &str = "ALTER TABLE t ADD g AS (id + 1)";
+    const INDEX: &str = "CREATE INDEX i ON other (z)";
+    for (before, migration, resets) in [
+        ("", INDEX, ""),
+        ("DELETE FROM t WHERE id = 2", INDEX, ""),
+        (GENERATED, INDEX, ""),
+        ("", "CREATE UNIQUE INDEX i ON t (a)", ""),
+        ("", "ALTER TABLE other RENAME TO parent", ""),
+        ("", "VACUUM", ""),
+        ("", "ALTER TABLE t DROP c; ALTER TABLE t ADD c", ""),
+        (
+            "UPDATE t SET c = 1",
+            "ALTER TABLE t DROP c; ALTER TABLE t ADD c",
+            "t.reset",
+        ),
+        (
+            "UPDATE t SET c = 1.0",
+            "ALTER TABLE t DROP c; ALTER TABLE t ADD c DEFAULT 1",
+            "t.reset",
+        ),
+        (
+            "UPDATE t SET b = id",
+            "ALTER TABLE t DROP c; ALTER TABLE t DROP b; ALTER TABLE t ADD b DEFAULT 7; ALTER TABLE t ADD c",
+            "t.reset",
+        ),
+        (
+            "",
+            "ALTER TABLE t DROP a; ALTER TABLE t RENAME b TO a; ALTER TABLE t RENAME c TO b; ALTER TABLE t ADD c",
+            "t.reset",
+        ),
+        (
+            GENERATED,
+            "ALTER TABLE t DROP g; ALTER TABLE t ADD g AS (id + 2)",
+            "t.reset",
+        ),
+    ] {
+        let site = Site::sqlite();
+        let (journal, mut poller) = tracked(&site, &format!("{SCHEMA}; {before}"), "t");
+        journal
+            .migrate(|| site.connection().execute_batch(migration))
+            .unwrap();
+        assert_eq!(
+            (&*types(&poller.poll().unwrap()), &*problems(&site)),
+            (resets, ""),
+            "{before}; {migration}"
+        );
+    }
+}
+
+#[test]
+fn many_tables_are_lifted_and_put_back_and_only_the_changed_ones_are_reset() {
+    let site = Site::sqlite();
+    let names = Vec::from_iter((0..40).map(|it| format!("t{it}")));
+    site.sql(&String::from_iter(names.iter().map(|it| {
+        format!("CREATE TABLE {it} (id INTEGER PRIMARY KEY, v); INSERT INTO {it} (id) VALUES (1);")
+    })));
+    let journal = site.journal();
+    names.iter().for_each(|it| journal.track(it).unwrap());
+    let version = site.select("PRAGMA schema_version");
+    journal.track("t0").unwrap();
+    assert_eq!(site.select("PRAGMA schema_version"), version);
+
+    let mut poller = journal.poller(Start::Beginning).unwrap();
+    let migration = "ALTER TABLE t11 ADD w; DELETE FROM t39";
+    journal
+        .migrate(|| site.connection().execute_batch(migration))
+        .unwrap();
+    assert_eq!(types(&poller.poll().unwrap()), "t11.reset t39.reset");
+    assert_eq!(problems(&site), "");
 }
