@@ -340,3 +340,46 @@ fn a_write_needs_no_scan_and_no_temporary_table_even_after_a_unique_index_is_dro
         assert_eq!(news(&mut poller).len(), evicted + 1);
     }
 }
+
+#[test]
+fn a_snapshot_needs_no_collation_of_the_programs_and_says_when_it_needs_a_function() {
+    use rowwatch::rusqlite::functions::FunctionFlags;
+
+    let site = Site::sqlite();
+    let app = site.connection();
+    app.create_collation("app", |a, b| b.cmp(a)).unwrap();
+    app.create_scalar_function("twice", 1, FunctionFlags::SQLITE_DETERMINISTIC, |call| {
+        Ok(2 * call.get::<i64>(0)?)
+    })
+    .unwrap();
+    app.execute_batch(
+        "CREATE TABLE sorted (k TEXT COLLATE app PRIMARY KEY, v COLLATE app); CREATE INDEX i ON sorted (v);
+         INSERT INTO sorted VALUES ('a', 1.5);
+         CREATE TABLE computed (id INTEGER PRIMARY KEY, v AS (twice(id)), w AS (twice(id)) STORED);
+         INSERT INTO computed (id) VALUES (3);
+         CREATE TABLE clustered (k TEXT COLLATE app PRIMARY KEY) WITHOUT ROWID",
+    )
+    .unwrap();
+    let journal = site.journal();
+    let mut poller = journal.poller(rowwatch::journal::Start::Beginning).unwrap();
+    let snapshot = |table, excluded| {
+        journal.track_excluding(table, excluded)?;
+        journal.snapshot(table, |_, _| {})
+    };
+    assert_eq!(snapshot("sorted", &[]).unwrap(), 1);
+    for table in ["computed", "clustered"] {
+        let complaint = snapshot(table, &[]).unwrap_err().to_string();
+        assert!(
+            complaint.contains("only the application has"),
+            "{complaint}"
+        );
+    }
+    assert_eq!(snapshot("computed", &["v"]).unwrap(), 1);
+    assert_eq!(
+        news(&mut poller),
+        [
+            r#"sorted.snapshot a {"old":null,"new":{"k":"a","v":1.5}}"#,
+            r#"computed.snapshot 3 {"old":null,"new":{"id":3,"w":6}}"#
+        ]
+    );
+}
