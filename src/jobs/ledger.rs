@@ -113,7 +113,7 @@ pub(super) fn save_uncounted(tx: &mut Tx<'_>, record: &mut Record, now: i64) -> 
 
 /// For a job that is locked and finished.
 pub(super) fn remove(tx: &mut Tx<'_>, job: &JobRow) -> Result<()> {
-    jobs::delete(tx, job.id).and_then(|()| forget_steps(tx, job))
+    jobs::delete(tx, job.id).and_then(|_| forget_steps(tx, job))
 }
 
 fn forget_steps(tx: &mut Tx<'_>, job: &JobRow) -> Result<()> {

@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::record::Record;
 use super::{Job, JobStatus, Jobs, ledger};
 use crate::error::Result;
-use crate::store::tables::jobs::{self, JobRow, State};
+use crate::store::tables::job_search::{Condition, Search};
+use crate::store::tables::jobs::{self, State};
 use crate::store::{Tx, time};
 
 const PAGE: usize = 200;
@@ -57,16 +58,43 @@ impl JobQuery {
         self
     }
 
-    /// The next jobs that may match.
-    fn page(&self, tx: &mut Tx<'_>, after: u64) -> Result<Vec<JobRow>> {
-        // One that is past its limit on time is cancelled before that is written down.
-        let may_match = |state: &State| {
-            let status = JobStatus::of(*state);
-            self.allows(status) || (!status.is_finished() && self.allows(JobStatus::Cancelled))
+    fn search(&self) -> Search {
+        Search::new(
+            self.queue.as_deref(),
+            self.after,
+            self.through.unwrap_or(u64::MAX),
+        )
+    }
+
+    /// The stored states in which a job may match.
+    fn states(&self, now: i64, must_be_finished: bool) -> Vec<(State, Condition)> {
+        let condition = |state| {
+            let status = JobStatus::of(state);
+            match (status.is_finished(), self.allows(status), self.finished_for) {
+                (true, true, Some(age)) => Some(Condition::FinishedBy(now - age)),
+                (true, is_allowed, _) => is_allowed.then_some(Condition::None),
+                (false, true, None) if !must_be_finished => Some(Condition::None),
+                // One that is past its limit on time is cancelled before that is written down.
+                (false, ..) => self
+                    .allows(JobStatus::Cancelled)
+                    .then_some(Condition::TimerBy(now)),
+            }
         };
-        let states: Vec<State> = State::ALL.into_iter().filter(may_match).collect();
-        let ids = after.saturating_add(1)..=self.through.unwrap_or(u64::MAX);
-        jobs::list(tx, self.queue.as_deref(), &states, ids, PAGE)
+        State::ALL
+            .into_iter()
+            .filter_map(|it| Some((it, condition(it)?)))
+            .collect()
+    }
+
+    /// Gives `None` at the end.
+    fn page(&self, tx: &mut Tx<'_>, search: &mut Search) -> Result<Option<Vec<Job>>> {
+        let now = tx.now()?;
+        let ids = search.next(tx, &self.states(now, false), PAGE)?;
+        let records = jobs::get_all(tx, &ids)?
+            .into_iter()
+            .map(|row| Record::as_of(row, now));
+        let matching = records.filter(|it| self.matches(it, now)).map(Job);
+        Ok((!ids.is_empty()).then(|| matching.collect()))
     }
 
     fn matches(&self, job: &Record, now: i64) -> bool {
@@ -82,53 +110,37 @@ impl JobQuery {
 impl Jobs {
     /// The jobs that match, oldest first. It reads a page at a time, and ends after an error.
     pub fn list(&self, query: JobQuery) -> impl Iterator<Item = Result<Job>> + use<> {
-        let judged = self.store.pages(
-            query.after,
-            |it: &(Job, bool)| it.0.id(),
-            move |tx, after| {
-                let (rows, now) = (query.page(tx, after)?, tx.now()?);
-                let records = rows.into_iter().map(|row| Record::as_of(row, now));
-                Ok(records
-                    .map(|it| (query.matches(&it, now), it))
-                    .map(|(matches, it)| (Job(it), matches))
-                    .collect())
-            },
-        );
-        judged.filter_map(|it| it.map(|(job, matches)| matches.then_some(job)).transpose())
+        let (store, mut search) = (self.store.clone(), Some(query.search()));
+        let next_page = move || match store
+            .read(|tx| search.as_mut().map_or(Ok(None), |it| query.page(tx, it)))
+        {
+            Ok(page) => Some(Vec::from_iter(page?.into_iter().map(Ok))),
+            Err(error) => search.take().map(|_| vec![Err(error)]),
+        };
+        std::iter::from_fn(next_page).flatten()
     }
 
-    /// Deletes the finished jobs that match, a few hundred to a transaction, and gives how many.
-    /// Those that have not finished stay.
+    /// Deletes the finished jobs that match, in short transactions, and gives how many. Those that
+    /// have not finished stay.
     pub fn purge(&self, query: JobQuery) -> Result<u64> {
-        let (mut after, mut deleted) = (query.after, 0);
-        loop {
-            let last = self.store.change(|tx| {
-                let (page, now) = (query.page(tx, after)?, tx.now()?);
-                let (last, is_meant) = (page.last().map(|it| it.id), |it: &Record| {
-                    it.is_finished() && query.matches(it, now)
-                });
-                for seen in page
-                    .into_iter()
-                    .map(|row| Record::as_of(row, now))
-                    .filter(is_meant)
-                {
-                    let Some(mut record) = ledger::lock(tx, seen.row.id)? else {
-                        continue;
-                    };
-                    if record.expire(now) {
-                        ledger::save(tx, &mut record, now)?;
-                    }
-                    if is_meant(&record) {
-                        ledger::remove(tx, &record.row)?;
-                        deleted += 1;
-                    }
-                }
-                Ok(last)
-            })?;
-            let Some(last) = last else {
-                return Ok(deleted);
+        let (mut search, mut deleted) = (query.search(), 0);
+        let find = |tx: &mut Tx<'_>| {
+            let states = query.states(tx.now()?, true);
+            search.next(tx, &states, usize::MAX)
+        };
+        self.store.change_each(find, |tx, id| {
+            let (Some(mut record), now) = (ledger::lock(tx, id)?, tx.now()?) else {
+                return Ok(());
             };
-            after = last;
-        }
+            if record.expire(now) {
+                ledger::save(tx, &mut record, now)?;
+            }
+            if record.is_finished() && query.matches(&record, now) {
+                ledger::remove(tx, &record.row)?;
+                deleted += 1;
+            }
+            Ok(())
+        })?;
+        Ok(deleted)
     }
 }

@@ -1,5 +1,6 @@
 //! One queue: adding to it, and its settings.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use super::new_job::Template;
 use super::record::Record;
 use super::{NewJob, ledger, wait_for};
 use crate::error::{Error, Result};
+use crate::store::tables::job_search::{Condition, Search};
 use crate::store::tables::jobs::{self, State};
 use crate::store::tables::{queues, schedules, steps};
 use crate::store::{OpenTransaction, Store, Tx, json};
@@ -97,30 +99,19 @@ impl Queue {
 
     /// [Retries](super::Jobs::retry) every failed job whose dedup key is free, and gives how many.
     pub fn retry_failed(&self) -> Result<u64> {
-        let (mut after, mut retried) = (0, 0);
-        loop {
-            let last = self.store.change(|tx| {
-                let page = jobs::list(
-                    tx,
-                    Some(&self.name),
-                    &[State::Failed],
-                    after + 1..=u64::MAX,
-                    200,
-                )?;
-                for job in &page {
-                    match ledger::lock(tx, job.id)?.map(|record| ledger::retry(tx, record)) {
-                        Some(Ok(count)) => retried += count,
-                        Some(Err(Error::InvalidArgument { .. })) | None => {}
-                        Some(Err(error)) => return Err(error),
-                    }
-                }
-                Ok(page.last().map(|it| it.id))
-            })?;
-            let Some(last) = last else {
-                return Ok(retried);
-            };
-            after = last;
-        }
+        let (mut search, mut retried) = (Search::new(Some(&self.name), 0, u64::MAX), 0);
+        let find =
+            |tx: &mut Tx<'_>| search.next(tx, &[(State::Failed, Condition::None)], usize::MAX);
+        self.store.change_each(find, |tx, id| {
+            let failed = ledger::lock(tx, id)?.filter(|it| it.row.state == State::Failed);
+            match failed.map(|record| ledger::retry(tx, record)) {
+                Some(Ok(count)) => retried += count,
+                Some(Err(Error::InvalidArgument { .. })) | None => {}
+                Some(Err(error)) => return Err(error),
+            }
+            Ok(())
+        })?;
+        Ok(retried)
     }
 
     /// Waits until no job is pending or running, and gives `false` after `timeout`. A schedule's tick
@@ -145,19 +136,30 @@ impl Queue {
     }
 
     /// Drops the queue: its jobs, schedules, events and settings. Gives the number of jobs. Those
-    /// that are running are cancelled.
+    /// that are running are cancelled. A large queue goes in several short transactions.
     pub fn delete(&self) -> Result<u64> {
-        self.store.change(|tx| {
+        const JOBS_AT_ONCE: usize = 64;
+        let mut removed = 0;
+        self.store.change_in_turns(|tx| {
+            let some = jobs::some_unawaited(tx, &self.name, JOBS_AT_ONCE)?;
+            if some.len() == JOBS_AT_ONCE {
+                for id in some {
+                    removed += jobs::delete(tx, id)?;
+                    steps::delete_of(tx, id)?;
+                }
+                return Ok(ControlFlow::Continue(()));
+            }
             let (children, now) = (jobs::lock_unfinished_children(tx, &self.name)?, tx.now()?);
-            let mut removed = 0;
             // Their parents may be in other queues.
             for mut child in children.into_iter().map(Record::new) {
                 child.cancel(now, "its queue was dropped");
                 ledger::save(tx, &mut child, now)?;
                 removed += u64::from(child.removal_at() == Some(now));
             }
-            Ok(removed + queues::delete(tx, &self.name)?)
-        })
+            removed += queues::delete(tx, &self.name)?;
+            Ok(ControlFlow::Break(()))
+        })?;
+        Ok(removed)
     }
 
     fn insert(&self, tx: &mut Tx<'_>, jobs: &[&Template]) -> Result<Vec<u64>> {

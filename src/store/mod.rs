@@ -55,6 +55,7 @@ pub use tables::cursors::CursorInfo;
 pub use tables::queues::{QueueInfo, QueueSettings};
 pub(crate) use tracker::{Amendment, Bookmark};
 pub use transaction::{OpenTransaction, StoreTransaction};
+pub(crate) use turns::take_turns;
 pub(crate) use wake::{Stop, Wake};
 
 use crate::change::Table;

@@ -55,6 +55,12 @@ pub(super) const COUNTERS: Source = Source {
     since: 2,
     stand_in: "(SELECT '' AS name, '' AS owner, 0 AS value WHERE 0 = 1) AS rowwatch_counters",
 };
+pub(super) const FINISHED_JOBS: Source = Source {
+    table: "rowwatch_finished_jobs",
+    since: 3,
+    stand_in: "(SELECT queue, state, count(*) AS jobs FROM rowwatch_jobs \
+        WHERE state IN ('completed', 'failed', 'cancelled') GROUP BY queue, state) AS rowwatch_finished_jobs",
+};
 
 /// What a later format has added, and no subquery can stand in for.
 #[derive(Clone, Copy)]

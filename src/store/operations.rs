@@ -19,6 +19,8 @@ pub(super) struct Syntax {
     pub or_ignore: &'static str,
     /// Ends an INSERT that makes these assignments instead if the columns of this key are taken.
     pub or_update: fn(key: &str, assignments: &str) -> String,
+    /// Follows a column, and looks up each value of a subquery in that column's index.
+    pub among: fn(subquery: &str) -> String,
     /// Stands around a column's name that may be a reserved word.
     pub quote: char,
 }

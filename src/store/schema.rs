@@ -20,6 +20,7 @@ const TABLES: &[(u32, &str)] = &[
     (1, "schedules"),
     (2, "spared_types"),
     (2, "counters"),
+    (3, "finished_jobs"),
 ];
 
 pub(super) const FORMAT: u32 = 3;

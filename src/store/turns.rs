@@ -27,7 +27,7 @@ impl Turn {
 }
 
 /// Calls `transact` until it breaks, and lets other writers in between.
-pub(super) fn take_turns(mut transact: impl FnMut(&Turn) -> Result<ControlFlow<()>>) -> Result<()> {
+pub(crate) fn take_turns(mut transact: impl FnMut(&Turn) -> Result<ControlFlow<()>>) -> Result<()> {
     while transact(&Turn::default())?.is_continue() {
         std::thread::sleep(REST);
     }
@@ -35,6 +35,34 @@ pub(super) fn take_turns(mut transact: impl FnMut(&Turn) -> Result<ControlFlow<(
 }
 
 impl Store {
+    /// Changes each thing that `find` gives, until it gives none. Finding takes no write lock.
+    pub(crate) fn change_each<T>(
+        &self,
+        mut find: impl FnMut(&mut Tx<'_>) -> Result<Vec<T>>,
+        mut change: impl FnMut(&mut Tx<'_>, T) -> Result<()>,
+    ) -> Result<()> {
+        let mut found = self.read(&mut find)?.into_iter();
+        take_turns(|turn| {
+            if found.len() > 0 {
+                self.change(|tx| {
+                    while turn.has_time()
+                        && let Some(it) = found.next()
+                    {
+                        change(tx, it)?;
+                    }
+                    Ok(())
+                })?;
+                if found.len() == 0 {
+                    found = self.read(&mut find)?.into_iter();
+                }
+            }
+            Ok(match found.len() {
+                0 => ControlFlow::Break(()),
+                _ => ControlFlow::Continue(()),
+            })
+        })
+    }
+
     /// Repeats a short step until it breaks, with as many in each transaction as there is time for.
     pub(crate) fn change_in_turns(
         &self,

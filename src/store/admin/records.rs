@@ -169,7 +169,7 @@ mod tests {
     fn a_dump_leaves_out_only_what_belongs_to_its_database() {
         let store = Store::open(&crate::Database::open_in_memory().unwrap()).unwrap();
         let sql = "SELECT t.name || '.' || c.name FROM sqlite_master t, pragma_table_info(t.name) c \
-                   WHERE t.name LIKE 'rowwatch%' AND t.name NOT IN ('rowwatch_meta', 'rowwatch_tracked', 'rowwatch_new_jobs')";
+                   WHERE t.name LIKE 'rowwatch%' AND t.name NOT IN ('rowwatch_meta', 'rowwatch_tracked', 'rowwatch_new_jobs', 'rowwatch_finished_jobs')";
         let mut columns: Vec<String> = store.read(|tx| tx.all(sql, &[], |it| it.get())).unwrap();
         columns.retain(|it| {
             !KINDS.iter().any(|kind| {

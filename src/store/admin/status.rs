@@ -82,7 +82,7 @@ pub struct PoolInfo {
 }
 
 impl Store {
-    /// Reads the figures on one snapshot. It counts every job that is kept.
+    /// Reads the figures on one snapshot. Its cost does not grow with the events or the finished jobs.
     pub fn status(&self) -> Result<Status> {
         let pool = self.driver.pool();
         self.read_journal(|tx| {
@@ -148,16 +148,9 @@ impl Status {
             .extend((self.dead_letters > 0).then_some(Problem::DeadLetters));
         self.problems.extend(tx.sql.tracking_problems()?);
         let long_ago = tx.now()? - time::micros(ABANDONED_AFTER);
-        for queue in self
-            .queues
-            .iter()
-            .filter(|it| it.running > 0)
-            .map(|it| it.name.clone())
-        {
-            if queues::has_lease_before(tx, &queue, long_ago)? {
-                self.problems.push(Problem::Abandoned { queue });
-            }
-        }
+        let abandoned = queues::with_lease_before(tx, long_ago)?.into_iter();
+        self.problems
+            .extend(abandoned.map(|queue| Problem::Abandoned { queue }));
         Ok(())
     }
 }

@@ -26,7 +26,10 @@ const MIGRATIONS: [&[&str]; FORMAT as usize] = [
         include_str!("format_2_tracking.sql"),
         include_str!("format_2_new_jobs.sql"),
     ],
-    &[include_str!("format_3.sql")],
+    &[
+        include_str!("format_3.sql"),
+        include_str!("format_3_finished_jobs.sql"),
+    ],
 ];
 
 pub(in crate::store) struct PostgresOperations;
@@ -42,6 +45,7 @@ impl Operations for PostgresOperations {
             or_update: |key, assignments| {
                 format!("ON CONFLICT ({key}) DO UPDATE SET {assignments}")
             },
+            among: |subquery| format!("= ANY (ARRAY({subquery}))"),
             quote: '"',
         }
     }
@@ -179,7 +183,8 @@ impl Operations for PostgresOperations {
         let last = last_job_id.max(self.last_job_id(tx)?);
         let sql = "SELECT setval('rowwatch_seq', ?1 + 1, false), \
             (SELECT setval('rowwatch_jobs_id_seq', greatest(max(id), ?2) + 1, false) FROM rowwatch_jobs), \
-            (SELECT setval('rowwatch_dead_letters_id_seq', max(id)) FROM rowwatch_dead_letters)";
+            (SELECT setval('rowwatch_dead_letters_id_seq', max(id)) FROM rowwatch_dead_letters), \
+            rowwatch_fold_finished_jobs()";
         tx.execute(sql, params![head, last]).map(drop)
     }
 

@@ -23,7 +23,10 @@ const MIGRATIONS: [&[&str]; FORMAT as usize] = [
         include_str!("format_2_times.sql"),
         include_str!("format_2_new_jobs.sql"),
     ],
-    &[include_str!("format_3.sql")],
+    &[
+        include_str!("format_3.sql"),
+        include_str!("format_3_finished_jobs.sql"),
+    ],
 ];
 
 /// A write holds the lock of the whole file, so there is no other lock to take.
@@ -40,6 +43,7 @@ impl Operations for SqliteOperations {
             or_update: |key, assignments| {
                 format!("ON CONFLICT ({key}) DO UPDATE SET {assignments}")
             },
+            among: |subquery| format!("IN ({subquery})"),
             quote: '"',
         }
     }

@@ -3,8 +3,6 @@
 //! A transition locks a row, changes it in Rust and saves it. Claims and timers skip the rows that
 //! others have locked.
 
-use std::ops::RangeInclusive;
-
 use crate::error::{Error, Result};
 use crate::store::Tx;
 use crate::store::older_formats::QUEUE_DEFAULTS;
@@ -185,9 +183,8 @@ pub(crate) fn save(tx: &mut Tx<'_>, job: &JobRow, now: i64) -> Result<()> {
     saved.map(drop)
 }
 
-pub(crate) fn delete(tx: &mut Tx<'_>, id: u64) -> Result<()> {
+pub(crate) fn delete(tx: &mut Tx<'_>, id: u64) -> Result<u64> {
     tx.execute("DELETE FROM rowwatch_jobs WHERE id = ?1", params![id])
-        .map(drop)
 }
 
 pub(crate) fn get(tx: &mut Tx<'_>, id: u64) -> Result<Option<JobRow>> {
@@ -347,24 +344,30 @@ pub(crate) fn has_pending_or_running(tx: &mut Tx<'_>, queue: &str) -> Result<boo
     Ok(tx.one(sql, params![queue], |_| Ok(()))?.is_some())
 }
 
-/// In the order of their ids.
-pub(crate) fn list(
-    tx: &mut Tx<'_>,
-    queue: Option<&str>,
-    states: &[State],
-    ids: RangeInclusive<u64>,
-    limit: usize,
-) -> Result<Vec<JobRow>> {
-    let states: Vec<_> = states.iter().map(|it| format!("'{}'", it.text())).collect();
-    let clauses = format!(
-        "id >= ?1 AND id <= ?4 AND (?2 IS NULL OR queue = ?2) AND state IN ({}) ORDER BY id {}",
-        states.join(", "),
-        tx.syntax().limit(3)
-    );
-    select(
-        tx,
-        &clauses,
-        "",
-        params![*ids.start(), queue, limit, *ids.end()],
+/// Those that are still there, in the order of their ids.
+pub(crate) fn get_all(tx: &mut Tx<'_>, ids: &[u64]) -> Result<Vec<JobRow>> {
+    if ids.is_empty() {
+        return Ok(Vec::new());
+    }
+    let places = Vec::from_iter((1..=ids.len()).map(|it| format!("?{it}"))).join(", ");
+    let params = Vec::from_iter(ids.iter().map(|&it| Param::from(it)));
+    select(tx, &format!("id IN ({places}) ORDER BY id"), "", &params)
+}
+
+/// A condition that every job meets, and that opens the indexes which begin with the queue.
+pub(super) fn of_each_queue(tx: &Tx<'_>) -> String {
+    format!(
+        "queue {}",
+        (tx.syntax().among)(&super::distinct("rowwatch_jobs", "queue"))
     )
+}
+
+/// Some of a queue's jobs for which no parent waits.
+pub(crate) fn some_unawaited(tx: &mut Tx<'_>, queue: &str, limit: usize) -> Result<Vec<u64>> {
+    let sql = format!(
+        "SELECT id FROM rowwatch_jobs WHERE queue = ?1 AND (parent IS NULL OR finished_at IS NOT NULL) \
+         ORDER BY state, name {}",
+        tx.syntax().limit(2)
+    );
+    tx.all(&sql, params![queue, limit], |fields| fields.get())
 }

@@ -4,6 +4,7 @@ pub(crate) mod counters;
 pub(crate) mod cursors;
 pub(crate) mod dead_letters;
 pub(crate) mod events;
+pub(crate) mod job_search;
 pub(crate) mod jobs;
 pub(crate) mod options;
 pub(crate) mod pruning;
@@ -19,3 +20,13 @@ pub(crate) const JOURNAL: &[&str] = &["rowwatch_events", "rowwatch_meta"];
 pub(crate) const JOBS: &[&str] = &["rowwatch_jobs", "rowwatch_queues", "rowwatch_schedules"];
 /// The same for a delivery server.
 pub(crate) const STREAMS: &[&str] = &["rowwatch_streams", "rowwatch_meta"];
+
+/// A query for the values of a column, as `it`. It takes one step for each in an index that begins
+/// with that column, however many rows have the value.
+fn distinct(table: &str, column: &str) -> String {
+    format!(
+        "WITH RECURSIVE found (it) AS (SELECT min({column}) FROM {table} \
+         UNION ALL SELECT (SELECT min({column}) FROM {table} WHERE {column} > it) FROM found WHERE it IS NOT NULL) \
+         SELECT it FROM found WHERE it IS NOT NULL"
+    )
+}

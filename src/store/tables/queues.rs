@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::jobs::State;
+use super::jobs::{self, State};
 use super::options::Options;
 use crate::error::Result;
-use crate::store::older_formats::{JOBS, QUEUES};
-use crate::store::sql::params;
+use crate::store::older_formats::{FINISHED_JOBS, JOBS, QUEUES};
+use crate::store::sql::{Fields, params};
 use crate::store::{Tx, time};
 
 /// How many jobs a queue has of each status.
@@ -101,15 +101,18 @@ pub(crate) fn settings(tx: &mut Tx<'_>, queue: &str) -> Result<Settings> {
         "SELECT paused, max_running, rate_jobs, rate_window, defaults FROM {} WHERE name = ?1",
         tx.source(QUEUES)?
     );
-    let settings = tx.one(&sql, params![queue], |fields| {
-        Ok(Settings {
-            is_paused: fields.get()?,
-            max_running: fields.get()?,
-            rate: Option::zip(fields.get()?, fields.get()?),
-            defaults: Options::read(fields.get::<Option<String>>()?.as_deref()),
-        })
-    })?;
-    Ok(settings.unwrap_or_default())
+    Ok(tx
+        .one(&sql, params![queue], read_settings)?
+        .unwrap_or_default())
+}
+
+fn read_settings(fields: &mut Fields<'_>) -> Result<Settings> {
+    Ok(Settings {
+        is_paused: fields.get()?,
+        max_running: fields.get()?,
+        rate: Option::zip(fields.get()?, fields.get()?),
+        defaults: Options::read(fields.get::<Option<String>>()?.as_deref()),
+    })
 }
 
 pub(crate) fn save(tx: &mut Tx<'_>, queue: &str, settings: Settings) -> Result<()> {
@@ -136,51 +139,84 @@ pub(crate) fn save(tx: &mut Tx<'_>, queue: &str, settings: Settings) -> Result<(
     .map(drop)
 }
 
+/// It takes the same few statements for any number of queues, and reads no finished job.
 pub(crate) fn list(tx: &mut Tx<'_>) -> Result<Vec<QueueInfo>> {
-    let sql = "SELECT queue, state, count(*) FROM rowwatch_jobs GROUP BY queue, state \
-               UNION ALL SELECT name, NULL, paused FROM rowwatch_queues \
-               UNION ALL SELECT queue, NULL, 0 FROM rowwatch_schedules";
-    let rows: Vec<(String, Option<String>, u64)> = tx.all(sql, &[], |fields| {
-        Ok((fields.get()?, fields.get()?, fields.get()?))
-    })?;
-    let mut queues = BTreeMap::<String, QueueInfo>::new();
-    for (name, state, count) in rows {
-        let queue = queues.entry(name.clone()).or_default();
-        queue.name = name;
-        match state.as_deref().map(State::parse).transpose()? {
-            None => queue.is_paused |= count > 0,
-            Some(State::Ready | State::Delayed) => queue.pending += count,
-            Some(State::Running) => queue.running += count,
-            Some(State::Sleeping) => queue.sleeping += count,
-            Some(State::Completed) => queue.completed += count,
-            Some(State::Failed) => queue.failed += count,
-            Some(State::Cancelled) => queue.cancelled += count,
+    let (mut queues, now) = (BTreeMap::<String, QueueInfo>::new(), tx.now()?);
+    let mut note = |name, state, count, ready_at: Option<i64>| {
+        let queue = queues.entry(name).or_default();
+        *match state {
+            State::Ready | State::Delayed => &mut queue.pending,
+            State::Running => &mut queue.running,
+            State::Sleeping => &mut queue.sleeping,
+            State::Completed => &mut queue.completed,
+            State::Failed => &mut queue.failed,
+            State::Cancelled => &mut queue.cancelled,
+        } += count;
+        let wait = ready_at
+            .filter(|&at| at <= now)
+            .map(|at| time::duration(now - at));
+        queue.oldest_wait = queue.oldest_wait.max(wait);
+    };
+    // Without a worker, nothing notes that a delay or a sleep has ended, or that a tick is due.
+    for (state, ready_at) in [
+        (State::Ready, "coalesce(ready_at, due_at)"),
+        (State::Delayed, "until_at"),
+        (State::Sleeping, "until_at"),
+        (State::Running, "nullif(id, id)"),
+    ] {
+        let sql = format!(
+            "SELECT queue, count(*), min({ready_at}) FROM {} WHERE {} AND state = '{}' GROUP BY queue",
+            tx.source(JOBS)?,
+            jobs::of_each_queue(tx),
+            state.text()
+        );
+        for (name, count, at) in tx.all(&sql, &[], |it| Ok((it.get()?, it.get()?, it.get()?)))? {
+            note(name, state, count, at);
         }
     }
-    let now = tx.now()?;
-    for queue in queues.values_mut() {
-        queue.oldest_wait =
-            first_ready_at(tx, &queue.name, now)?.map(|at| time::duration(now - at));
-        queue.settings = settings(tx, &queue.name)?.into();
+    let sql = "SELECT queue, min(next_at) FROM rowwatch_schedules GROUP BY queue";
+    for (name, at) in tx.all(sql, &[], |it| Ok((it.get()?, it.get()?)))? {
+        note(name, State::Ready, 0, at);
     }
-    Ok(queues.into_values().collect())
-}
-
-/// Without a worker, nothing notes that a delay or a sleep has ended, or that a tick is due.
-fn first_ready_at(tx: &mut Tx<'_>, queue: &str, now: i64) -> Result<Option<i64>> {
+    for ((name, state), count) in finished_counts(tx)?.into_iter().filter(|it| it.1 > 0) {
+        note(name, State::parse(&state)?, count.unsigned_abs(), None);
+    }
     let sql = format!(
-        "SELECT min(at) FROM (SELECT min(coalesce(ready_at, due_at)) AS at FROM {} WHERE queue = ?1 AND state = 'ready' \
-         UNION ALL SELECT min(until_at) FROM rowwatch_jobs WHERE queue = ?1 AND timer_at <= ?2 AND state != 'running' \
-         UNION ALL SELECT min(next_at) FROM rowwatch_schedules WHERE queue = ?1) AS it WHERE at <= ?2",
-        tx.source(JOBS)?
+        "SELECT name, paused, max_running, rate_jobs, rate_window, defaults FROM {}",
+        tx.source(QUEUES)?
     );
-    tx.value(&sql, params![queue, now])
+    for (name, settings) in tx.all(&sql, &[], |it| Ok((it.get()?, read_settings(it)?)))? {
+        let queue = queues.entry(name).or_default();
+        (queue.is_paused, queue.settings) = (settings.is_paused, settings.into());
+    }
+    Ok(queues
+        .into_iter()
+        .map(|(name, it)| QueueInfo { name, ..it })
+        .collect())
 }
 
-/// Whether a lease of the queue ended before `time`, and no worker has noticed.
-pub(crate) fn has_lease_before(tx: &mut Tx<'_>, queue: &str, time: i64) -> Result<bool> {
-    let sql = "SELECT count(*) FROM rowwatch_jobs WHERE queue = ?1 AND state = 'running' AND until_at < ?2";
-    tx.value(sql, params![queue, time])
+/// By queue and state. A back end may keep a count in several parts.
+fn finished_counts(tx: &mut Tx<'_>) -> Result<BTreeMap<(String, String), i64>> {
+    let sql = format!(
+        "SELECT queue, state, jobs FROM {}",
+        tx.source(FINISHED_JOBS)?
+    );
+    let mut counts = BTreeMap::new();
+    for (key, part) in tx.all(&sql, &[], |it| {
+        Ok(((it.get()?, it.get()?), it.get::<i64>()?))
+    })? {
+        *counts.entry(key).or_default() += part;
+    }
+    Ok(counts)
+}
+
+/// The queues in which a lease ended before `time`, and no worker has noticed.
+pub(crate) fn with_lease_before(tx: &mut Tx<'_>, time: i64) -> Result<Vec<String>> {
+    let sql = format!(
+        "SELECT DISTINCT queue FROM rowwatch_jobs WHERE {} AND state = 'running' AND until_at < ?1 ORDER BY queue",
+        jobs::of_each_queue(tx)
+    );
+    tx.all(&sql, params![time], |fields| fields.get())
 }
 
 /// Gives the number of jobs that went with it.

@@ -1,6 +1,7 @@
 //! Jobs. Time passes by `Store::advance_clock`.
 
 mod crashes;
+mod many;
 mod queue;
 mod schedules;
 mod settings;
