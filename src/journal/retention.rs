@@ -1,14 +1,20 @@
 //! Deletes old events.
 
-use std::time::Duration;
+use std::ops::{ControlFlow, Range};
+use std::time::{Duration, Instant};
 
 use super::Journal;
 use crate::error::{Error, Result};
-use crate::store::tables::{cursors, events, pruning, times};
-use crate::store::{Tx, json, time};
+use crate::store::tables::{cursors, events, pruning};
+use crate::store::{Tx, json, take_turns, time};
 
-/// Other writers get their turn between transactions of this many events.
+/// The most in one transaction, if there is time for them.
 const EVENTS_AT_ONCE: u64 = 10_000;
+
+/// Events can be of any size, so the number in a step follows the time that steps take.
+const FIRST_STEP: u64 = 8;
+const LARGEST_STEP: u64 = 1000;
+const STEP_TIME: Duration = Duration::from_millis(5);
 
 const MAX_SPARED_TYPES: usize = 1000;
 
@@ -46,15 +52,29 @@ impl Prune {
         self
     }
 
-    fn last_to_go(self, tx: &mut Tx<'_>) -> Result<u64> {
-        match self.rule {
-            Rule::KeepLast(count) => Ok(pruning::before_newest(tx, count)?.unwrap_or(0)),
+    /// The numbers of the events to delete, but for the spared ones among them.
+    fn range(self, tx: &mut Tx<'_>, spared: &[&str]) -> Result<Range<u64>> {
+        let Some(first) = pruning::oldest_unspared(tx, spared)? else {
+            return Ok(0..0);
+        };
+        let head = events::bounds(tx)?.head;
+        let end = self.held_back(tx, head + 1)?;
+        Ok(first..match self.rule {
+            _ if end <= first => end,
+            Rule::KeepLast(count) => {
+                pruning::before_newest(tx, count, first)?.map_or(0, |it| end.min(it + 1))
+            }
             Rule::OlderThan(age) => {
                 let cutoff = tx.now()? - time::micros(age);
-                let head = events::bounds(tx)?.head;
-                Ok(times::span(tx, cutoff, i64::MAX)?.map_or(head, |newer| newer.start() - 1))
+                pruning::first_since(tx, first..end, cutoff)?.unwrap_or(end)
             }
-        }
+        })
+    }
+
+    /// Lowers the end of a range to the first event that a cursor has not passed.
+    fn held_back(self, tx: &mut Tx<'_>, end: u64) -> Result<u64> {
+        let slowest = cursors::slowest(tx)?.filter(|_| !self.is_forced);
+        Ok(slowest.map_or(end, |it| end.min(it + 1)))
     }
 }
 
@@ -78,26 +98,43 @@ impl Journal {
         types
             .iter()
             .try_for_each(|it| json::check_name("event type", it))?;
-        let through = self.store.read_journal(|tx| prune.last_to_go(tx))?;
-        let (mut next, mut at_once, mut total) = (0, EVENTS_AT_ONCE, 0);
-        loop {
-            let step = self.store.change(|tx| {
+        let mut rest = self.store.read_journal(|tx| prune.range(tx, types))?;
+        if rest.is_empty() {
+            return Ok(0);
+        }
+        let (mut at_once, mut step, mut total) = (EVENTS_AT_ONCE, FIRST_STEP, 0);
+        take_turns(|turn| {
+            let outcome = self.store.change(|tx| {
                 tx.lock("pruning")?;
-                let slowest = cursors::slowest(tx)?.filter(|_| !prune.is_forced);
-                let end = through.min(slowest.unwrap_or(u64::MAX)) + 1;
-                let part = pruning::first_of(tx, next..end, at_once)?;
-                part.map(|it| Ok((it.end, pruning::delete(tx, it, types)?)))
-                    .transpose()
+                let end = prune.held_back(tx, rest.end)?;
+                let (mut next, mut left, mut deleted) = (rest.start, at_once, 0);
+                while left > 0 && turn.has_time() {
+                    let (began, count) = (Instant::now(), step.min(left));
+                    let Some(part) = pruning::first_of(tx, next..end, count)? else {
+                        return Ok((rest.end, deleted));
+                    };
+                    (next, left) = (part.end, left - count);
+                    deleted += pruning::delete(tx, part, types)?;
+                    step = match began.elapsed() < STEP_TIME || self.store.is_remote() {
+                        true => LARGEST_STEP.min(2 * step),
+                        false => FIRST_STEP.max(step / 2),
+                    };
+                }
+                Ok((next, deleted))
             });
-            match step {
-                Ok(Some((end, deleted))) => (next, total) = (end, total + deleted),
-                Ok(None) => return Ok(total),
+            match outcome {
+                Ok((next, deleted)) => (rest.start, total) = (next, total + deleted),
                 Err(error) if error.is_disk_full() && at_once > 1 => at_once /= 2,
                 Err(error) => return Err(error),
             }
             if at_once < EVENTS_AT_ONCE {
                 self.store.reuse_log()?;
             }
-        }
+            Ok(match rest.is_empty() {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
+            })
+        })?;
+        Ok(total)
     }
 }

@@ -2,18 +2,49 @@
 
 use std::ops::Range;
 
+use super::events;
 use crate::error::Result;
 use crate::store::Tx;
 use crate::store::older_formats::SPARED_TYPES;
 use crate::store::sql::{Param, params};
 
-/// The number of the event that has `count` newer ones.
-pub(crate) fn before_newest(tx: &mut Tx<'_>, count: u64) -> Result<Option<u64>> {
+/// The number of the event that has `count` newer ones, unless that is below `lowest`.
+pub(crate) fn before_newest(tx: &mut Tx<'_>, count: u64, lowest: u64) -> Result<Option<u64>> {
+    if events::bounds(tx)?.head.saturating_sub(lowest) < count {
+        return Ok(None);
+    }
     let sql = &format!(
-        "SELECT seq FROM rowwatch_events ORDER BY seq DESC LIMIT 1 OFFSET ?1{}",
+        "SELECT seq FROM rowwatch_events WHERE seq >= ?2 ORDER BY seq DESC LIMIT 1 OFFSET ?1{}",
         tx.syntax().after_limit
     );
-    tx.one(sql, params![count], |fields| fields.get())
+    tx.one(sql, params![count, lowest], |fields| fields.get())
+}
+
+/// The first event in a range that has this time or a later one. It reads only those before it.
+pub(crate) fn first_since(tx: &mut Tx<'_>, range: Range<u64>, time: i64) -> Result<Option<u64>> {
+    // The sum keeps a planner off the index on time, in which it would read every newer event.
+    let sql = "SELECT seq FROM rowwatch_events WHERE seq >= ?1 AND seq < ?2 AND time + 0 >= ?3 ORDER BY seq LIMIT 1";
+    tx.one(sql, params![range.start, range.end, time], |fields| {
+        fields.get()
+    })
+}
+
+/// The number of the oldest event of any other type. It reads none of the spared ones.
+pub(crate) fn oldest_unspared(tx: &mut Tx<'_>, spared: &[&str]) -> Result<Option<u64>> {
+    if spared.is_empty() {
+        return oldest(tx);
+    }
+    // Ordered by a range of types, the lookup can only go through the index on type.
+    let sql = format!(
+        "SELECT it, (SELECT seq FROM rowwatch_events WHERE type >= it ORDER BY type, seq LIMIT 1) FROM ({}) AS types",
+        super::distinct("rowwatch_events", "type")
+    );
+    let firsts: Vec<(String, u64)> = tx.all(&sql, &[], |it| Ok((it.get()?, it.get()?)))?;
+    Ok(firsts
+        .into_iter()
+        .filter(|it| !spared.contains(&&*it.0))
+        .map(|it| it.1)
+        .min())
 }
 
 /// The number of the oldest event, which may be a spared one.
@@ -54,7 +85,12 @@ pub(crate) fn delete(tx: &mut Tx<'_>, range: Range<u64>, spared: &[&str]) -> Res
     }
     let sql = format!("DELETE FROM rowwatch_spared_types WHERE {is_not_spared}");
     tx.execute(&sql, &params[..spared.len()])?;
-    for &event_type in spared {
+    let noted: Vec<String> =
+        tx.all("SELECT type FROM rowwatch_spared_types", &[], |it| it.get())?;
+    for &event_type in spared
+        .iter()
+        .filter(|it| !noted.iter().any(|noted| noted == *it))
+    {
         let sql = &format!(
             "INSERT INTO rowwatch_spared_types SELECT ?1, pruned FROM rowwatch_meta WHERE true {}",
             tx.syntax().or_ignore
