@@ -38,11 +38,12 @@ impl NewEvent {
     /// or UTF-16, with a byte-order mark, any line ends and blank lines.
     ///
     /// # Errors
-    /// [`Error::BadRecord`](crate::Error::BadRecord) names the first bad line.
+    /// [`Error::BadRecord`](crate::Error::BadRecord) names the first bad line, or the one with which
+    /// the input passes 1 GiB or the memory that is available.
     pub fn from_json_lines(event_type: &str, input: impl Read) -> Result<Vec<Self>> {
         json::check_name("event type", event_type)?;
         let (mut lines, mut events) = (JsonLines::new(input)?, Vec::new());
-        while let Some(line) = lines.next_document()? {
+        while let Some(line) = lines.next_in_batch()? {
             events.push(Self::from_json(event_type, &line).map_err(|error| lines.blame(error))?);
             if events.len() > super::MAX_BATCH {
                 return Err(lines.blame("over the limit of 1,000,000 events in a batch"));

@@ -8,6 +8,15 @@ use crate::error::{Error, Result};
 /// Room for a few documents of the largest size.
 const MAX_LINE_BYTES: usize = 4 * json::MAX_BYTES + (1 << 20);
 
+/// PostgreSQL takes no larger message.
+const MAX_BATCH_BYTES: usize = 1 << 30;
+
+/// About what an event or a job takes beside its payload.
+const BYTES_BESIDE_DOCUMENT: usize = 256;
+
+/// The memory that must be left for opening a database.
+const SPARE_BYTES: usize = 32 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Encoding {
     Utf8,
@@ -34,6 +43,8 @@ pub struct JsonLines<R> {
     /// Of the line that was read last.
     number: u64,
     blamed: u64,
+    /// The bytes and the number of the documents in the batch so far.
+    batch: (usize, usize),
 }
 
 impl<R: Read> JsonLines<R> {
@@ -54,6 +65,7 @@ impl<R: Read> JsonLines<R> {
             max_line_bytes: MAX_LINE_BYTES,
             number: 0,
             blamed: 0,
+            batch: (0, 0),
         })
     }
 
@@ -86,6 +98,32 @@ impl<R: Read> JsonLines<R> {
             document += &line;
         }
         self.blamed = first;
+        Ok(Some(document))
+    }
+
+    /// Like [`next_document`](Self::next_document), for a caller that keeps every document in order
+    /// to store them all or none.
+    ///
+    /// # Errors
+    /// [`Error::BadRecord`] once they have more than 1 GiB together, or leave too little memory.
+    pub fn next_in_batch(&mut self) -> Result<Option<String>> {
+        let Some(document) = self.next_document()? else {
+            return Ok(None);
+        };
+        let memory = |(bytes, count)| bytes + count * BYTES_BESIDE_DOCUMENT;
+        let before = memory(self.batch);
+        self.batch = (self.batch.0 + document.len(), self.batch.1 + 1);
+        if self.batch.0 > MAX_BATCH_BYTES {
+            return Err(self.blame("over the limit of 1 GiB in a batch: split the input"));
+        }
+        // An allocation that fails later would abort the process. Sending a batch takes a copy of it.
+        let (needed, mut probe) = (memory(self.batch), Vec::<u8>::new());
+        if needed >> 20 > before >> 20 && probe.try_reserve_exact(needed + SPARE_BYTES).is_err() {
+            return Err(self.blame(
+                "the batch is too large for the memory that is available: split the input",
+            ));
+        }
+        std::hint::black_box(probe);
         Ok(Some(document))
     }
 

@@ -9,6 +9,8 @@ mod formats;
 mod jobs;
 #[cfg(feature = "full")]
 mod journal;
+#[cfg(all(feature = "full", target_os = "linux"))]
+mod limits;
 mod live;
 mod live_options;
 #[cfg(all(feature = "full", unix))]

@@ -70,7 +70,7 @@ impl JobArguments {
             return Ok(vec![self.with_payload(&self.json)?]);
         }
         let (mut input, mut jobs) = (JsonLines::new(std::io::stdin().lock())?, Vec::new());
-        while let Some(payload) = input.next_document()? {
+        while let Some(payload) = input.next_in_batch()? {
             let problem = match jobs.len() {
                 1 if self.dedup_key.is_some() => {
                     "--dedup-key would let in only the first of these jobs".to_owned()
