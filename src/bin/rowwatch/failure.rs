@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::io;
 
+use rowwatch::rusqlite::ffi;
+
 pub type Outcome<T = ()> = Result<T, Failure>;
 
 pub enum Failure {
@@ -32,9 +34,23 @@ impl Failure {
     }
 }
 
+/// SQLite says only "disk I/O error" when it has no room for the index of its log.
+pub fn explain(error: &rowwatch::Error) -> String {
+    let code = match error {
+        rowwatch::Error::Sqlite(error) => error.sqlite_error().map(|it| it.extended_code.into()),
+        _ => None,
+    };
+    match code {
+        Some(ffi::SQLITE_IOERR_SHMOPEN | ffi::SQLITE_IOERR_SHMSIZE | ffi::SQLITE_IOERR_WRITE) => {
+            format!("{error}: a file could not grow, as when the disk or a quota is full")
+        }
+        _ => error.to_string(),
+    }
+}
+
 impl From<rowwatch::Error> for Failure {
     fn from(error: rowwatch::Error) -> Self {
-        Self::new(error)
+        Self::new(explain(&error))
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use rowwatch::{Database, DatabaseBuilder};
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Outcome, explain};
 
 /// A PostgreSQL connection string has one of these, and a file's name hardly ever does.
 const KEYWORDS: [&str; 8] = [
@@ -78,7 +78,9 @@ impl Place {
         }
         let builder = builder.read_only(access == Access::Read).live_threads(1);
         let builder = builder.busy_timeout(std::time::Duration::from_secs(30));
-        let database = builder.open(file).map_err(|error| self.blame(error))?;
+        let database = builder
+            .open(file)
+            .map_err(|error| self.blame(explain(&error)))?;
         crate::signals::note_database(&database);
         Ok(database)
     }
@@ -116,7 +118,7 @@ impl Place {
 mod with_store {
     use rowwatch::store::{Backend, Store};
 
-    use super::{Access, Outcome, Place};
+    use super::{Access, Outcome, Place, explain};
 
     impl Place {
         pub fn backend(&self, access: Access) -> Outcome<Box<dyn Backend>> {
@@ -160,7 +162,7 @@ mod with_store {
                 Access::Read => Store::open_existing(&*backend),
                 Access::Write | Access::Create => Store::open(&*backend),
             };
-            store.map_err(|error| self.blame(error))
+            store.map_err(|error| self.blame(explain(&error)))
         }
 
         /// For changing what must be there already, so that a wrong file is left as it is.

@@ -147,6 +147,11 @@ impl Coordinator {
             let until = if is_late { give_up_at } else { stop_by }
                 .into_iter()
                 .fold(time::deadline(pause), Instant::min);
+            // A commit that fails wakes us as one that succeeds does, since its outcome is in doubt.
+            if outages > 0 {
+                self.sleep(until, &never())?;
+                continue;
+            }
             // With no thread free, the commits are mostly our own, and none needs a quick answer.
             if !is_full || !self.sleep(until.min(time::deadline(SHORT_PAUSE)), &never())? {
                 self.sleep(until, &self.wake.raised)?;

@@ -2,7 +2,11 @@
 
 use std::io::Write;
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
+use super::refusal;
+use crate::support::PATIENCE;
+use crate::support::process::Process;
 use crate::support::site::Site;
 
 /// A write past a limit on the size of files fails as it does on a full disk.
@@ -42,4 +46,32 @@ fn a_batch_that_outgrows_the_memory_is_refused() {
             "{complaint}"
         );
     }
+}
+
+#[test]
+fn status_names_a_full_disk() {
+    let site = Site::sqlite();
+    site.run("append", &["a", "1"]);
+    let complaint = refusal(&mut limited("-f 1", &site.command("status", &[])));
+    assert!(
+        complaint.contains("the disk or a quota is full"),
+        "{complaint}"
+    );
+}
+
+#[test]
+fn a_worker_on_a_full_disk_pauses_between_its_tries() {
+    let site = Site::sqlite();
+    // This keeps the log and its index, so that the worker can read.
+    let desk = site.desk();
+    desk.add(crate::jobs::job("q"));
+    let began = Instant::now();
+    let worker = Process::start(&mut limited(
+        "-f 1",
+        &site.command("jobs work", &["q", "--", "true"]),
+    ));
+    let lines = std::iter::repeat_with(|| worker.err.recv_timeout(PATIENCE).unwrap());
+    lines.filter(|it| it.contains("will try again")).nth(6);
+    // The first six pauses are at least 25, 50, 100, 200, 400 and 800 ms.
+    assert!(began.elapsed() > Duration::from_millis(1500));
 }
