@@ -9,6 +9,10 @@ use crate::failure::{Failure, Outcome};
 use crate::output::{complain, printable, say};
 use crate::place::{Access, Place};
 
+const SECOND_WRITER: &str = "a cursor, a stream or a worker also writes to this file, so other programs should \
+    begin their writes with BEGIN IMMEDIATE (in Django, \"transaction_mode\": \"IMMEDIATE\" in OPTIONS); \
+    `rowwatch watch`, and `rowwatch tail` without --cursor, write nothing";
+
 /// Turn every program's writes to tables into events
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -69,6 +73,7 @@ pub fn track(
     let was_in_wal_mode = db.is_in_wal_mode();
     let store = db.store(Access::Write)?;
     let journal = Journal::open(&store)?;
+    let is_first = journal.tracked_tables()?.is_empty();
     if tables.is_empty() {
         tables = without(journal.untracked_tables()?, &skip)?;
     }
@@ -102,6 +107,9 @@ pub fn track(
         complain(
             "the file is now in WAL mode, in which every program that opens it must be able to write in its folder",
         );
+    }
+    if is_first && matches!(db, Place::File(_)) {
+        complain(SECOND_WRITER);
     }
     tables
         .iter()

@@ -316,3 +316,24 @@ fn a_cursor_resumes_and_moves_only_past_what_its_command_has_accepted() {
     append("4");
     assert!(following.line().ends_with("\t4"));
 }
+
+#[test]
+fn track_warns_of_a_second_writer_and_the_reader_that_it_names_is_none() {
+    let site = Site::sqlite();
+    site.sql("CREATE TABLE t (v)");
+    let advice = String::from_utf8(site.command("track", &[]).output().unwrap().stderr).unwrap();
+    assert!(
+        advice.contains("BEGIN IMMEDIATE") && advice.contains("without --cursor"),
+        "{advice}"
+    );
+    site.sql("INSERT INTO t VALUES (1)");
+    let can_write_after = |tail: &[&str]| {
+        let app = site.connection();
+        app.execute_batch("BEGIN; SELECT * FROM t").unwrap();
+        site.run("tail", tail);
+        app.execute_batch("INSERT INTO t VALUES (2); COMMIT")
+            .is_ok()
+    };
+    assert!(can_write_after(&["--no-follow", "--after", "0"]));
+    assert!(!can_write_after(&["--no-follow", "--cursor", "c"]));
+}
