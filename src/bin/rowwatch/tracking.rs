@@ -1,5 +1,7 @@
 //! `rowwatch track` and `untrack`.
 
+use std::time::{Duration, Instant};
+
 use indicatif::{ProgressBar, ProgressStyle};
 use rowwatch::Error;
 use rowwatch::journal::Journal;
@@ -8,6 +10,9 @@ use rowwatch::store::{Problem, Store, StoreTransaction};
 use crate::failure::{Failure, Outcome};
 use crate::output::{complain, printable, say};
 use crate::place::{Access, Place};
+
+/// How long a transaction holds SQLite's write lock, and how long others then have to take it.
+const TURN: Duration = Duration::from_millis(30);
 
 const SECOND_WRITER: &str = "a cursor, a stream or a worker also writes to this file, so other programs should \
     begin their writes with BEGIN IMMEDIATE (in Django, \"transaction_mode\": \"IMMEDIATE\" in OPTIONS); \
@@ -87,7 +92,7 @@ pub fn track(
         exclusions()?,
         Vec::from_iter(exclude.iter().map(String::as_str)),
     );
-    all_or_none(&db, &store, &tables, |tx, table| {
+    all_or_none(&db, &store, &tables, true, |tx, table| {
         Ok(match excluded.is_empty() && !exclude_none {
             true => journal.track_in(tx, table),
             false => journal.track_excluding_in(tx, table, &excluded),
@@ -117,29 +122,48 @@ pub fn track(
         .try_for_each(|table| take_snapshot(&journal, table))
 }
 
-/// In PostgreSQL, holding one table while waiting for the next can deadlock the application. So
-/// there each has a transaction of its own, after a rehearsal that finds what would be refused.
+/// Changes the tables in short transactions. If one is not enough, a rehearsal first finds what
+/// would be refused.
 fn all_or_none(
     db: &Place,
     store: &Store,
     tables: &[String],
+    needs_rehearsal: bool,
     change: impl Fn(&mut StoreTransaction<'_>, &str) -> Outcome,
 ) -> Outcome {
-    if matches!(db, Place::File(_)) || tables.len() == 1 {
-        return store.write(|tx| tables.iter().try_for_each(|it| change(tx, it)));
+    // On a server, holding one table while waiting for the next can deadlock the application.
+    let turn = match db {
+        Place::File(_) => TURN,
+        Place::Url(_) => Duration::ZERO,
+    };
+    for is_rehearsal in [true, false]
+        .into_iter()
+        .filter(|&it| needs_rehearsal || !it)
+    {
+        let mut rest = tables;
+        while !rest.is_empty() {
+            let (is_first, mut outcome) = (rest.len() == tables.len(), Ok(()));
+            // `None` rolls back.
+            let ended: Result<(), Option<Error>> = store.write(|tx| {
+                let began = Instant::now();
+                while let Some(table) = rest.split_off_first() {
+                    outcome = change(tx, table);
+                    if outcome.is_err() || began.elapsed() >= turn {
+                        break;
+                    }
+                }
+                let is_kept = outcome.is_ok() && (!is_rehearsal || is_first && rest.is_empty());
+                if is_kept { Ok(()) } else { Err(None) }
+            });
+            outcome?;
+            match ended {
+                Ok(()) if rest.is_empty() => return Ok(()),
+                Err(Some(error)) => return Err(error.into()),
+                _ => std::thread::sleep(turn),
+            }
+        }
     }
-    for table in tables {
-        let mut rehearsal = Ok(());
-        let undone: Result<(), Option<Error>> = store.write(|tx| {
-            rehearsal = change(tx, table);
-            Err(None)
-        });
-        undone.or_else(|error| error.map_or(Ok(()), Err))?;
-        rehearsal?;
-    }
-    tables
-        .iter()
-        .try_for_each(|it| store.write(|tx| change(tx, it)))
+    Ok(())
 }
 
 /// A name that matches nothing is refused, since a typo would track what was to be left out.
@@ -197,7 +221,8 @@ pub fn untrack(
         Err(error) => return Err(db.blame(error)),
     };
     let journal = Journal::open(&store)?;
-    if tables.is_empty() {
+    let are_named = !tables.is_empty();
+    if !are_named {
         tables = journal.tracked_tables()?;
         tables.extend(
             store
@@ -210,7 +235,7 @@ pub fn untrack(
                 }),
         );
     }
-    all_or_none(&db, &store, &tables, |tx, table| {
+    all_or_none(&db, &store, &tables, are_named, |tx, table| {
         match journal.untrack_in(tx, table)? {
             true => Ok(()),
             false => Err(Failure::of(table, "no tracked table has this name")),
