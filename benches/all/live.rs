@@ -1,24 +1,28 @@
 //! Many live queries of one shape, and a commit that concerns one of them.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rowwatch::rusqlite::Connection;
 use rowwatch::{Database, Durability, Error, Live};
 
 use crate::contestant::Contestant;
-use crate::measure::{Bench, Samples, Target, report};
+use crate::measure::{Bench, Target, report};
 use crate::protocol::{Outcome, Requests, seconds};
 use crate::scaling::peak_kilobytes;
 
 pub const VERB: &str = "live";
 
 const MESSAGES_TO_A_CHANNEL: usize = 50;
-const WRITES_TO_A_ROUND: usize = 100;
+pub const WRITES_TO_A_ROUND: usize = 100;
 
-struct Shape {
-    name: &'static str,
-    query: &'static str,
-    write: &'static str,
+/// Long enough for the dispatcher to take the next commit for a lone one.
+pub const PAUSE: Duration = Duration::from_millis(2);
+
+pub struct Shape {
+    pub name: &'static str,
+    pub query: &'static str,
+    pub write: &'static str,
 }
 
 /// Edits the message that has the query's number. Message n has the date n.
@@ -43,58 +47,29 @@ static SCREENS: [Shape; 9] = [
     Shape { name: "parentheses", query: "SELECT m.name FROM (mail m JOIN users u ON u.id = sender) WHERE m.id = ?1", write: EDIT },
 ];
 
-const ROW: Shape = Shape {
+pub const ROW: Shape = Shape {
     name: "row",
     query: "SELECT name FROM users WHERE id = ?",
     write: "UPDATE users SET name = 'name ' || random() WHERE id = ?",
 };
 
-const FEED: Shape = Shape {
+pub const FEED: Shape = Shape {
     name: "feed",
     query: "SELECT body, name FROM messages m JOIN users u ON u.id = m.author \
             WHERE channel = ? ORDER BY m.id DESC LIMIT 20",
     write: "INSERT INTO messages(channel, author, body) VALUES (?1, ?1, 'new')",
 };
 
-struct Crowd {
+pub struct Crowd {
     shape: &'static Shape,
     queries: Vec<Live<Vec<String>>>,
     writes: usize,
-    db: Database,
+    pub db: Database,
 }
 
 pub fn run(bench: &Bench) -> Outcome<()> {
-    let (some, many) = (bench.size(1000), bench.size(10_000));
-    let writes = bench.size(WRITES_TO_A_ROUND);
+    let many = bench.size(10_000);
     for shape in [&ROW, &FEED] {
-        let crowd = |keys, queries| Crowd::start(&prepare(bench, keys)?, shape, queries);
-        let name = shape.name;
-
-        let mut ours = crowd(some, some)?;
-        match Contestant::zero(bench, &[&prepare(bench, some)?, &name, &some.to_string()])? {
-            Some(mut zero) => {
-                let [ours, zero] = bench.alternate(
-                    9,
-                    [&mut || ours.write(writes), &mut || {
-                        zero.ask("write", writes)
-                    }],
-                )?;
-                let detail = format!("{} and {}", ours.each(1), zero.each(1));
-                let ratio = ours.median() / zero.median();
-                report(
-                    &format!("{name}: a write to its value, {some} queries, over Zero"),
-                    ratio,
-                    Target::AtMost(0.5),
-                    detail,
-                );
-            }
-            None => println!(
-                "  {name}: Zero runs only at full size; rowwatch took {}",
-                Samples(ours.write(writes)?).each(1)
-            ),
-        }
-        drop(ours);
-
         measure_scale(bench, shape, || prepare(bench, many))?;
     }
     for shape in &SCREENS {
@@ -115,8 +90,8 @@ fn measure_scale(
     );
     let crowd = |queries| Crowd::start(&prepare()?, shape, queries);
     let (mut few, mut lots) = (crowd(10.min(many))?, crowd(many)?);
-    let [few, lots] =
-        bench.alternate(9, [&mut || few.write(writes), &mut || lots.write(writes)])?;
+    let write = |crowd: &mut Crowd| crowd.write(writes, PAUSE);
+    let [few, lots] = bench.alternate(9, [&mut || write(&mut few), &mut || write(&mut lots)])?;
     let detail = format!("{} and {}", lots.each(1), few.each(1));
     report(
         &format!("{name}: with {many} queries, over 10"),
@@ -169,7 +144,7 @@ fn prepare_mail(bench: &Bench, queries: usize) -> Outcome<PathBuf> {
     Ok(path)
 }
 
-fn prepare(bench: &Bench, keys: usize) -> Outcome<PathBuf> {
+pub fn prepare(bench: &Bench, keys: usize) -> Outcome<PathBuf> {
     let (path, messages) = (bench.new_path(), keys * MESSAGES_TO_A_CHANNEL);
     Connection::open(&path)?.execute_batch(&format!(
         "CREATE TABLE users(id INTEGER PRIMARY KEY, name TEXT);
@@ -185,7 +160,7 @@ fn prepare(bench: &Bench, keys: usize) -> Outcome<PathBuf> {
 }
 
 impl Crowd {
-    fn start(path: &Path, shape: &'static Shape, queries: usize) -> Outcome<Self> {
+    pub fn start(path: &Path, shape: &'static Shape, queries: usize) -> Outcome<Self> {
         let db = Database::builder().durability(Durability::Off).open(path)?;
         let mut crowd = Self {
             shape,
@@ -215,7 +190,7 @@ impl Crowd {
     }
 
     /// The seconds from the start of each write to the new value.
-    fn write(&mut self, count: usize) -> Outcome {
+    pub fn write(&mut self, count: usize, pause: Duration) -> Outcome {
         let mut write = || {
             let index = self.writes % self.queries.len();
             self.writes += 1;
@@ -226,8 +201,7 @@ impl Crowd {
                 })?;
                 Ok(self.queries[index].recv().map(drop)?)
             });
-            // Long enough for the dispatcher to take the next commit for a lone one.
-            std::thread::sleep(std::time::Duration::from_millis(2));
+            std::thread::sleep(pause);
             time
         };
         (0..count).map(|_| write()).collect()

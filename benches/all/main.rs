@@ -31,10 +31,12 @@ mod protocol;
 mod scaling;
 #[cfg(feature = "full")]
 mod served;
+mod starting;
 #[cfg(feature = "full")]
 mod tracking;
 mod wal;
 mod writer;
+mod zero;
 
 use std::process::Command;
 
@@ -50,6 +52,8 @@ const SECTIONS: &[Section] = &[
     ("outside", outside::run),
     ("wal", wal::run),
     ("live", live::run),
+    ("zero", zero::run),
+    ("starting", starting::run),
     ("scaling", scaling::run),
     #[cfg(feature = "full")]
     ("journal", journal::run),
