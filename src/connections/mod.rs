@@ -1,6 +1,7 @@
 //! A database's one writer and its pool of readers, and the transactions that run on them.
 
 mod address;
+mod audit;
 mod connector;
 mod foreign_keys;
 mod gate;
@@ -9,6 +10,7 @@ mod pool;
 mod reader;
 mod reader_handle;
 mod settings;
+mod statistics;
 mod transaction;
 mod upkeep;
 mod user_code;
@@ -21,6 +23,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rusqlite::Connection;
 
+pub(crate) use audit::{Audit, Findings};
 pub(crate) use gate::Urgency;
 pub(crate) use pool::Pool;
 #[cfg(feature = "postgres")]
@@ -37,6 +40,7 @@ use self::connector::Connector;
 use self::gate::{Admission, SnapshotGate};
 use self::pool::Lease;
 use self::reader::Reader;
+use self::statistics::Statistics;
 use self::upkeep::SchemaUpkeep;
 use self::writer::Writer;
 use crate::dispatch::{Blocker, Entered, blocked_by, is_entered};
@@ -305,13 +309,25 @@ impl Snapshot<'_> {
     /// Runs the program's code.
     pub fn lend<T>(&mut self, work: impl FnOnce(&Transaction<'_>) -> T) -> T {
         let Reader {
-            conn, user_code, ..
+            conn,
+            user_code,
+            audit,
+            ..
         } = self.reader();
-        user_code.run(|| work(&Transaction(conn)))
+        user_code.run(|| work(&Transaction(conn, Some(audit))))
     }
 
     pub fn handle(&mut self) -> Arc<ReaderHandle> {
         Arc::clone(&self.reader().handle)
+    }
+
+    pub fn audit(&mut self) -> Arc<Audit> {
+        Arc::clone(&self.reader().audit)
+    }
+
+    /// The reader plans with these. Each database but `temp` has its own.
+    pub fn statistics(&mut self) -> &[Statistics] {
+        &self.reader().statistics
     }
 
     pub fn conn(&mut self) -> &mut Connection {

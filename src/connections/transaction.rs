@@ -1,10 +1,12 @@
 //! What the closures of `read`, `write` and `live` are given.
 
+use std::fmt;
 use std::ops::Deref;
 
 use rusqlite::Connection;
 use rusqlite::types::FromSql;
 
+use super::audit::Audit;
 use crate::error::Result;
 use crate::rows::{self, FromRow, Parameters};
 
@@ -27,8 +29,7 @@ use crate::rows::{self, FromRow, Parameters};
 /// })?;
 /// # Ok::<(), rowwatch::Error>(())
 /// ```
-#[derive(Debug)]
-pub struct Transaction<'a>(pub(super) &'a Connection);
+pub struct Transaction<'a>(pub(super) &'a Connection, pub(super) Option<&'a Audit>);
 
 impl Transaction<'_> {
     /// Every row of a statement.
@@ -90,7 +91,14 @@ impl Deref for Transaction<'_> {
     type Target = Connection;
 
     fn deref(&self) -> &Connection {
+        self.1.inspect(|it| it.note_borrow());
         self.0
+    }
+}
+
+impl fmt::Debug for Transaction<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Transaction").field(&self.0).finish()
     }
 }
 

@@ -81,7 +81,7 @@ impl Writer {
         let guard = RollbackGuard(conn);
         let kept = upkeep.keep_up(conn, upkeep.kept());
         self.unprotected.forget();
-        let work = || self.user_code.run(|| work(&Transaction(conn)));
+        let work = || self.user_code.run(|| work(&Transaction(conn, None)));
         let value = match without_commits(conn, work) {
             (outcome, Fate::Intact) => outcome?,
             // The closure has passed on the cause.

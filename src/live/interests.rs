@@ -47,6 +47,11 @@ impl Interests {
         self.0.iter().all(|(table, _)| table.name.is_schema())
     }
 
+    /// Whether they include the schema itself, or every table.
+    pub fn include_schema(&self) -> bool {
+        (self.0.iter()).any(|(table, _)| table.name.is_schema() || table.name().is_none())
+    }
+
     pub fn tables(&self) -> Vec<Table> {
         let has_all = self.0.iter().any(|(table, _)| table.name().is_none());
         let unreported = has_all.then(|| Table::whole(TableName::unreported()));

@@ -1,10 +1,11 @@
 //! What one closure of a live query has read, and whether a commit has made its value stale.
 
 use super::cause::Cause;
+use super::definitions::{Basis, Namespace};
 use super::dependency::WhyWhole;
 use super::interests::{Interests, Missed};
 use super::reading::Reading;
-use crate::change::{ChangeSet, Columns, Table};
+use crate::change::{ChangeSet, Table};
 use crate::dispatch::ObserverHandle;
 
 /// Where a query's interests come from.
@@ -13,6 +14,16 @@ pub(super) enum Tracking {
     Fixed(Vec<Table>),
     /// The job's lookup adds to these.
     LookedUp(Vec<Table>),
+}
+
+impl Tracking {
+    /// The tables that the program has named once and for all.
+    pub fn tables(&self) -> &[Table] {
+        match self {
+            Self::Automatic => &[],
+            Self::Fixed(tables) | Self::LookedUp(tables) => tables,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -24,7 +35,11 @@ pub(super) struct Member {
     /// for the notifications of commits that were sifted against the old keys.
     interests: Interests,
     /// The first reason to run that has come since the last run began.
-    pub stale: Option<Cause>,
+    stale: Option<Cause>,
+    /// The last commit that has changed the schema, until that is known not to concern it.
+    pub schema_commit: Option<u64>,
+    /// `None` if any change to the schema concerns it.
+    basis: Option<Basis>,
     /// A notification has made it stale, and the same commit may have touched its keys.
     was_notified: bool,
     /// The commits that are heard while a run's interests are still unknown.
@@ -42,6 +57,28 @@ impl Member {
         self.stale.get_or_insert(cause);
     }
 
+    pub fn is_stale(&self) -> bool {
+        self.stale.is_some() || self.schema_commit.is_some()
+    }
+
+    /// Whether it has a reason to run that no check can take away.
+    pub fn must_run(&self) -> bool {
+        self.stale.is_some()
+    }
+
+    /// Judges the changes to the schema by definitions that include the commits up to `commits_seen`.
+    pub fn check_schema(&mut self, now: Option<&Namespace>, commits_seen: u64) {
+        let holds = |(basis, now): (&Basis, _)| basis.holds_in(now);
+        match self.schema_commit {
+            None => {}
+            Some(_) if !self.basis.as_ref().zip(now).is_some_and(holds) => {
+                self.was_notified = true;
+                self.mark_stale(commit_to_schema());
+            }
+            Some(commit) => self.schema_commit = (commit > commits_seen).then_some(commit),
+        }
+    }
+
     pub fn may_be_woken_twice(&self) -> bool {
         self.was_notified && !self.reading.keyed.is_empty()
     }
@@ -51,7 +88,8 @@ impl Member {
         (self.commits_seen, self.was_notified) = (commits_seen, false);
         self.listen_to(Interests::everything().tables());
         self.missed = Some(Missed::default());
-        self.stale.take()
+        let of_schema = self.schema_commit.take().map(|_| commit_to_schema());
+        self.stale.take().or(of_schema)
     }
 
     pub fn hear(&mut self, changes: &ChangeSet) {
@@ -67,6 +105,15 @@ impl Member {
             self.stale = self.interests.touched_by(changes).map(commit_to);
             self.was_notified = self.stale.is_some();
         }
+        if changes.names().any(|it| it.is_schema()) {
+            match changes.number.filter(|_| !changes.is_announced) {
+                Some(number) => self.schema_commit = self.schema_commit.max(Some(number.get())),
+                None => {
+                    self.was_notified = true;
+                    self.mark_stale(commit_to_schema());
+                }
+            }
+        }
     }
 
     /// Completes what a run has read, and tells whether the sieve must be given other keys.
@@ -81,14 +128,6 @@ impl Member {
             }
             *reading = Reading::whole(&interests, WhyWhole::Failed);
         }
-        // A closure can depend on the schema without a trace, as through a statement that failed
-        // to compile.
-        reading.add(
-            &Table::new("sqlite_schema"),
-            &Columns::Any,
-            WhyWhole::NotOrdinary,
-        );
-
         let has_other_keys =
             reading.has_new_keys || reading.keyed.is_empty() != self.reading.keyed.is_empty();
         self.interests = match has_other_keys {
@@ -99,7 +138,8 @@ impl Member {
     }
 
     /// Listens to what a run has read, and judges the commits that were heard meanwhile.
-    pub fn adopt(&mut self, reading: Reading, tracking: &Tracking) {
+    pub fn adopt(&mut self, reading: Reading, basis: Option<Basis>, tracking: &Tracking) {
+        self.basis = basis.filter(|_| !reading.interests.include_schema());
         let missed = self.missed.take().unwrap_or_default();
         if let Some(cause) = self.interests.touched_during(&missed).map(commit_to) {
             self.mark_stale(cause);
@@ -110,6 +150,7 @@ impl Member {
         if matches!(tracking, Tracking::Automatic) {
             tables.iter_mut().for_each(|table| table.rows = None);
         }
+        tables.push(Table::new("sqlite_schema"));
         self.listen_to(tables);
         self.reading = reading;
     }
@@ -119,6 +160,10 @@ impl Member {
             observer.listen_to(tables);
         }
     }
+}
+
+fn commit_to_schema() -> Cause {
+    commit_to(&Table::new("sqlite_schema"))
 }
 
 fn commit_to(table: &Table) -> Cause {

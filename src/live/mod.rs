@@ -4,10 +4,12 @@
 //! `interests` or a `param` changes, the query joins the `queue`. A worker of the `pool` runs its `job`
 //! on one snapshot, `reads` finds the new interests in the statements that ran, and the value leaves
 //! through the `outlet`. With `narrowing`, a member leaves the tables that it reads by key to a
-//! `sieve`, which wakes it.
+//! `sieve`, which wakes it. After a change to the schema, `definitions` tells which members need not
+//! run.
 
 mod builder;
 mod cause;
+mod definitions;
 mod dependency;
 mod difference;
 mod group;

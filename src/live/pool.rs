@@ -5,6 +5,7 @@ use std::thread::{self, JoinHandle};
 
 use parking_lot::Mutex;
 
+use super::definitions::Definitions;
 use super::query::{Ending, Shared};
 use super::queue::{Queue, Task, Worker};
 use super::reads::Reads;
@@ -42,6 +43,7 @@ impl LivePool {
                 _ => None,
             },
             reads: Reads::default(),
+            definitions: Definitions::default(),
             connections: Arc::clone(connections),
             watcher: watcher.clone(),
             queue,

@@ -1,9 +1,11 @@
 //! What can be asked of a connection without running SQL.
 
 use std::ffi::{CStr, CString, c_int};
+use std::sync::atomic::AtomicPtr;
 use std::{iter, ptr};
 
-use rusqlite::ffi;
+use rusqlite::hooks::{AuthContext, Authorization};
+use rusqlite::{Connection, ffi};
 
 use super::file::VfsFile;
 use super::{Statement, StatementId, Text};
@@ -14,11 +16,30 @@ pub(crate) struct Db {
     raw: *mut ffi::sqlite3,
 }
 
+/// Sets an authorizer that is also shown the connection.
+pub(crate) fn set_authorizer(
+    conn: &mut Connection,
+    mut authorize: impl FnMut(&Db, AuthContext<'_>) -> Authorization + Send + 'static,
+) -> rusqlite::Result<()> {
+    // SAFETY: the pointer is only kept. An atomic one may go to another thread with the closure.
+    let mut raw = AtomicPtr::new(unsafe { conn.handle() });
+    conn.authorizer(Some(move |request: AuthContext<'_>| {
+        // SAFETY: only the connection calls this, while it is open and on the thread that has it.
+        authorize(&unsafe { Db::new(*raw.get_mut()) }, request)
+    }))
+}
+
 impl Db {
     /// # Safety
     /// `raw` stays open while the result lives, and only the thread that has it uses the result.
     pub unsafe fn new(raw: *mut ffi::sqlite3) -> Self {
         Self { raw }
+    }
+
+    /// Lends the connection of a statement.
+    pub fn of<T>(statement: Statement<'_>, work: impl FnOnce(&Self) -> T) -> T {
+        // SAFETY: the statement is live, so its connection is open, and this thread has that.
+        work(&unsafe { Self::new(ffi::sqlite3_db_handle(statement.as_ptr())) })
     }
 
     pub fn raw(&self) -> *mut ffi::sqlite3 {
@@ -44,6 +65,12 @@ impl Db {
         // SAFETY: the connection is open.
         let code = unsafe { ffi::sqlite3_errcode(self.raw) };
         !matches!(code, ffi::SQLITE_OK | ffi::SQLITE_ROW | ffi::SQLITE_DONE)
+    }
+
+    /// Whether the last call gave the plain error with which SQLite rejects an unknown name.
+    pub fn last_call_was_rejected(&self) -> bool {
+        // SAFETY: the connection is open.
+        unsafe { ffi::sqlite3_errcode(self.raw) & 0xff == ffi::SQLITE_ERROR }
     }
 
     pub fn changes(&self) -> i64 {

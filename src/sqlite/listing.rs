@@ -80,6 +80,15 @@ impl Definition {
         ))
     }
 
+    /// They come in the order in which SQLite loads them.
+    pub fn read_all(conn: &Connection, database: &str) -> Result<Vec<Self>> {
+        let mut statement = conn.prepare(&format!(
+            "SELECT type, name, tbl_name, ifnull(rootpage, 0), sql FROM {}.sqlite_master",
+            quote(database)
+        ))?;
+        statement.query_map([], Self::read)?.collect()
+    }
+
     pub fn is_ordinary_table(&self) -> bool {
         matches!(self.kind, Kind::Rowid | Kind::WithoutRowid)
     }
@@ -107,15 +116,7 @@ impl Listing {
 
     /// Unlike `PRAGMA table_list`, this compiles no view and touches no other database.
     pub fn read(conn: &Connection, database: &str) -> Result<Self> {
-        let mut statement = conn.prepare(&format!(
-            "SELECT type, name, tbl_name, ifnull(rootpage, 0), sql FROM {}.sqlite_master",
-            quote(database)
-        ))?;
-        let definitions = statement.query_map([], Definition::read)?;
-        Ok(Self::new(
-            database.into(),
-            definitions.collect::<Result<_>>()?,
-        ))
+        Definition::read_all(conn, database).map(|all| Self::new(database.into(), all))
     }
 
     pub fn get(&self, name: &Name) -> Option<&Definition> {

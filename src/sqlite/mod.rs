@@ -30,7 +30,7 @@ mod tracer;
 mod wal_files;
 
 pub(crate) use affinity::Affinity;
-pub(crate) use connection::Db;
+pub(crate) use connection::{Db, set_authorizer};
 pub(crate) use listing::{Definition, Kind, Listing, Owner, page_size, split_shadow_name};
 pub(crate) use own_sql::OwnSql;
 #[cfg(feature = "store")]

@@ -1,5 +1,6 @@
 //! The life of one live query: what makes it due, and how it ends.
 
+mod check;
 mod run;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::cause::Cause;
+use super::definitions::Definitions;
 use super::dependency::Dependency;
 use super::job::Job;
 use super::member::{Member, Tracking};
@@ -35,6 +37,7 @@ pub(super) struct Shared {
     pub queue: Arc<Queue<Query>>,
     pub sieve: Option<Box<dyn Sieve>>,
     pub reads: Reads,
+    pub definitions: Definitions,
     pub connections: Arc<Connections>,
     pub watcher: Watcher,
 }
@@ -244,6 +247,18 @@ impl Query {
         }
     }
 
+    /// Called when a worker is done with the query.
+    fn end_turn(&self, mut state: MutexGuard<'_, State>) {
+        (self.queue).note_end(self.id, !state.is_stale() && state.ending.is_none());
+        match state.ending {
+            Some(Ending::Cancelled) => return self.retire(state),
+            _ if state.is_stale() => self.enqueue(&mut state),
+            Some(Ending::Closed) => return self.retire(state),
+            None => state.phase = Phase::Idle,
+        }
+        self.run_ended.notify_all();
+    }
+
     fn enqueue(&self, state: &mut State) {
         state.phase = Phase::Queued;
         let now = Instant::now();
@@ -309,7 +324,7 @@ impl Restart for Query {
 
 impl State {
     fn is_stale(&self) -> bool {
-        self.members.iter().any(|it| it.stale.is_some())
+        self.members.iter().any(Member::is_stale)
     }
 
     fn mark_all_stale(&mut self, cause: &Cause) {

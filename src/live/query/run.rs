@@ -11,6 +11,7 @@ use super::{Ending, Phase, Query, Shared, State};
 use crate::connections::{Snapshot, Urgency};
 use crate::error::{Error, Result, panic_message};
 use crate::live::cause::Cause;
+use crate::live::definitions::Basis;
 use crate::live::dependency::WhyWhole;
 use crate::live::interests::Interests;
 use crate::live::job::Job;
@@ -35,6 +36,7 @@ struct Attempt<'a> {
 /// What the closure of one member has read.
 struct Evaluated {
     reading: Reading,
+    basis: Option<Basis>,
     failed: bool,
     has_value: bool,
 }
@@ -42,6 +44,9 @@ struct Evaluated {
 impl Query {
     /// Called by a worker that has taken the query from the queue.
     pub fn run(self: &Arc<Self>, shared: &Shared) {
+        if self.is_current_after_check(shared) {
+            return;
+        }
         // A commit that has also touched its keys would otherwise lead to a second run.
         if self
             .state
@@ -88,7 +93,7 @@ impl<'a> Attempt<'a> {
         let (commits_seen, _) = self.shared.inbox().load();
         for (index, member) in state.members.iter_mut().enumerate() {
             let place = self.members.iter().position(|it| it.0 == index);
-            if member.stale.is_some() || !member.has_value || place.is_some() {
+            if member.is_stale() || !member.has_value || place.is_some() {
                 let cause = member.begin_run(commits_seen);
                 self.members
                     .extend(place.is_none().then_some((index, cause)));
@@ -168,7 +173,7 @@ impl<'a> Attempt<'a> {
             for (index, member) in state.members.iter_mut().enumerate() {
                 let is_sure = has_heard && (has_sifted || member.reading.keyed.is_empty());
                 if self.members.iter().all(|it| it.0 != index) {
-                    is_settled &= is_sure && member.stale.is_none();
+                    is_settled &= is_sure && !member.is_stale();
                     if !is_sure && doubts >= MAX_DOUBTS {
                         member.mark_stale(Cause::Doubt);
                     }
@@ -187,9 +192,9 @@ impl<'a> Attempt<'a> {
     /// Gives `None` once the run is unwanted.
     fn run_member(&mut self, member: usize, snapshot: &mut Snapshot<'_>) -> Option<Evaluated> {
         let (handle, tracking) = (snapshot.handle(), &self.query.options.tracking);
-        if matches!(tracking, Tracking::Automatic) {
-            handle.start_recording();
-        }
+        let audit = snapshot.audit();
+        handle.start_recording();
+        audit.begin();
         let set_reader = |attempt: &Self, reader: Option<_>| {
             let mut state = attempt.query.state.lock();
             let is_wanted = !attempt.is_unwanted(&state);
@@ -205,6 +210,12 @@ impl<'a> Attempt<'a> {
         let ran = reader.during(|| snapshot.lend(|tx| self.job.run(member, tx)));
         set_reader(self, None)?;
 
+        let (recording, findings) = (handle.stop_recording(), audit.end(snapshot.conn()));
+        let named = tracking.tables().iter().chain(&ran.tables);
+        let basis = (!ran.failed && !recording.is_incomplete).then(|| {
+            let statements = recording.statements.keys();
+            (self.shared.definitions).basis(snapshot, statements, named, &findings)
+        });
         let reads = &self.shared.reads;
         let reading = match tracking {
             Tracking::Automatic => {
@@ -213,7 +224,7 @@ impl<'a> Attempt<'a> {
                     .sieve
                     .as_deref()
                     .map(|it| (it, self.query.holder(member)));
-                reads.of(snapshot, handle.stop_recording(), sieve)
+                reads.of(snapshot, recording, sieve)
             }
             Tracking::LookedUp(_) if ran.lookup_failed => Ok(everything(WhyWhole::Failed)),
             Tracking::Fixed(tables) | Tracking::LookedUp(tables) => {
@@ -226,6 +237,7 @@ impl<'a> Attempt<'a> {
         });
         Some(Evaluated {
             reading,
+            basis: basis.flatten(),
             failed: ran.failed,
             has_value: ran.has_value,
         })
@@ -241,7 +253,7 @@ impl<'a> Attempt<'a> {
         }
         let member = &mut state.members[index];
         (member.last_run, member.has_value) = (self.number, evaluated.has_value);
-        member.adopt(evaluated.reading, tracking);
+        member.adopt(evaluated.reading, evaluated.basis, tracking);
     }
 
     /// Gives the sieve new keys. It is `false` if a commit could fall between the sieve and the
@@ -262,16 +274,7 @@ impl<'a> Attempt<'a> {
         state.job = Some(self.job);
         state.attempts += 1;
         state.deliveries += u64::from(self.has_delivered);
-        query
-            .queue
-            .note_end(query.id, !state.is_stale() && state.ending.is_none());
-        match state.ending {
-            Some(Ending::Cancelled) => return query.retire(state),
-            _ if state.is_stale() => query.enqueue(&mut state),
-            Some(Ending::Closed) => return query.retire(state),
-            None => state.phase = Phase::Idle,
-        }
-        query.run_ended.notify_all();
+        query.end_turn(state);
     }
 }
 
@@ -279,6 +282,7 @@ impl Evaluated {
     fn failure() -> Self {
         Self {
             reading: everything(WhyWhole::Failed),
+            basis: None,
             failed: true,
             has_value: false,
         }

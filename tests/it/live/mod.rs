@@ -15,6 +15,7 @@ mod queries;
 mod random_queries;
 mod reads;
 mod scheduling;
+mod schema_changes;
 #[cfg(feature = "narrowing")]
 mod screens;
 mod trial;
