@@ -66,6 +66,8 @@ pub(crate) struct Connections {
     turns: RwLock<()>,
     gate: Arc<SnapshotGate>,
     upkeep: SchemaUpkeep,
+    /// No file had been replaced at this time.
+    files_checked: Mutex<Instant>,
     connector: Connector,
     /// A read-only database opens this as it is dropped, so that it closes last.
     closing: Option<Mutex<Connection>>,
@@ -112,6 +114,7 @@ impl Connections {
             turns: RwLock::new(()),
             gate,
             upkeep: SchemaUpkeep::new(),
+            files_checked: Mutex::new(Instant::now()),
             closing: None,
             connector,
         };
@@ -168,8 +171,31 @@ impl Connections {
     }
 
     pub fn snapshot(&self, urgency: Urgency) -> Result<Snapshot<'_>> {
+        self.open_snapshot(urgency, true)
+    }
+
+    /// A snapshot for the work that a commit has caused. That commit was made to the files that are
+    /// open, and the follower invalidates every table once it finds one of them replaced.
+    pub fn snapshot_after_commit(&self) -> Result<Snapshot<'_>> {
+        self.open_snapshot(Urgency::Background, self.follower.is_replaced())
+    }
+
+    /// A snapshot for work that was asked for at this time. One check of the files serves all that
+    /// was waiting when it began.
+    pub fn snapshot_asked_at(&self, asked: Instant) -> Result<Snapshot<'_>> {
+        if *self.files_checked.lock() <= asked {
+            let now = Instant::now();
+            self.files().check()?;
+            *self.files_checked.lock() = now;
+        }
+        self.snapshot_after_commit()
+    }
+
+    fn open_snapshot(&self, urgency: Urgency, checks_files: bool) -> Result<Snapshot<'_>> {
         let _entered = Entered::read(self.address())?;
-        self.files().check()?;
+        if checks_files {
+            self.files().check()?;
+        }
         let (deadline, by_write) = (self.deadline(), Blocker::Write(self.address()));
         let turn = || {
             acquire("a reader", by_write, deadline, |at| {
@@ -182,7 +208,11 @@ impl Connections {
             .lease(deadline, Blocker::Read(self.address()))?;
         let reader = match lease.held.take() {
             Some(reader) => reader,
-            None => Reader::new(self.connector.open_reader()?, self.settings())?,
+            None => {
+                // It would otherwise open whatever has taken the file's place.
+                self.files().check()?;
+                Reader::new(self.connector.open_reader()?, self.settings())?
+            }
         };
         let reader = lease.held.insert(reader);
         let _admission = self.gate.admit(urgency, || {
@@ -220,7 +250,7 @@ impl Connections {
         let _turn = self.connector.in_memory.then(turn).transpose()?;
         if let Err(replaced) = self.files().check() {
             // Listeners hear of it before the caller does.
-            self.follower.catch_up();
+            self.follower.check_files();
             return Err(replaced);
         }
         Ok(Turn {

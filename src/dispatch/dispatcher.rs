@@ -23,8 +23,11 @@ use crate::error::{Error, Result, panic_message};
 /// Something that has to look for commits, because no hook announces them.
 pub(crate) trait Source: Send + Sync {
     /// Publishes what has been committed so far, without waiting for a transaction. Called before each
-    /// flush, and once a new listener is counted but before it can hear.
+    /// flush.
     fn catch_up(&self);
+
+    /// Does the same, once a new listener is counted but before it can hear.
+    fn note_listener(&self);
 }
 
 /// Owns the dispatcher thread. Dropping it shuts the thread down.
@@ -77,7 +80,7 @@ impl Dispatcher {
 
     pub fn flush(&self) -> Result<()> {
         self.served_inbox()?;
-        self.catch_up();
+        self.sources().for_each(|it| it.catch_up());
         let (done, wait) = crossbeam_channel::bounded(0);
         self.inbox.send_last(Command::Flush(done))?;
         self.inbox.wait_for_answer("flush", &wait).map(drop)
@@ -112,19 +115,19 @@ impl Dispatcher {
             registration: Arc::clone(&listener.registration),
             inbox: Arc::clone(&self.inbox),
         };
-        self.catch_up();
+        self.sources().for_each(|it| it.note_listener());
         self.inbox.send(Command::Add(Box::new(listener)))?;
         Ok(remote)
     }
 
-    fn catch_up(&self) {
+    fn sources(&self) -> impl Iterator<Item = Arc<dyn Source>> {
         let sources: Vec<_> = self
             .sources
             .lock()
             .iter()
             .filter_map(Weak::upgrade)
             .collect();
-        sources.iter().for_each(|source| source.catch_up());
+        sources.into_iter()
     }
 }
 

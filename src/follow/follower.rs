@@ -1,5 +1,6 @@
 //! Looks at the files, and works out which commits are new and whose they are.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -24,6 +25,8 @@ pub(crate) struct Follower {
     pub(super) stream: Stream,
     pub(super) timer: Arc<Timer>,
     paths: DatabaseFiles,
+    /// It changes only under the lock of the state.
+    is_replaced: AtomicBool,
 }
 
 struct State {
@@ -32,7 +35,6 @@ struct State {
     files: Vec<FollowedFile>,
     /// This is false while nobody listens, and then nothing is read.
     is_awake: bool,
-    is_replaced: bool,
 }
 
 impl Follower {
@@ -50,12 +52,12 @@ impl Follower {
                     conn,
                     files,
                     is_awake: false,
-                    is_replaced: false,
                 })
             }),
             stream: Stream::new(inbox),
             timer: Arc::default(),
             paths,
+            is_replaced: AtomicBool::new(false),
         };
         follower.look();
         Ok(follower)
@@ -80,7 +82,7 @@ impl Follower {
             return self.stream.add(reader);
         };
         let state = &mut *state.lock();
-        self.look_with(state, &[]);
+        self.look_with(state, &[], None);
         let is_first = !self.stream.recipients().want_values();
         self.stream.add(reader);
         for (index, file) in state.files.iter_mut().enumerate() {
@@ -101,6 +103,25 @@ impl Follower {
     /// a file cannot be read.
     pub fn catch_up(&self) -> bool {
         self.look() != Look::Failed
+    }
+
+    /// Does what [`catch_up`](Self::catch_up) does, and first sees whether the files are still the
+    /// ones at their paths. That takes a system call for each, so other looks leave it out.
+    pub fn check_files(&self) {
+        self.look_and_check();
+    }
+
+    pub(super) fn look_and_check(&self) -> Look {
+        let Some(state) = &self.state else {
+            return Look::Unchanged;
+        };
+        let state = &mut *state.lock();
+        self.look_with(state, &[], Some(self.paths.check()))
+    }
+
+    /// Whether the last check found that a file was replaced.
+    pub fn is_replaced(&self) -> bool {
+        self.is_replaced.load(Ordering::SeqCst)
     }
 
     /// Sends on every commit so far, or is `false`. A local commit is heard just before the writer
@@ -132,7 +153,7 @@ impl Follower {
     pub(super) fn look_as(&self, origins: &[Origin]) -> Look {
         let state = self.state.as_ref();
         state.map_or(Look::Unchanged, |it| {
-            self.look_with(&mut it.lock(), origins)
+            self.look_with(&mut it.lock(), origins, None)
         })
     }
 
@@ -143,7 +164,7 @@ impl Follower {
         read.map_or(u32::MAX, |it| it.frames_until(head))
     }
 
-    fn look_with(&self, state: &mut State, origins: &[Origin]) -> Look {
+    fn look_with(&self, state: &mut State, origins: &[Origin], check: Option<Result<()>>) -> Look {
         let was_awake = std::mem::replace(&mut state.is_awake, self.stream.has_listeners());
         if !state.is_awake {
             return Look::Unchanged;
@@ -152,14 +173,14 @@ impl Follower {
             true => self.stream.recipients(),
             false => Recipients::default(),
         };
-        let replaced = self.paths.check().err();
-        if state.is_replaced != replaced.is_some() {
-            state.is_replaced = replaced.inspect(|error| log::error!("{error}")).is_some();
+        if let Some(check) = check.filter(|it| it.is_err() != self.is_replaced()) {
+            let is_replaced = check.inspect_err(|error| log::error!("{error}")).is_err();
+            self.is_replaced.store(is_replaced, Ordering::SeqCst);
             (state.files.iter()).for_each(|it| to.send(it.invalidate_as_known(), Origin::Outside));
             return Look::Changed;
         }
         let mut look = Look::Unchanged;
-        for (index, file) in (state.files.iter_mut().enumerate()).filter(|_| !state.is_replaced) {
+        for (index, file) in (state.files.iter_mut().enumerate()).filter(|_| !self.is_replaced()) {
             let origin = origins.get(index).copied();
             look = look.max(self.look_at(file, index, &state.conn, origin, &to));
             if !was_awake {
@@ -208,7 +229,7 @@ impl Follower {
         }
         match news {
             Some(_) => Look::Changed,
-            None if standing.was_written || origin.is_none() => Look::Written,
+            None if origin.is_none() => Look::Written,
             None => Look::Unchanged,
         }
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::follower::Follower;
-use super::pace::Pace;
+use super::pace::{Look, Pace};
 use crate::dispatch::{Dispatcher, Source};
 use crate::error::Result;
 
@@ -59,12 +59,21 @@ impl Drop for Monitor {
 
 fn look(follower: &Follower) {
     follower.timer.with_pace(Pace::begin_look);
-    let (began, look) = (Instant::now(), follower.look());
+    let (began, look) = (Instant::now(), follower.look_and_check());
+    // Others look too, but only the pace needs to know that a file event was our own writer's.
+    let look = match follower.progress.take_was_written() {
+        true => look.max(Look::Written),
+        false => look,
+    };
     follower.timer.with_pace(|pace| pace.looked(began, look));
 }
 
 impl Source for Shared {
     fn catch_up(&self) {
+        self.follower.check_files();
+    }
+
+    fn note_listener(&self) {
         self.follower.look();
         self.follower.timer.note_listener();
     }

@@ -32,8 +32,6 @@ pub(super) struct Standing {
     pub head: Option<Position>,
     pub position: Option<Position>,
     pub is_writing: bool,
-    /// The local writer has committed since the last look.
-    pub was_written: bool,
     /// The tables that a local change to the schema has left.
     pub new_names: Option<TableNames>,
 }
@@ -63,9 +61,13 @@ impl Progress {
             head: head(),
             position: state.positions[file],
             is_writing: state.is_writing,
-            was_written: std::mem::take(&mut state.was_written),
             new_names: state.new_names[file].take(),
         }
+    }
+
+    /// Whether the local writer has committed since the last call.
+    pub fn take_was_written(&self) -> bool {
+        std::mem::take(&mut self.state.lock().was_written)
     }
 
     /// It does nothing if the writer has moved on by itself, as it does while nobody listens.

@@ -12,7 +12,7 @@ use super::keys::Keys;
 use super::plans::Plans;
 use super::probes::Prober;
 use crate::change::{Table, TableName};
-use crate::connections::{Connections, Urgency};
+use crate::connections::Connections;
 use crate::dispatch::ObserverHandle;
 use crate::error::Result;
 use crate::live::reading::Reading;
@@ -182,7 +182,7 @@ impl Sieve for KeySieve {
         };
         let needs_lookups = intake.tables_with_rows().iter().any(needs_connection);
         let mut snapshot = needs_lookups
-            .then(|| self.connections.snapshot(Urgency::Background).ok())
+            .then(|| self.connections.snapshot_after_commit().ok())
             .flatten();
         if snapshot.is_some() {
             // The snapshot may hold a later commit that has undone a link.

@@ -73,6 +73,7 @@ pub(super) struct Options {
 
 pub(super) struct Query {
     id: u64,
+    created: Instant,
     options: Options,
     outlet: Outlet,
     queue: Arc<Queue<Self>>,
@@ -133,6 +134,7 @@ impl Query {
         state.mark_all_stale(&Cause::Start);
         let query = Arc::new(Self {
             id: shared.queue.next_id(),
+            created: Instant::now(),
             options,
             outlet,
             queue: Arc::clone(&shared.queue),

@@ -161,7 +161,7 @@ impl<'a> Attempt<'a> {
             shared.connections.follower().catch_up_with_writer() && shared.watcher.flush().is_ok()
         };
         loop {
-            let snapshot = shared.connections.snapshot(Urgency::Background)?;
+            let snapshot = self.any_snapshot()?;
             if self.members.len() == self.query.options.members {
                 return Ok(snapshot);
             }
@@ -186,6 +186,20 @@ impl<'a> Attempt<'a> {
             doubts += 1;
             shared.sift();
             self.add_stale_members(&mut self.query.state.lock());
+        }
+    }
+
+    /// Seeing whether the files are still in place costs as much as a small run, so it is done only
+    /// where nobody else has just done so.
+    fn any_snapshot(&self) -> Result<Snapshot<'a>> {
+        let connections = &self.shared.connections;
+        let mut causes = self.members.iter().map(|it| &it.1);
+        if causes.clone().all(|it| *it == Some(Cause::Start)) {
+            connections.snapshot_asked_at(self.query.created)
+        } else if causes.all(|it| matches!(it, Some(Cause::Commit(_)))) {
+            connections.snapshot_after_commit()
+        } else {
+            connections.snapshot(Urgency::Background)
         }
     }
 
