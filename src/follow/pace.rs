@@ -26,6 +26,13 @@ const QUIET: Duration = Duration::from_millis(20);
 /// Our own writes cause events too. While they go on, events are heeded only this often.
 const DEAF_SPELL: Duration = Duration::from_millis(1);
 
+/// An event takes a core from our writer in the middle of its commit. So while that writer is the only
+/// one and keeps coming back, events are heeded only this often.
+const LONG_DEAF_SPELL: Duration = Duration::from_millis(5);
+
+/// The writer counts as the only one if nobody else has committed for this long.
+const ALONE: Duration = Duration::from_secs(1);
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[cfg_attr(not(feature = "fs-events"), allow(dead_code))]
 pub(super) enum FileEvent {
@@ -42,6 +49,8 @@ pub(super) struct Pace {
     next_poll: Instant,
     quiet_at: Option<Instant>,
     deaf_until: Instant,
+    last_written: Option<Instant>,
+    last_changed: Option<Instant>,
 }
 
 impl Pace {
@@ -56,6 +65,8 @@ impl Pace {
             next_poll: now,
             quiet_at: None,
             deaf_until: now,
+            last_written: None,
+            last_changed: None,
         }
     }
 
@@ -67,9 +78,15 @@ impl Pace {
     /// `now` is when the look began, since it says nothing of what came later.
     pub fn looked(&mut self, now: Instant, look: Look) {
         let doubled = self.pause.saturating_mul(2);
+        let is_within = |then: Option<Instant>, time| then.is_some_and(|it| now < it + time);
+        let is_alone = !is_within(self.last_changed, ALONE);
+        let deaf_spell = match is_alone && is_within(self.last_written, 2 * LONG_DEAF_SPELL) {
+            true if self.has_events => LONG_DEAF_SPELL.min(self.poll_interval),
+            _ => DEAF_SPELL,
+        };
         self.pause = match (look, self.has_events) {
             (Look::Changed, false) => SHORTEST_POLL,
-            (Look::Written, _) => doubled.clamp(DEAF_SPELL, self.poll_interval),
+            (Look::Written, _) => doubled.clamp(deaf_spell, self.poll_interval),
             // No event tells when a lock is let go.
             (Look::Failed, _) if !self.has_failed => doubled.min(QUIET).min(self.poll_interval),
             (Look::Failed, _) | (Look::Unchanged, false) => doubled.min(self.poll_interval),
@@ -82,7 +99,9 @@ impl Pace {
             now + self.pause
         };
         if look == Look::Written {
-            self.deaf_until = now + DEAF_SPELL;
+            (self.deaf_until, self.last_written) = (now + deaf_spell, Some(now));
+        } else if look == Look::Changed {
+            self.last_changed = Some(now);
         }
         self.quiet_at.take_if(|at| *at <= now);
     }
@@ -163,6 +182,18 @@ mod tests {
         pace.looked(now, Look::Written);
         assert_eq!(pace.heard(now, FileEvent::Wal), DEAF_SPELL);
         assert_eq!(pace.due(), now + DEAF_SPELL);
+    }
+
+    #[test]
+    fn a_lone_writer_that_keeps_coming_back_thins_them_out_further() {
+        let now = Instant::now();
+        let mut pace = Pace::new(now, INTERVAL, true);
+        let mut deaf_after = |looks: [Look; 2]| {
+            looks.iter().for_each(|&look| pace.looked(now, look));
+            pace.heard(now, FileEvent::Wal)
+        };
+        assert_eq!(deaf_after([Look::Written; 2]), LONG_DEAF_SPELL);
+        assert_eq!(deaf_after([Look::Changed, Look::Written]), DEAF_SPELL);
     }
 
     #[test]
