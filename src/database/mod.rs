@@ -87,7 +87,8 @@ impl Database {
         &self,
         work: impl FnOnce(&Transaction<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.parts.get()?.connections.write(work)
+        let parts = self.parts.get()?;
+        parts.live.around_write(|| parts.connections.write(work))
     }
 
     /// Lends the writer's connection outside a transaction, for VACUUM, checkpoints and the

@@ -42,6 +42,8 @@ impl<T, E: From<Error>> Live<T, E> {
     /// # Ok::<(), rowwatch::Error>(())
     /// ```
     pub fn recv(&self) -> Result<T, E> {
+        self.query
+            .poll_after_write(|| !self.receiver.channel().is_empty());
         self.receiver.recv()?
     }
 

@@ -29,6 +29,7 @@ mod queue;
 mod reading;
 mod reads;
 mod sieve;
+mod standby;
 mod statement_reads;
 
 pub use builder::LiveBuilder;

@@ -71,6 +71,22 @@ impl LivePool {
         Ok(&self.shared)
     }
 
+    /// Makes a write, with a worker standing by if it is likely to lead to a run.
+    pub fn around_write<T>(&self, write: impl FnOnce() -> T) -> T {
+        let queue = &self.shared.queue;
+        let began = queue.standby.begin_write();
+        let deadline = began.and_then(|it| queue.standby.deadline(it));
+        let is_awaited = deadline.is_some_and(|it| queue.expect_run(it));
+        let outcome = write();
+        queue.standby.end_write(began, is_awaited);
+        // A sift reads the WAL itself, so it need not wait for the dispatcher.
+        #[cfg(feature = "narrowing")]
+        if is_awaited {
+            queue.push_sift();
+        }
+        outcome
+    }
+
     pub fn is_own_thread(&self) -> bool {
         let here = thread::current().id();
         let threads = self.threads.lock();

@@ -3,13 +3,15 @@
 //! Queries that are known to be slow wait in a lane of their own, and cannot take the last worker.
 //! If every worker is held by a slow run all the same, a spare worker takes the quick ones.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::standby::Standby;
 
 /// A run is slow once it has had its snapshot for this long.
 const SLOW: Duration = Duration::from_millis(100);
@@ -43,11 +45,14 @@ pub(super) struct Queue<T> {
     /// The regular workers wait on the first, and the spare ones on the second.
     wakes: [Condvar; 2],
     next_id: AtomicU64,
+    pub standby: Standby,
+    /// A worker is polling or about to, so the next task need wake none. It changes under the lock.
+    is_polled: AtomicBool,
 }
 
 struct State<T> {
     /// Each query that has not ended.
-    entries: HashMap<u64, Entry<T>>,
+    entries: BTreeMap<u64, Entry<T>>,
     /// The quick lane and the slow one.
     lanes: [BTreeSet<(Due, u64)>; 2],
     timers: BTreeSet<(Instant, u64)>,
@@ -59,6 +64,8 @@ struct State<T> {
     turns: Vec<Turn>,
     /// How many workers of each kind are waiting.
     idle: [usize; 2],
+    /// A run is expected by this time, and a worker with nothing to do polls for it.
+    expected_by: Option<Instant>,
     max_slow_runs: usize,
     /// The flushes under way, during which no throttle holds.
     hurried: usize,
@@ -85,13 +92,14 @@ struct Turn {
 impl<T> Queue<T> {
     pub fn new(max_slow_runs: usize) -> Self {
         let state = State {
-            entries: HashMap::new(),
+            entries: BTreeMap::new(),
             lanes: Default::default(),
             timers: BTreeSet::new(),
             busy: BTreeSet::new(),
             sift_due: None,
             turns: Vec::new(),
             idle: [0; 2],
+            expected_by: None,
             max_slow_runs,
             hurried: 0,
             is_stopping: false,
@@ -101,6 +109,8 @@ impl<T> Queue<T> {
             state: Mutex::new(state),
             wakes: Default::default(),
             next_id: AtomicU64::new(0),
+            standby: Standby::new(),
+            is_polled: AtomicBool::new(false),
         }
     }
 
@@ -130,15 +140,37 @@ impl<T> Queue<T> {
         state.busy.insert(id);
         // A worker that sifts is about to ask for a task, and passes on what it cannot take.
         if !state.own_turn().is_some_and(|it| it.is_sift) {
-            self.wakes[0].notify_one();
+            self.wake_worker();
         }
     }
 
     #[cfg(feature = "narrowing")]
     pub fn push_sift(&self) {
-        let due = &mut self.state.lock().sift_due;
-        if due.is_none() {
-            *due = Some(Instant::now());
+        let state = &mut *self.state.lock();
+        if state.sift_due.is_none() {
+            state.sift_due = Some(Instant::now());
+            // Sifts take turns, so a second worker could only wait for the one that is at it.
+            if !state.turns.iter().any(|it| it.is_sift) {
+                self.wake_worker();
+            }
+        }
+    }
+
+    /// Has a worker poll for a run until the deadline. It is `false` if one is awake anyway.
+    pub fn expect_run(&self, deadline: Instant) -> bool {
+        let mut state = self.state.lock();
+        let are_all_idle = state.turns.is_empty() && state.idle[0] > 0;
+        if are_all_idle {
+            state.expected_by = Some(deadline);
+            if !self.is_polled.swap(true, Ordering::Relaxed) {
+                self.wakes[0].notify_one();
+            }
+        }
+        are_all_idle
+    }
+
+    fn wake_worker(&self) {
+        if !self.is_polled.swap(false, Ordering::Relaxed) {
             self.wakes[0].notify_one();
         }
     }
@@ -244,6 +276,7 @@ impl<T> Queue<T> {
             } else {
                 worker
             };
+            self.is_polled.store(false, Ordering::Relaxed);
             let now = Instant::now();
             let is_needed = state.idle[0] == 0 && state.turns.iter().all(|it| it.is_slow(now));
             let wake_at = match worker == Worker::Regular || is_needed {
@@ -269,7 +302,16 @@ impl<T> Queue<T> {
                 Worker::Spare => (state.idle[0] == 0).then(|| now + SPARE_INTERVAL),
             };
             state.idle[kind] += 1;
+            let expected_by = state
+                .expected_by
+                .filter(|&it| it > now && worker == Worker::Regular);
             match wake_at {
+                _ if let Some(deadline) = expected_by => {
+                    self.is_polled.store(true, Ordering::Relaxed);
+                    let deadline = wake_at.map_or(deadline, |it| it.min(deadline));
+                    let is_wanted = || !self.is_polled.load(Ordering::Relaxed);
+                    MutexGuard::unlocked(&mut state, || self.standby.poll(deadline, is_wanted));
+                }
                 Some(at) => drop(self.wakes[kind].wait_until(&mut state, at)),
                 None => self.wakes[kind].wait(&mut state),
             }
@@ -325,6 +367,7 @@ impl<T> State<T> {
             }
             (_, Some((_, id))) => {
                 self.dequeue(id);
+                self.expected_by = None;
                 let entry = &self.entries[&id];
                 (Task::Run(Arc::clone(&entry.query)), entry.is_slow)
             }

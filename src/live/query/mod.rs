@@ -203,6 +203,10 @@ impl Query {
         all
     }
 
+    pub fn poll_after_write(&self, has_value: impl Fn() -> bool) {
+        self.queue.standby.poll_after_write(has_value);
+    }
+
     pub fn last_cause(&self) -> Option<Cause> {
         self.state.lock().last_cause.clone()
     }

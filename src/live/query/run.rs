@@ -124,6 +124,7 @@ impl<'a> Attempt<'a> {
             return self.job.discard();
         }
         drop(state);
+        self.query.queue.standby.note_run();
         self.job.deliver(&self.query.outlet, self.generation);
         self.has_delivered = true;
     }
