@@ -69,12 +69,18 @@ impl Dispatcher {
         let (sender, receiver) = channel(crossbeam_channel::unbounded());
         // It is sent from here, so that it is waiting when this call returns.
         sender.send(ChangeNotification::init(&tables));
-        let remote = self.add(tables, Sink::Mailbox(Mailbox::new(sender)))?;
+        let remote = self.add(tables, Sink::Mailbox(Mailbox::new(sender)), false)?;
         Ok(Subscription::new(receiver, remote))
     }
 
     pub fn add_observer(&self, observer: Box<dyn TableObserver>) -> Result<ObserverHandle> {
-        let remote = self.add(observer.tables(), Sink::Observer(observer))?;
+        let remote = self.add(observer.tables(), Sink::Observer(observer), false)?;
+        Ok(ObserverHandle::new(remote))
+    }
+
+    /// Adds an observer whose Init may wait until the dispatcher has other work.
+    pub fn add_patient_observer(&self, observer: Box<dyn TableObserver>) -> Result<ObserverHandle> {
+        let remote = self.add(observer.tables(), Sink::Observer(observer), true)?;
         Ok(ObserverHandle::new(remote))
     }
 
@@ -109,8 +115,9 @@ impl Dispatcher {
         }
     }
 
-    fn add(&self, tables: Vec<Table>, sink: Sink) -> Result<Remote> {
-        let listener = Listener::new(tables, sink, &self.served_inbox()?.listeners);
+    fn add(&self, tables: Vec<Table>, sink: Sink, is_patient: bool) -> Result<Remote> {
+        let mut listener = Listener::new(tables, sink, &self.served_inbox()?.listeners);
+        listener.is_patient = is_patient;
         let remote = Remote {
             registration: Arc::clone(&listener.registration),
             inbox: Arc::clone(&self.inbox),

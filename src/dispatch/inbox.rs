@@ -23,7 +23,7 @@ use crate::change::{ChangeSet, Name, Table, TableName};
 use crate::error::{Error, Result};
 
 /// How many retunes may be left for the next commit to wait behind.
-const IDLE_RETUNES: usize = 8;
+const IDLE_RETUNES: usize = 64;
 
 /// A request to the dispatcher. Dropping a `Sender<()>` tells the caller that it is done.
 pub(super) enum Command {
@@ -182,7 +182,9 @@ impl Inbox {
         let first_reserved = reserved.take(queue.reserved).last();
         let position = first_reserved.map_or(queue.slots.len(), |(position, _)| position);
         // A retune matters only to what comes after it, and that will wake the dispatcher.
-        let can_wait = matches!(command, Command::Retune(..)) && queue.slots.len() < IDLE_RETUNES;
+        let is_patient = matches!(&command, Command::Add(it) if it.is_patient);
+        let can_wait = (is_patient || matches!(command, Command::Retune(..)))
+            && queue.slots.len() < IDLE_RETUNES;
         let slot = Slot::Ready(Work::Command(command));
         queue.slots.insert(position, slot);
         if !can_wait {

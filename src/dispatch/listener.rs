@@ -13,6 +13,8 @@ pub(super) struct Listener {
     pub registration: Arc<Registration>,
     pub tables: Vec<Table>,
     pub sink: Sink,
+    /// It has no use for its Init, so adding it need not wake the dispatcher.
+    pub is_patient: bool,
     /// The number of listeners, which includes this one for as long as it lives.
     census: Arc<AtomicUsize>,
 }
@@ -29,6 +31,7 @@ impl Listener {
             registration: Arc::default(),
             tables,
             sink,
+            is_patient: false,
             census: Arc::clone(census),
         }
     }

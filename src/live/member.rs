@@ -1,5 +1,7 @@
 //! What one closure of a live query has read, and whether a commit has made its value stale.
 
+use std::sync::LazyLock;
+
 use super::cause::Cause;
 use super::definitions::{Basis, Namespace};
 use super::dependency::WhyWhole;
@@ -7,6 +9,10 @@ use super::interests::{Interests, Missed};
 use super::reading::Reading;
 use crate::change::{ChangeSet, Table};
 use crate::dispatch::ObserverHandle;
+
+// Every run needs these, and every query keeps the first, so their names are shared.
+static SCHEMA: LazyLock<Table> = LazyLock::new(|| Table::new("sqlite_schema"));
+static EVERY_TABLE: LazyLock<Vec<Table>> = LazyLock::new(|| Interests::everything().tables());
 
 /// Where a query's interests come from.
 pub(super) enum Tracking {
@@ -86,7 +92,7 @@ impl Member {
     /// This must come before the snapshot, so that each commit is either in it or heard.
     pub fn begin_run(&mut self, commits_seen: u64) -> Option<Cause> {
         (self.commits_seen, self.was_notified) = (commits_seen, false);
-        self.listen_to(Interests::everything().tables());
+        self.listen_to(EVERY_TABLE.clone());
         self.missed = Some(Missed::default());
         let of_schema = self.schema_commit.take().map(|_| commit_to_schema());
         self.stale.take().or(of_schema)
@@ -150,7 +156,7 @@ impl Member {
         if matches!(tracking, Tracking::Automatic) {
             tables.iter_mut().for_each(|table| table.rows = None);
         }
-        tables.push(Table::new("sqlite_schema"));
+        tables.push(SCHEMA.clone());
         self.listen_to(tables);
         self.reading = reading;
     }
@@ -163,7 +169,7 @@ impl Member {
 }
 
 fn commit_to_schema() -> Cause {
-    commit_to(&Table::new("sqlite_schema"))
+    commit_to(&SCHEMA)
 }
 
 fn commit_to(table: &Table) -> Cause {

@@ -42,6 +42,7 @@ impl LivePool {
                 }}
                 _ => None,
             },
+            commits_sifted: Default::default(),
             reads: Reads::default(),
             definitions: Definitions::default(),
             connections: Arc::clone(connections),

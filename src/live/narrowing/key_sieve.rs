@@ -32,7 +32,7 @@ pub(in crate::live) struct KeySieve {
 #[derive(Default)]
 struct State {
     index: Index,
-    held: HashMap<u64, Holding>,
+    held: BTreeMap<u64, Holding>,
     proposed: HashMap<u64, Holding>,
     /// `None` while no query holds a key, so that no values are read.
     intake: Option<Arc<Intake>>,

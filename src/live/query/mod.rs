@@ -4,6 +4,7 @@ mod check;
 mod run;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
@@ -36,6 +37,8 @@ const MAX_MEMBERS: u64 = 16;
 pub(super) struct Shared {
     pub queue: Arc<Queue<Query>>,
     pub sieve: Option<Box<dyn Sieve>>,
+    /// How many commits had been published when the latest sift that has ended began.
+    pub commits_sifted: AtomicU64,
     pub reads: Reads,
     pub definitions: Definitions,
     pub connections: Arc<Connections>,
@@ -49,6 +52,7 @@ impl Shared {
 
     pub fn sift(&self) {
         let Some(sieve) = &self.sieve else { return };
+        let (commits, _) = self.inbox().load();
         sieve.sift(&|holder, table| {
             if let Some(query) = self.queue.get(holder / MAX_MEMBERS) {
                 let cause = Cause::Commit(Table::whole(table.clone()));
@@ -57,6 +61,15 @@ impl Shared {
                 });
             }
         });
+        self.commits_sifted.fetch_max(commits, Ordering::Relaxed);
+    }
+
+    /// It can miss a commit that is not published yet, so it serves only to save a run. Queries that
+    /// start together then need not take turns for sifts that find nothing.
+    fn sift_if_any_commit(&self) {
+        if self.inbox().load().0 != self.commits_sifted.load(Ordering::Relaxed) {
+            self.sift();
+        }
     }
 
     fn is_sieve_behind(&self) -> bool {
@@ -143,9 +156,8 @@ impl Query {
             run_ended: Condvar::new(),
         });
         for member in 0..query.options.members {
-            let observer = shared
-                .watcher
-                .add_observer(Box::new(Observer(Arc::clone(&query), member)))?;
+            let observer = (shared.watcher.dispatcher)
+                .add_patient_observer(Box::new(Observer(Arc::clone(&query), member)))?;
             query.state.lock().members[member].observer = Some(observer.with_label("live query"));
         }
         query.queue.enrol(query.id, &query);

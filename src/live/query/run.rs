@@ -275,7 +275,10 @@ impl<'a> Attempt<'a> {
     /// member's own observer.
     fn hand_over(&self, member: usize, reading: &Reading) -> bool {
         // The commits that this run has seen must not be sifted against the new keys.
-        self.shared.sift();
+        match self.number {
+            1 => self.shared.sift_if_any_commit(),
+            _ => self.shared.sift(),
+        }
         let holder = self.query.holder(member);
         match &self.shared.sieve {
             Some(sieve) if reading.has_new_keys => sieve.adopt(holder),
