@@ -1,10 +1,12 @@
 //! A copy of the whole database, which appears whole or not at all.
 
 use std::fmt;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
+
+use tempfile::TempPath;
 
 use crate::error::{Error, Result};
 use crate::sqlite::{COMPANIONS, with_suffix};
@@ -88,10 +90,7 @@ impl<'a> Backup<'a> {
         }
         refuse_if_in_use(&destination)?;
 
-        let partial = Partial::create(with_suffix(
-            &destination,
-            &format!(".partial-{:08x}", fastrand::u32(..)),
-        ))?;
+        let partial = partial_file_beside(&destination)?;
         let mut report = |copied, total| match (self.on_progress)(BackupProgress { copied, total })
         {
             ControlFlow::Continue(()) => Ok(()),
@@ -99,20 +98,15 @@ impl<'a> Backup<'a> {
                 Err(io::Error::new(io::ErrorKind::Interrupted, "the backup was called off").into())
             }
         };
-        driver.back_up(&partial.0, &mut report)?;
-        let size = partial.0.metadata()?.len();
+        driver.back_up(&partial, &mut report)?;
+        let size = partial.metadata()?.len();
         report(size, Some(size))?;
         refuse_if_in_use(&destination)?;
-        File::options().write(true).open(&partial.0)?.sync_all()?;
-        // A link fails if the name has been taken meanwhile, but not every file system has links.
-        match (!self.overwrites).then(|| fs::hard_link(&partial.0, &destination)) {
-            Some(Ok(())) => {}
-            Some(Err(error)) if error.kind() == io::ErrorKind::AlreadyExists => {
-                return Err(exists().into());
-            }
-            Some(Err(_)) | None => fs::rename(&partial.0, &destination)?,
-        }
-        drop(partial);
+        File::options().write(true).open(&partial)?.sync_all()?;
+        name(partial, &destination, self.overwrites).map_err(|error| match error.kind() {
+            io::ErrorKind::AlreadyExists => exists(),
+            _ => error,
+        })?;
         if let Some(Ok(folder)) = destination.parent().map(File::open) {
             let _ = folder.sync_all();
         }
@@ -128,25 +122,29 @@ impl fmt::Debug for Backup<'_> {
     }
 }
 
-/// Removed when it is dropped.
-struct Partial(PathBuf);
-
-impl Partial {
-    fn create(path: PathBuf) -> io::Result<Self> {
-        let mut options = File::options();
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        options
-            .write(true)
-            .create_new(true)
-            .open(&path)
-            .map(|_| Self(path))
-    }
+/// Only its owner may read it. It is closed at once, since closing it later would drop SQLite's locks.
+fn partial_file_beside(destination: &Path) -> io::Result<TempPath> {
+    let prefix = with_suffix(
+        destination.file_name().unwrap_or_default().as_ref(),
+        ".partial-",
+    );
+    let folder = destination.parent().unwrap_or(destination);
+    let file = tempfile::Builder::new()
+        .prefix(&prefix)
+        .tempfile_in(folder)?;
+    Ok(file.into_temp_path())
 }
 
-impl Drop for Partial {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+fn name(partial: TempPath, destination: &Path, overwrites: bool) -> io::Result<()> {
+    if overwrites {
+        return Ok(partial.persist(destination)?);
+    }
+    match partial.persist_noclobber(destination) {
+        // Some file systems can neither link nor rename without replacing.
+        Err(failure) if destination.symlink_metadata().is_err() => {
+            Ok(failure.path.persist(destination)?)
+        }
+        outcome => Ok(outcome?),
     }
 }
 
