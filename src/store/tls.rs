@@ -10,6 +10,9 @@ use rustls::crypto::{
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
+use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
 
 /// The newer provider would add a long C build.
 #[allow(deprecated)]
@@ -126,18 +129,55 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// For a certificate without alternative names.
+/// For a certificate without alternative names. As in libpq, only the first common name counts.
 fn has_common_name(certificate: &CertificateDer<'_>, name: &str) -> bool {
-    const COMMON_NAME: [u8; 5] = [0x06, 0x03, 0x55, 0x04, 0x03];
-    let mut parsed = RootCertStore::empty();
-    let subject = parsed
-        .add(certificate.clone())
-        .map_or(&[][..], |()| &parsed.roots[0].subject);
-    // The identifier is followed by a string's tag, its length and its bytes.
-    let is_it = |it: &[u8]| {
-        it[..5] == COMMON_NAME
-            && usize::from(it[6]) == name.len()
-            && it[7..].eq_ignore_ascii_case(name.as_bytes())
+    let Ok(certificate) = Certificate::from_der(certificate) else {
+        return false;
     };
-    subject.windows(7 + name.len()).any(is_it)
+    let parts = &certificate.tbs_certificate.subject.0;
+    let first = parts
+        .iter()
+        .flat_map(|it| it.0.iter())
+        .find(|it| it.oid == COMMON_NAME);
+    first.is_some_and(|it| it.value.value().eq_ignore_ascii_case(name.as_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use rcgen::{CertificateParams, DistinguishedName, DnType, KeyPair};
+
+    use super::*;
+
+    fn with_subject(kind: DnType, value: &str) -> CertificateDer<'static> {
+        let mut params = CertificateParams::new([]).unwrap();
+        params.distinguished_name = DistinguishedName::new();
+        params.distinguished_name.push(kind, value);
+        params
+            .self_signed(&KeyPair::generate().unwrap())
+            .unwrap()
+            .into()
+    }
+
+    #[test]
+    fn a_name_counts_only_as_the_common_name_and_at_any_length() {
+        let long = "db.".repeat(50) + "example";
+        assert!(has_common_name(
+            &with_subject(DnType::CommonName, "DB"),
+            "db"
+        ));
+        assert!(has_common_name(
+            &with_subject(DnType::CommonName, &long),
+            &long
+        ));
+        assert!(!has_common_name(
+            &with_subject(DnType::CommonName, "db2"),
+            "db"
+        ));
+        // These are the bytes of a common name, inside another part of the subject.
+        let lookalike = "\x06\x03\x55\x04\x03\x0c\x02db";
+        assert!(!has_common_name(
+            &with_subject(DnType::OrganizationName, lookalike),
+            "db"
+        ));
+    }
 }
