@@ -5,7 +5,7 @@ use std::sync::Arc;
 use postgres::config::SslMode;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, SupportedProtocolVersion};
+use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::conninfo::Conninfo;
@@ -34,7 +34,12 @@ const MODES: [(&str, Mode); 6] = [
 impl Mode {
     pub fn of(info: &Conninfo) -> Result<Self> {
         match (info.get("sslmode"), info.get("sslrootcert")) {
-            (None, Some("system")) => Ok(Self::VerifyFull),
+            (None | Some("verify-full"), Some("system")) => Ok(Self::VerifyFull),
+            // Anyone can get a certificate from a public authority, so only the name proves anything.
+            (Some(_), Some("system")) => Err(Error::invalid(
+                "sslmode",
+                "must be verify-full with sslrootcert=system",
+            )),
             _ => info.choice("sslmode", &MODES),
         }
     }
@@ -54,7 +59,11 @@ pub(super) fn connector(info: &Conninfo, mode: Mode) -> Result<MakeRustlsConnect
     let file = |name| info.get(name).filter(|_| mode != Mode::Disable);
     let trust = match file("sslrootcert") {
         None if mode < Mode::VerifyCa => Trust::Anyone,
-        None | Some("system") => Trust::PublicRoots,
+        None => Trust::PublicRoots,
+        Some("system") => Trust::Named {
+            roots: system_roots()?,
+            checks_name: true,
+        },
         Some(file) => Trust::Named {
             roots: certificates("sslrootcert", file)?,
             checks_name: mode == Mode::VerifyFull,
@@ -79,6 +88,25 @@ pub(super) fn connector(info: &Conninfo, mode: Mode) -> Result<MakeRustlsConnect
     config.alpn_protocols = vec![b"postgresql".to_vec()];
     config.enable_sni = info.choice("sslsni", &[("1", true), ("0", false)])?;
     Ok(MakeRustlsConnect::new(config))
+}
+
+/// The machine's trust store, or what `SSL_CERT_FILE` and `SSL_CERT_DIR` name, as in OpenSSL.
+fn system_roots() -> Result<Vec<CertificateDer<'static>>> {
+    let found = rustls_native_certs::load_native_certs();
+    let mut roots = found.certs;
+    // One odd certificate among hundreds is no reason to trust none.
+    roots.retain(|it| RootCertStore::empty().add(it.clone()).is_ok());
+    if roots.is_empty() {
+        let cause = found
+            .errors
+            .first()
+            .map_or(String::new(), |it| format!(": {it}"));
+        return Err(Error::invalid(
+            "sslrootcert",
+            format!("the system's trust store has no certificate{cause}"),
+        ));
+    }
+    Ok(roots)
 }
 
 fn versions(info: &Conninfo) -> Result<Vec<&'static SupportedProtocolVersion>> {

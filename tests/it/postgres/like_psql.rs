@@ -242,6 +242,40 @@ fn the_same_inputs_reach_the_same_database_as_the_same_user_or_fail_alike() {
         );
     }
 
+    // Only psql 16 and later know `system`, so the expected values stand alone.
+    for (text, variables, expected) in [
+        (
+            "user=secure host=localhost",
+            "SSL_CERT_FILE=ours.pem",
+            Some("secure shop t"),
+        ),
+        (
+            "user=secure host=localhost",
+            "SSL_CERT_FILE=other.pem",
+            None,
+        ),
+        (
+            "user=secure host=localhost",
+            "SSL_CERT_FILE=absent.pem",
+            None,
+        ),
+        ("user=secure", "SSL_CERT_FILE=ours.pem", None),
+        ("user=plain sslmode=prefer", "SSL_CERT_FILE=ours.pem", None),
+        (
+            "user=plain",
+            "SSL_CERT_FILE=ours.pem;PGSSLMODE=disable",
+            None,
+        ),
+        (
+            "user=secure host=localhost sslmode=verify-ca",
+            "SSL_CERT_FILE=ours.pem",
+            None,
+        ),
+    ] {
+        let reached = rig.ours(&format!("{text} sslrootcert=system"), variables);
+        assert_eq!(reached.as_deref(), expected, "{text} {variables}");
+    }
+
     std::fs::create_dir(rig.home.dir.path().join(".postgresql")).unwrap();
     std::fs::rename(
         rig.home.dir.path().join("other.pem"),
