@@ -72,7 +72,11 @@ impl PostgresBuilder {
         self
     }
 
-    /// Refuses every write with [`Error::ReadOnly`], and so leaves a store in the format that it has.
+    /// Refuses every call that would change the store with [`Error::ReadOnly`], and so leaves it in
+    /// the format that it has.
+    ///
+    /// A read of the journal still gives their numbers to the changes that others have committed to
+    /// tracked tables, because it would otherwise miss them. Only on a standby is nothing written.
     pub fn read_only(mut self, is_read_only: bool) -> Self {
         self.is_read_only = is_read_only;
         self

@@ -233,11 +233,7 @@ fn shared_config(info: &Conninfo) -> Result<Config> {
     ];
     config
         .user(info.get("user").unwrap_or_default())
-        .application_name(
-            info.get("application_name")
-                .or(info.get("fallback_application_name"))
-                .unwrap_or("rowwatch"),
-        )
+        .application_name(&application_name(info))
         .channel_binding(info.choice("channel_binding", &bindings)?)
         .ssl_negotiation(info.choice("sslnegotiation", &negotiations)?)
         .keepalives(info.number("keepalives")? != Some(0))
@@ -259,6 +255,20 @@ fn shared_config(info: &Conninfo) -> Result<Config> {
     number("tcp_user_timeout", 30_000)?
         .map(|it| config.tcp_user_timeout(Duration::from_millis(it.into())));
     Ok(config)
+}
+
+/// The name as a server would store it. A name that comes back changed is then a sign of a pooler.
+fn application_name(info: &Conninfo) -> String {
+    let given = info
+        .get("application_name")
+        .or(info.get("fallback_application_name"));
+    let printable = |byte| match byte {
+        b' '..=b'~' => char::from(byte).to_string(),
+        _ => format!("\\x{byte:02x}"),
+    };
+    let mut name = String::from_iter(given.unwrap_or("rowwatch").bytes().map(printable));
+    name.truncate(MAX_IDENTIFIER_BYTES);
+    name
 }
 
 fn io_error(error: &Error) -> Option<&io::Error> {

@@ -227,3 +227,35 @@ fn tls_is_verified_as_asked_and_no_error_shows_the_password() {
         }
     }
 }
+
+#[cfg(feature = "journal")]
+#[test]
+fn no_application_name_makes_a_server_look_like_a_pooler() {
+    for name in ["k%C3%BCche", "a%09b", &"long".repeat(20)] {
+        let site = Site::postgres();
+        let url = format!("{}&application_name={name}", site.address).replace("?&", "?");
+        let journal = Journal::open(&Postgres::connect(&url).unwrap()).unwrap();
+        let _stream = journal.durable_stream("s", []).unwrap();
+        let holder = "SELECT state FROM pg_stat_activity JOIN pg_locks USING (pid) \
+                      WHERE datname = current_database() AND locktype = 'advisory'";
+        assert_eq!(site.select(holder), "idle", "{name}");
+    }
+}
+
+#[cfg(feature = "journal")]
+#[test]
+fn a_read_only_store_reads_tracked_changes_and_refuses_to_make_any() {
+    let site = Site::postgres();
+    site.sql("CREATE TABLE t (id INT PRIMARY KEY)");
+    site.journal().track("t").unwrap();
+    let reader = Journal::open(
+        &Postgres::builder()
+            .read_only(true)
+            .connect(&site.address)
+            .unwrap(),
+    )
+    .unwrap();
+    site.sql("INSERT INTO t VALUES (1)");
+    assert_eq!(types(&all(&reader, Query::all())), "t.insert");
+    assert!(matches!(reader.append(event("a")), Err(Error::ReadOnly)));
+}
