@@ -39,7 +39,7 @@ impl Default for PostgresBuilder {
 
 impl PostgresBuilder {
     /// The size of the pool: 10 by default, and at least 1. Beside it, one connection listens,
-    /// each durable reader has one for its name, and each worker one for its leases.
+    /// one holds the names of all durable readers, and each worker has one for its leases.
     pub fn max_connections(mut self, connections: usize) -> Self {
         self.max_connections = connections;
         self

@@ -93,6 +93,12 @@ impl Connection {
                 || self.call(|it| it.is_valid(HEALTH_CHECK_TIMEOUT)).is_ok())
     }
 
+    /// Ends the transaction that an error may have left open, and tells whether the connection still works.
+    pub fn recover(&mut self) -> bool {
+        self.open_transaction = None;
+        self.call(|client| client.batch_execute("ROLLBACK")).is_ok()
+    }
+
     /// The levels are named, since the server's default may be another.
     pub fn begin(&mut self, access: Access) -> Result<()> {
         self.open_transaction = Some(access);

@@ -41,6 +41,7 @@ use connection::Connection;
 use notify_thread::NotifyThread;
 use runtime::off_runtime;
 use server::Server;
+use session_lock::SessionLocks;
 use tracking::Occasion;
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
@@ -60,6 +61,7 @@ struct Shared {
     /// Started by the first reader that waits.
     notify_thread: Mutex<Option<NotifyThread>>,
     pool: Pool<Connection>,
+    locks: SessionLocks,
     replaced: AtomicU64,
     /// When the tracked tables were last found to need no mending.
     surveyed_at: Mutex<Option<Instant>>,
@@ -199,10 +201,7 @@ impl Driver for Shared {
     }
 
     fn exclusive(self: Arc<Self>, name: &str) -> Box<dyn Exclusive> {
-        Box::new(session_lock::SessionLock::new(
-            Arc::clone(&self.server),
-            name,
-        ))
+        self.locks.named(&self.server, name)
     }
 
     fn pool(&self) -> PoolInfo {
@@ -228,6 +227,7 @@ impl Shared {
         Self {
             notify_thread: None.into(),
             pool: Pool::new(settings.max_connections, "a connection"),
+            locks: SessionLocks::default(),
             replaced: 0.into(),
             surveyed_at: None.into(),
             server,
@@ -287,27 +287,35 @@ impl Shared {
         deadline: Instant,
         first: impl Fn(&mut Connection) -> Result<()>,
     ) -> Result<&'a mut Connection> {
-        if let Some(mut pooled) = slot.take() {
-            let (lifetime, idle) = (self.settings.max_lifetime, self.settings.health_check_after);
-            if pooled.is_fit(lifetime, idle) && first(&mut pooled).is_ok() {
-                return Ok(slot.insert(pooled));
-            }
+        let (lifetime, idle) = (self.settings.max_lifetime, self.settings.health_check_after);
+        if slot.take_if(|it| !it.is_fit(lifetime, idle)).is_some() {
             self.replaced.fetch_add(1, Ordering::Relaxed);
         }
         let mut failures = 0;
         loop {
+            let was_open = slot.is_some();
+            let error = match slot.take().map_or_else(|| self.server.connect(), Ok) {
+                Err(error) => error,
+                Ok(mut connection) => match first(&mut connection) {
+                    Ok(()) => return Ok(slot.insert(connection)),
+                    Err(error) => {
+                        *slot = connection.recover().then_some(connection);
+                        error
+                    }
+                },
+            };
+            if was_open && slot.is_none() {
+                log::info!("replacing a connection to PostgreSQL: {error}");
+                self.replaced.fetch_add(1, Ordering::Relaxed);
+                continue;
+            }
             failures += 1;
             let pause = Backoff::for_outages().pause(failures);
-            match self
-                .server
-                .connect()
-                .and_then(|mut it| first(&mut it).map(|()| it))
-            {
-                Err(error) if error.is_transient() && Instant::now() + pause < deadline => {
-                    std::thread::sleep(pause)
-                }
-                opened => return Ok(slot.insert(opened?)),
+            if !error.is_transient() || Instant::now() + pause >= deadline {
+                return Err(error);
             }
+            log::debug!("will try PostgreSQL again: {error}");
+            std::thread::sleep(pause);
         }
     }
 }

@@ -279,3 +279,41 @@ fn a_stream_goes_on_once_its_pruned_cursor_is_reset(site: &Site) {
             .contains("settings cannot be read")
     );
 }
+
+#[cfg(feature = "postgres")]
+#[test]
+fn streams_share_their_connections() {
+    struct Channel(Sender<()>);
+    impl Destination for Channel {
+        fn deliver(&mut self, _: &Batch<'_>) -> Result<(), HandlerError> {
+            Ok(self.0.send(())?)
+        }
+    }
+    let count = if std::env::var_os("ROWWATCH_LONG").is_some() {
+        1000
+    } else {
+        40
+    };
+    let cluster = crate::support::cluster::Cluster::new("fsync = off\nmax_connections = 20");
+    let streams =
+        Streams::open(&rowwatch::store::Postgres::connect(&cluster.url()).unwrap()).unwrap();
+    for name in 0..count {
+        streams
+            .upsert(
+                &name.to_string(),
+                &brisk(Target::custom("channel", ().into())),
+            )
+            .unwrap();
+    }
+    let (sender, delivered) = unbounded();
+    let server = streams.server().listen(([127, 0, 0, 1], 0));
+    let _server = server
+        .destination("channel", move |_| Ok(Channel(sender.clone())))
+        .start()
+        .unwrap();
+    let site = Site::new(|_| (cluster.url(), None));
+    append(&site.journal(), "a");
+    (0..count).for_each(|_| next(&delivered));
+    let holders = "SELECT count(DISTINCT pid), count(*) FROM pg_locks WHERE locktype = 'advisory'";
+    assert_eq!(site.select(holders), format!("1,{count}"));
+}

@@ -205,3 +205,50 @@ fn a_reader_notices_that_a_failover_has_lost_events_that_it_had_read() {
     assert!(matches!(poller.poll(), Err(Error::Diverged { .. })));
     assert_eq!(durable.recv().unwrap().len(), 100);
 }
+
+#[test]
+fn names_that_share_a_connection_are_held_and_lost_one_by_one() {
+    let site = Site::postgres();
+    let (ours, theirs) = (site.journal(), site.journal());
+    append(&ours, "a");
+    let [first, mut second, third] =
+        ["first", "second", "third"].map(|it| ours.durable_stream(it, []).unwrap());
+    let is_free = |journal: &Journal, name| journal.durable_stream(name, []).is_ok();
+    drop(first);
+    for journal in [&ours, &theirs] {
+        assert_eq!(
+            [is_free(journal, "first"), is_free(journal, "second")],
+            [true, false]
+        );
+    }
+
+    site.sql(CUT_OTHERS);
+    assert_eq!(types(&second.recv().unwrap()), "a");
+    eventually(|| is_free(&theirs, "third"));
+    // The holder of the lost lock must not let go of its successor's.
+    let _successor = ours.durable_stream("third", []).unwrap();
+    drop(third);
+    assert_eq!(
+        [is_free(&theirs, "second"), is_free(&theirs, "third")],
+        [false; 2]
+    );
+}
+
+#[test]
+fn a_failed_statement_does_not_cost_its_connection() {
+    let site = Site::postgres();
+    let store = site.store();
+    let (journal, pid) = (Journal::open(&store).unwrap(), || {
+        store.write(|tx| Ok::<_, Error>(super::select(tx.postgres()?, "SELECT pg_backend_pid()")))
+    });
+    let before = pid().unwrap();
+    site.sql("ALTER FUNCTION rowwatch_oldest_staged RENAME TO hidden");
+    assert!(
+        journal
+            .head()
+            .unwrap_err()
+            .to_string()
+            .contains("rowwatch_oldest_staged")
+    );
+    assert_eq!(pid().unwrap(), before);
+}

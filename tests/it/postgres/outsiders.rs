@@ -70,6 +70,40 @@ fn everything_works_behind_pgbouncer_in_transaction_mode() {
     );
     drop(stream);
     assert!(site.journal().durable_stream("s", []).is_ok());
+
+    // More names than the pooler has sessions outlast the server's timeouts, and are let go singly.
+    site.sql(
+        "ALTER DATABASE postgres SET idle_in_transaction_session_timeout = '1s';
+         DO $$ BEGIN ALTER DATABASE postgres SET transaction_timeout = '1s';
+         EXCEPTION WHEN undefined_object THEN END $$",
+    );
+    let mut admin = crate::support::cluster::connect(&cluster.url());
+    let others =
+        "FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid != pg_backend_pid()";
+    admin
+        .batch_execute(&format!("SELECT pg_terminate_backend(pid) {others}"))
+        .unwrap();
+    eventually(|| super::select(&mut admin, &format!("SELECT count(*) {others}")) == "0");
+    let journal = site.journal();
+    let mut held =
+        Vec::from_iter((0..8).map(|it| journal.durable_stream(&it.to_string(), []).unwrap()));
+    let is_old = format!("SELECT count(*) {others} AND xact_start < now() - interval '1.5 s'");
+    eventually(|| super::select(&mut admin, &is_old) == "1");
+    held.pop();
+    let is_free = |name| site.journal().durable_stream(name, []).is_ok();
+    assert_eq!([is_free("7"), is_free("6")], [true, false]);
+    drop(held);
+    let locks = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'";
+    assert_eq!(super::select(&mut admin, locks), "0");
+
+    // The pooler closes the session of a holder that has died, so no lock stays behind in its pool.
+    let holder = Process::start(&mut site.command("tail", &["--cursor", "killed"]));
+    holder.line();
+    drop(holder);
+    eventually(|| super::select(&mut admin, locks) == "0");
+    admin
+        .batch_execute("ALTER DATABASE postgres RESET ALL")
+        .unwrap();
     site.sql("INSERT INTO t VALUES (1)");
     assert_eq!(
         site.run("tail", &["--cursor", "c", "--no-follow"])
