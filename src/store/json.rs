@@ -21,8 +21,83 @@ pub(crate) fn encode(what: &'static str, value: &(impl Serialize + ?Sized)) -> R
 /// Keeps the text as it is, but on one line.
 pub(crate) fn accept(what: &'static str, text: &str) -> Result<String> {
     let text = within_limits(what, text.trim_start_matches('\u{feff}').trim().to_owned())?;
-    serde_json::from_str::<&RawValue>(&text)?;
-    Ok(text)
+    match serde_json::from_str::<&RawValue>(&text) {
+        Ok(_) => Ok(text),
+        Err(error) => Err(explain(&text, error)),
+    }
+}
+
+/// Names what other languages allow and JSON does not, where the parser says only what it expected.
+pub(crate) fn explain(text: &str, error: serde_json::Error) -> Error {
+    let mistake = error
+        .is_syntax()
+        .then(|| mistake_at(text, &error))
+        .flatten();
+    let place = format!("at line {} column {}", error.line(), error.column());
+    match mistake {
+        Some((what, remedy)) => {
+            serde_json::Error::custom(format!("{what} {place}: {remedy}")).into()
+        }
+        None => error.into(),
+    }
+}
+
+/// What is wrong at the place of the error, and what to do about it.
+fn mistake_at(text: &str, error: &serde_json::Error) -> Option<(&'static str, &'static str)> {
+    let lines_before = text
+        .split_inclusive('\n')
+        .take(error.line().checked_sub(1)?);
+    let offset = lines_before.map(str::len).sum::<usize>() + error.column().checked_sub(1)?;
+    let (before, rest) = text.split_at(text.floor_char_boundary(offset));
+    let mut strings = Strings::default();
+    if before
+        .bytes()
+        .fold(false, |_, it| strings.is_open_after(it))
+    {
+        return None;
+    }
+    // The parser goes as far into `nan` as it looks like `null`.
+    let is_letter = |it: char| it.is_ascii_alphabetic();
+    let before = before.trim_end_matches(is_letter);
+    let word = text[before.len()..]
+        .split(|it| !is_letter(it))
+        .next()?
+        .to_ascii_lowercase();
+    let previous = before.trim_end().chars().next_back();
+    let is_key = text[before.len() + word.len()..]
+        .trim_start()
+        .starts_with(':');
+    Some(match (&*word, rest.chars().next()?) {
+        ("", '/') if rest.starts_with("//") || rest.starts_with("/*") => {
+            ("a comment", "JSON has none, so remove it")
+        }
+        ("", '`') if rest.starts_with("```") => {
+            ("a fence of Markdown", "remove the lines with ```")
+        }
+        ("", '#') => ("a comment", "JSON has none, so remove it"),
+        ("", ']' | '}') if previous == Some(',') => ("a trailing comma", "remove it"),
+        ("", ',') if rest[1..].trim().is_empty() => ("a trailing comma", "remove it"),
+        ("", '\'' | '‘' | '’' | '“' | '”') => (
+            "a quote that is not \"",
+            "JSON takes only straight double quotes",
+        ),
+        ("", _) => return None,
+        _ if is_key => ("a key without quotes", "put it in double quotes"),
+        ("nan", _) => ("NaN", "JSON has no such number, so write null or a string"),
+        ("inf" | "infinity", _) => (
+            "Infinity",
+            "JSON has no such number, so write null or a string",
+        ),
+        ("true" | "false" | "null" | "none" | "undefined", _)
+            if !text[before.len()..].starts_with(&word) || word == "undefined" =>
+        {
+            (
+                "a word of another language",
+                "JSON has true, false and null, in lower case",
+            )
+        }
+        _ => return None,
+    })
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(text: &str) -> Result<T> {

@@ -45,6 +45,10 @@ pub struct JsonLines<R> {
     blamed: u64,
     /// The bytes and the number of the documents in the batch so far.
     batch: (usize, usize),
+    /// Where each further line of the last document begins in it, and that line's number.
+    joints: Vec<(usize, u64)>,
+    documents: u64,
+    began_with_array: bool,
 }
 
 impl<R: Read> JsonLines<R> {
@@ -66,6 +70,9 @@ impl<R: Read> JsonLines<R> {
             number: 0,
             blamed: 0,
             batch: (0, 0),
+            joints: Vec::new(),
+            documents: 0,
+            began_with_array: false,
         })
     }
 
@@ -83,11 +90,16 @@ impl<R: Read> JsonLines<R> {
     }
 
     /// The next JSON document, which may go on over several lines if it is pretty-printed. It is
-    /// not checked, beyond finding its end.
+    /// not checked, beyond finding its end. An input that is one array is one document, and a
+    /// warning in the log says how to split it.
     pub fn next_document(&mut self) -> Result<Option<String>> {
         let Some(mut document) = self.next_line()? else {
+            self.warn_of_lone_array();
             return Ok(None);
         };
+        self.documents += 1;
+        self.began_with_array = self.documents == 1 && document.starts_with('[');
+        let mut joints = Vec::new();
         let (first, mut open) = (self.number, json::open_brackets(0, &document));
         while open > 0
             && document.len() <= json::MAX_BYTES
@@ -95,9 +107,13 @@ impl<R: Read> JsonLines<R> {
         {
             open = json::open_brackets(open, &line);
             document.push(' ');
+            joints.push((document.len(), self.number));
             document += &line;
         }
-        self.blamed = first;
+        (self.blamed, self.joints) = (first, joints);
+        if document.len() > json::MAX_BYTES {
+            self.warn_of_lone_array();
+        }
         Ok(Some(document))
     }
 
@@ -127,19 +143,39 @@ impl<R: Read> JsonLines<R> {
         Ok(Some(document))
     }
 
+    fn warn_of_lone_array(&mut self) {
+        if std::mem::take(&mut self.began_with_array) {
+            log::warn!(
+                "the input is one JSON array, which counts as one document: \
+                 for one document for each element, pipe it through `jq -c '.[]'`"
+            );
+        }
+    }
+
     /// An [`Error::BadRecord`] for the line that was read last, or on which the last document began.
     pub fn blame(&self, problem: impl std::fmt::Display) -> Error {
-        // serde_json counts from the start of the line that it was given.
-        let problem = problem
-            .to_string()
-            .replace(" at line 1 column ", " at column ");
+        let problem = self.locate(&problem.to_string());
         Error::BadRecord {
             line: self.blamed,
             problem: problem.into(),
         }
     }
 
+    /// The parser counts columns in the text that it was given, in which a document's lines are joined.
+    fn locate(&self, problem: &str) -> String {
+        let Some((start, rest)) = problem.split_once(" at line 1 column ") else {
+            return problem.to_owned();
+        };
+        let end = rest.trim_start_matches(|it: char| it.is_ascii_digit());
+        let column: usize = rest[..rest.len() - end.len()].parse().unwrap_or(0);
+        match self.joints.iter().rfind(|it| it.0 < column) {
+            Some((_, line)) => format!("{start} in line {line}{end}"),
+            None => format!("{start} at column {rest}"),
+        }
+    }
+
     fn next_raw_line(&mut self) -> Result<Option<String>> {
+        self.joints.clear();
         self.number += 1;
         self.blamed = self.number;
         let (mut narrow, mut wide) = (Vec::new(), Vec::new());
@@ -151,6 +187,12 @@ impl<R: Read> JsonLines<R> {
                 (Some(0x0a), true) => {}
                 (None | Some(0x0a | 0x0d), _) => break,
                 _ if narrow.len() + wide.len() >= self.max_line_bytes => {
+                    let first = narrow
+                        .first()
+                        .map(|&it| u16::from(it))
+                        .or(wide.first().copied());
+                    self.began_with_array = self.number == 1 && first == Some(b'['.into());
+                    self.warn_of_lone_array();
                     return Err(self.blame(format!(
                         "over the limit of {} MiB",
                         self.max_line_bytes >> 20

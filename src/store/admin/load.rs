@@ -79,7 +79,8 @@ impl Store {
 }
 
 fn read_header(line: &str) -> Result<Header> {
-    let mut members: Members<'_> = serde_json::from_str(line)?;
+    let mut members: Members<'_> =
+        serde_json::from_str(line).map_err(|error| json::explain(line, error))?;
     if take::<String>(&mut members, "record").ok().as_deref() != Some("header") {
         return Err(Error::invalid(
             "dump",
@@ -137,7 +138,8 @@ fn load_record(
     inserts: &[String],
     earlier: u64,
 ) -> Result<bool> {
-    let mut members: Members<'_> = serde_json::from_str(line)?;
+    let mut members: Members<'_> =
+        serde_json::from_str(line).map_err(|error| json::explain(line, error))?;
     let name: String = take(&mut members, "record")?;
     if name == "end" {
         return match take::<u64>(&mut members, "records").unwrap_or(earlier) {

@@ -5,6 +5,8 @@ mod collations;
 mod delivery;
 #[cfg(feature = "full")]
 mod formats;
+#[cfg(feature = "full")]
+mod input;
 #[cfg(all(feature = "full", unix))]
 mod jobs;
 #[cfg(feature = "full")]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rowwatch::jobs::{Jobs, NewJob};
 use rowwatch::store::{Backoff, JsonLines};
 
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
 use crate::place::{Access, Place};
 use crate::{output, values};
 
@@ -66,6 +66,7 @@ pub struct JobArguments {
 
 impl JobArguments {
     pub fn to_jobs(&self) -> Outcome<Vec<NewJob>> {
+        self.check_queue()?;
         if self.json != "-" {
             return Ok(vec![self.with_payload(&self.json)?]);
         }
@@ -86,6 +87,16 @@ impl JobArguments {
         match jobs.is_empty() {
             true => Err(input.blame("the input is empty").into()),
             false => Ok(jobs),
+        }
+    }
+
+    /// The queue's name is also the job's by default, and would be blamed as that.
+    fn check_queue(&self) -> Outcome {
+        match NewJob::from_json(&self.queue, "null") {
+            Err(rowwatch::Error::InvalidArgument { problem, .. }) => {
+                Err(Failure::of("invalid queue name", problem))
+            }
+            _ => Ok(()),
         }
     }
 
