@@ -46,6 +46,16 @@ impl Failure {
         }
     }
 
+    /// The error for a dead letter, which outlives the stream's own record of the answer.
+    pub fn with_answer(&self) -> String {
+        match &self.answer {
+            Some(answer) if !self.error.contains(answer) => {
+                format!("{}. The answer was: {answer}", self.error)
+            }
+            _ => self.error.clone(),
+        }
+    }
+
     /// An error that is a `Failure` already stays as it is.
     pub fn catch<T>(work: impl FnOnce() -> Result<T, HandlerError>) -> Result<T, Self> {
         let outcome = catch(work).unwrap_or_else(|panic| Err(panic.into()));

@@ -28,7 +28,7 @@ pub use webhook::{Method, Webhook};
 
 use crate::error::{Error, Result};
 use crate::journal::{Cursor, Journal, Start};
-use crate::store::tables::streams;
+use crate::store::tables::streams::{self, cursor_name};
 use crate::store::{Backend, Tx, json};
 use status::Dispatched;
 
@@ -132,8 +132,4 @@ impl Streams {
 fn revise(tx: &mut Tx<'_>, name: &str, is_running: Option<bool>) -> Result<()> {
     let found = streams::revise(tx, name, is_running)?.then_some(());
     found.ok_or_else(|| Error::not_found("stream", name))
-}
-
-fn cursor_name(stream: &str) -> String {
-    format!("stream:{stream}")
 }

@@ -243,14 +243,14 @@ impl RetryPolicy {
         failure: &Failure,
     ) -> Step {
         if failure.advice != Advice::Stop {
-            runner.bury(events, through, &failure.error)?;
+            runner.bury(events, through, &failure.with_answer())?;
         }
         self.heed(runner, failure, Duration::ZERO, None)
     }
 
     fn replay(&mut self, runner: &mut Runner, LetterRow { id, event, .. }: LetterRow) -> Step {
         let failure = self.send(runner, &[Event(event)])?;
-        runner.end_replay(id, failure.as_ref().map(|it| &*it.error))?;
+        runner.end_replay(id, failure.as_ref().map(Failure::with_answer).as_deref())?;
         failure.map_or(Ok(()), |it| self.heed(runner, &it, Duration::ZERO, None))
     }
 
@@ -266,7 +266,8 @@ impl RetryPolicy {
         let deadline = time::deadline(match failure.advice {
             Advice::Wait(asked) => pause.max(asked),
             Advice::Stop => {
-                runner.note_failure(&failure.error, failure.answer.as_deref(), false)?;
+                // It counts as blocked, because nobody here has chosen to stop it.
+                runner.note_failure(&failure.error, failure.answer.as_deref(), true)?;
                 let Courier { name, revision, .. } = &self.courier;
                 runner
                     .store

@@ -73,7 +73,7 @@ pub struct StreamInfo {
     pub attempts: u32,
     /// The last failure, even if successes have followed.
     pub error: Option<String>,
-    /// When that was.
+    /// When that was, unless it is that the stream cannot run at all.
     #[serde(serialize_with = "time::serialize")]
     pub error_at: Option<SystemTime>,
     /// The status and the first 500 bytes of a webhook's answer then, with the request's secrets hidden.
@@ -103,9 +103,10 @@ impl StreamInfo {
 
 pub(super) fn list(tx: &mut Tx<'_>, dispatched: &Dispatched) -> Result<Vec<StreamInfo>> {
     let (cursors, head) = (cursors::list(tx)?, events::bounds(tx)?.head);
+    let cursors: HashMap<&str, _> = cursors.iter().map(|it| (&*it.name, it)).collect();
     let rows = streams::list(tx)?;
     let status = |row: streams::StreamRow| {
-        let cursor = cursors.iter().find(|it| it.name == cursor_name(&row.name));
+        let cursor = cursors.get(&*cursor_name(&row.name)).copied();
         let checkpoint = cursor.map_or(0, |it| it.position);
         let sent = dispatched
             .lock()
@@ -126,18 +127,20 @@ pub(super) fn list(tx: &mut Tx<'_>, dispatched: &Dispatched) -> Result<Vec<Strea
             Some(_) => StreamStatus::Running,
             None => StreamStatus::Blocked,
         };
-        let error = match cursor {
+        let answers = cursors::answers(tx, &cursor_name(&row.name))?;
+        let success_at = answers.success_at.map(time::system);
+        let obstacle = bad_settings.or(match cursor {
             None => Some("its cursor was deleted: reset the stream".into()),
             Some(it) if it.is_pruned => {
                 Some("events that it had not delivered were pruned: reset the stream".into())
             }
-            Some(it) => it.error.clone(),
+            Some(_) => None,
+        });
+        // The time and the answer of an earlier failure do not belong to an obstacle.
+        let (error, error_at, error_answer) = match (obstacle, cursor) {
+            (None, Some(it)) => (it.error.clone(), it.error_at, answers.at_error),
+            (obstacle, _) => (obstacle, None, None),
         };
-        let answers = cursors::answers(tx, &cursor_name(&row.name))?;
-        let (error_at, success_at) = (
-            cursor.and_then(|it| it.error_at),
-            answers.success_at.map(time::system),
-        );
         let dead_letters = dead_letters::count_unresolved_of(tx, &cursor_name(&row.name))?;
         let is_setting_aside =
             status == StreamStatus::Running && dead_letters > 0 && error_at > success_at;
@@ -145,9 +148,9 @@ pub(super) fn list(tx: &mut Tx<'_>, dispatched: &Dispatched) -> Result<Vec<Strea
             status,
             warning: is_setting_aside.then_some(StreamWarning::SettingAside),
             attempts: cursor.map_or(0, |it| it.attempts),
-            error: bad_settings.or(error),
+            error,
             error_at,
-            error_answer: answers.at_error,
+            error_answer,
             success_at,
             success_answer: answers.at_success,
             dead_letters,

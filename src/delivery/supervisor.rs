@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::courier::Outlets;
 use super::{Streams, cursor_name, retry};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::journal::Consumer;
-use crate::store::tables::streams;
-use crate::store::{Stop, Wake, time};
+use crate::store::tables::{cursors, streams};
+use crate::store::{Stop, Wake, json, time};
 
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -85,6 +85,13 @@ impl Supervisor {
             let key = (row.name.clone(), row.revision);
             if !self.running.contains_key(&key) {
                 let started = retry::start(&self.streams, &self.outlets, row);
+                if let Err(error @ (Error::Json(_) | Error::InvalidArgument { .. })) = &started {
+                    let (cursor, error) = (cursor_name(&row.name), json::describe(error));
+                    self.streams
+                        .journal
+                        .store
+                        .change(|tx| cursors::block(tx, &cursor, &error))?;
+                }
                 outcome =
                     outcome.and(started.map(|consumer| drop(self.running.insert(key, consumer))));
             }

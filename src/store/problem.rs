@@ -9,7 +9,8 @@ use serde::Serialize;
 #[serde(tag = "kind", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Problem {
-    /// A consumer or stream has run out of retries.
+    /// A consumer or stream has run out of retries, or a stream was stopped by its receiver or has
+    /// lost its cursor.
     #[non_exhaustive]
     Blocked {
         /// Its name.
@@ -81,13 +82,14 @@ impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Blocked { cursor } => {
-                write!(f, "the cursor {cursor:?} is blocked by a failing batch")
+                write!(f, "the cursor {cursor:?} is blocked by a failing batch: mend what its last error names and start it if it was stopped, \
+                 or reset it past the batch")
             }
             Self::Pruned { cursor } => {
-                write!(f, "the cursor {cursor:?} has lost events to pruning")
+                write!(f, "the cursor {cursor:?} has lost events to pruning: rebuild what it feeds, and reset it")
             }
-            Self::Lagging { cursor } => write!(f, "the cursor {cursor:?} is too far behind"),
-            Self::DeadLetters => f.write_str("dead letters wait to be replayed or deleted"),
+            Self::Lagging { cursor } => write!(f, "the cursor {cursor:?} is too far behind: start its consumer, or delete it if nobody uses it"),
+            Self::DeadLetters => f.write_str("dead letters wait to be replayed or deleted: mend what their errors name, and replay them"),
             Self::StaleTriggers { table } => write!(
                 f,
                 "the triggers of {table:?} do not fit it: run `rowwatch migrate`"
@@ -111,10 +113,10 @@ impl fmt::Display for Problem {
             ),
             Self::Waiting { queue } => write!(
                 f,
-                "a job of the queue {queue:?} has waited too long for a worker"
+                "a job of the queue {queue:?} has waited too long for a worker: start more workers"
             ),
             Self::Abandoned { queue } => {
-                write!(f, "the queue {queue:?} has an abandoned job and no worker")
+                write!(f, "the queue {queue:?} has an abandoned job and no worker: start one")
             }
         }
     }

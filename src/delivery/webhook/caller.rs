@@ -29,6 +29,7 @@ pub(in crate::delivery) struct Caller {
     url: Uri,
     headers: HeaderMap,
     signer: Option<Signer>,
+    timeout: Duration,
     /// What listings hide, and so must an answer that is shown.
     secrets: Vec<String>,
 }
@@ -38,8 +39,9 @@ impl Caller {
         if !(1..=LONGEST_TIMEOUT_MS).contains(&webhook.timeout_ms) {
             return Err(Error::invalid("timeout", "must be from 1 ms to 1 h"));
         }
+        let timeout = Duration::from_millis(webhook.timeout_ms);
         let config = Agent::config_builder()
-            .timeout_global(Some(Duration::from_millis(webhook.timeout_ms)))
+            .timeout_global(Some(timeout))
             .http_status_as_error(false)
             .max_redirects(0)
             .proxy(None)
@@ -82,6 +84,7 @@ impl Caller {
             url,
             headers,
             signer,
+            timeout,
         })
     }
 
@@ -105,7 +108,10 @@ impl Caller {
                 signer.sign(batch.id(), &timestamp, &body),
             );
         }
-        let mut answer = self.agent.run(request.body(body)?)?;
+        let mut answer = self
+            .agent
+            .run(request.body(body)?)
+            .map_err(|error| self.explain(&error))?;
         let (status, mut body) = (answer.status(), Vec::new());
         let _ = answer
             .body_mut()
@@ -128,6 +134,22 @@ impl Caller {
             answer: Some(shown),
         }
         .into())
+    }
+
+    /// The client's own texts, such as `timeout: global`, are in its own terms.
+    fn explain(&self, error: &ureq::Error) -> String {
+        match error {
+            ureq::Error::Timeout(_) => {
+                format!(
+                    "the webhook did not answer within its timeout of {:?}",
+                    self.timeout
+                )
+            }
+            ureq::Error::HostNotFound => "the webhook's host name was not found".to_owned(),
+            ureq::Error::Io(cause) => format!("the connection to the webhook failed: {cause}"),
+            ureq::Error::Protocol(cause) => format!("the webhook's answer is not HTTP: {cause}"),
+            other => format!("the request to the webhook failed: {other}"),
+        }
     }
 }
 

@@ -1,12 +1,13 @@
 //! The figures that an operator watches.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use serde::Serialize;
 
 use crate::connections::Usage;
 use crate::error::Result;
-use crate::store::tables::{cursors, dead_letters, events, queues};
+use crate::store::tables::{cursors, dead_letters, events, queues, streams};
 use crate::store::tracker::Recording;
 use crate::store::{CursorInfo, Problem, QueueInfo, Store, Tx, schema, time};
 
@@ -141,6 +142,13 @@ impl Status {
             if it.is_pruned {
                 self.problems.push(Problem::Pruned { cursor });
             } else if it.is_blocked {
+                self.problems.push(Problem::Blocked { cursor });
+            }
+        }
+        let cursors = HashSet::<&str>::from_iter(self.cursors.iter().map(|it| &*it.name));
+        for stream in streams::list(tx)?.iter().filter(|it| it.is_running) {
+            let cursor = streams::cursor_name(&stream.name);
+            if !cursors.contains(&*cursor) {
                 self.problems.push(Problem::Blocked { cursor });
             }
         }

@@ -161,6 +161,7 @@ pub(crate) fn answers(tx: &mut Tx<'_>, name: &str) -> Result<Answers> {
     Ok(answers.unwrap_or_default())
 }
 
+/// A cursor that is blocked stays so until it moves, although a restart gives it new retries.
 pub(crate) fn note_failure(
     tx: &mut Tx<'_>,
     name: &str,
@@ -168,11 +169,19 @@ pub(crate) fn note_failure(
     (error, answer): (&str, Option<&str>),
     is_blocked: bool,
 ) -> Result<()> {
-    let sql = "UPDATE rowwatch_cursors SET attempts = attempts + 1, blocked = ?3, error = ?4, error_at = ?5, error_answer = ?6 \
-               WHERE name = ?1 AND token = ?2";
+    let sql = "UPDATE rowwatch_cursors SET attempts = attempts + 1, blocked = CASE WHEN ?3 = 0 THEN blocked ELSE 1 END, \
+               error = ?4, error_at = ?5, error_answer = ?6 WHERE name = ?1 AND token = ?2";
     let now = tx.now()?;
     tx.execute(sql, params![name, token, is_blocked, error, now, answer])
         .map(drop)
+}
+
+/// For a reader that cannot even be started, and so holds no token.
+pub(crate) fn block(tx: &mut Tx<'_>, name: &str, error: &str) -> Result<()> {
+    let sql = "UPDATE rowwatch_cursors SET attempts = attempts + 1, blocked = 1, error = ?2, error_at = ?3, \
+               error_answer = NULL WHERE name = ?1 AND blocked = 0";
+    let now = tx.now()?;
+    tx.execute(sql, params![name, error, now]).map(drop)
 }
 
 pub(crate) fn reset(tx: &mut Tx<'_>, name: &str, to: ResumePoint) -> Result<bool> {

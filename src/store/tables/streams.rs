@@ -4,6 +4,10 @@ use crate::error::Result;
 use crate::store::Tx;
 use crate::store::sql::params;
 
+pub(crate) fn cursor_name(stream: &str) -> String {
+    format!("stream:{stream}")
+}
+
 pub(crate) struct StreamRow {
     pub name: String,
     pub is_running: bool,

@@ -18,6 +18,7 @@ on_each_backend!(
     a_batch_does_not_grow_over_a_restart,
     credentials_and_two_secrets_are_sent_and_never_shown,
     a_streams_state_says_what_is_so,
+    a_stream_that_cannot_deliver_is_unhealthy_until_it_does,
 );
 
 fn retry_after_is_waited_for_and_410_stops_the_stream(site: &Site) {
@@ -80,9 +81,16 @@ fn an_event_that_is_refused_goes_to_the_dead_letters_alone(site: &Site) {
         .on_failure(OnFailure::DeadLetter);
     append(&post.journal, "a b c");
     post.streams.upsert("s", &config).unwrap();
-    let answers = ["422 No", "200 OK", "422 No", "200 OK"].map(|it| hook.next().answer(it).seqs());
+    let answers = ["422 No", "200 OK", "422 No", "200 OK"]
+        .map(|it| hook.next().answer_with(it, "why").seqs());
     assert_eq!(answers, [&[1, 2, 3][..], &[1], &[2], &[3]]);
     assert_eq!(post.status_when(|it| it.checkpoint == 3).warning, None);
+    let letter = post.journal.dead_letters().next().unwrap().unwrap();
+    assert!(
+        letter
+            .error
+            .ends_with("The answer was: 422 Unprocessable Entity why")
+    );
 
     // An outage says nothing about single events.
     post.journal
@@ -186,4 +194,49 @@ fn a_streams_state_says_what_is_so(site: &Site) {
             .unwrap()
             .contains("were pruned")
     );
+}
+
+fn a_stream_that_cannot_deliver_is_unhealthy_until_it_does(site: &Site) {
+    let (post, hook, store) = (site.post(|it| it), Receiver::new(), site.store());
+    let is_healthy = || {
+        let metric = post
+            .call("GET /metrics", "", "")
+            .1
+            .contains("\nrowwatch_healthy 1");
+        assert_eq!(store.status().unwrap().is_healthy(), metric);
+        metric
+    };
+    let config = brisk(Webhook::new(&hook.url))
+        .backoff(Backoff::fixed(HOUR))
+        .blocked_retry(HOUR);
+    post.streams.upsert("s", &config).unwrap();
+    append(&post.journal, "a");
+    hook.next().answer("410 Gone");
+    post.status_when(|it| it.status == StreamStatus::Stopped);
+    assert!(!is_healthy());
+
+    // A start gives the stream a new retry timeout, which is no sign of health.
+    post.streams.start("s").unwrap();
+    hook.next().answer("500 Oops");
+    assert_eq!(
+        post.status_when(|it| it.attempts == 2).status,
+        StreamStatus::Blocked
+    );
+    assert!(!is_healthy());
+    post.streams.start("s").unwrap();
+    hook.next().answer("200 OK");
+    post.status_when(|it| it.checkpoint == 1);
+    assert!(is_healthy());
+
+    post.journal.delete_cursor("stream:s").unwrap();
+    assert!(!is_healthy());
+    post.streams.stop("s").unwrap();
+    assert!(is_healthy());
+
+    post.streams
+        .reset("s", rowwatch::journal::Start::Head)
+        .unwrap();
+    site.sql(r#"UPDATE rowwatch_streams SET config = '{"batch_size": "many"}'"#);
+    post.streams.start("s").unwrap();
+    crate::support::site::eventually(|| !store.status().unwrap().is_healthy());
 }
