@@ -92,7 +92,7 @@ pub struct Poller {
     wake: Option<Wake>,
     mending: Mending,
     /// The last event that it has passed.
-    pub(super) landmark: Option<Landmark>,
+    pub(crate) landmark: Option<Landmark>,
 }
 
 impl Poller {

@@ -10,7 +10,6 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use slab::Slab;
 
-use super::http::{self, Response};
 use super::routes::Site;
 
 /// Dropping it closes every connection and joins the threads.
@@ -63,7 +62,7 @@ fn accept(acceptor: &TcpListener, site: &Site, max_connections: usize, is_closed
             let socket = match socket {
                 Ok(socket) if open.lock().len() < max_connections => Arc::new(socket),
                 Ok(socket) => {
-                    http::turn_away(&socket, &Response::error(503, "too many connections"));
+                    site.turn_away(&socket);
                     continue;
                 }
                 Err(error) => {

@@ -1,6 +1,6 @@
 //! Who may use the server.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use subtle::ConstantTimeEq;
 use ureq::http::uri::Authority;
@@ -36,6 +36,12 @@ impl Guard {
             (authority, []) if request.is_http_1_0 => authority.unwrap_or("localhost"),
             _ => return Err(Response::error(400, "a request needs one Host")),
         };
+        if !request.headers("host").chain([host]).all(is_host) {
+            return Err(Response::error(
+                400,
+                "Host must be a name or an address, with or without a port",
+            ));
+        }
         if !self.allows_host(host) {
             return Err(Response::error(
                 403,
@@ -109,11 +115,7 @@ impl Guard {
     }
 
     fn allows_host(&self, host: &str) -> bool {
-        let Some(authority) = host
-            .parse::<Authority>()
-            .ok()
-            .filter(|_| !host.contains('@'))
-        else {
+        let Ok(authority) = host.parse::<Authority>() else {
             return false;
         };
         let is_named = |name: &str| {
@@ -124,4 +126,20 @@ impl Guard {
             || is_named("localhost")
             || self.hosts.iter().any(|it| is_named(it))
     }
+}
+
+/// The parser also takes a user, and anything as a port or between brackets.
+fn is_host(text: &str) -> bool {
+    let Ok(authority) = text.parse::<Authority>() else {
+        return false;
+    };
+    let is_port = |rest: &str| {
+        let digits = rest.strip_prefix(':');
+        rest.is_empty() || digits.is_some_and(|it| it.bytes().all(|it| it.is_ascii_digit()))
+    };
+    let name = authority.host();
+    let literal = name.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
+    !name.is_empty()
+        && text.strip_prefix(name).is_some_and(is_port)
+        && literal.is_none_or(|it| it.parse::<Ipv6Addr>().is_ok())
 }

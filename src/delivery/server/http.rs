@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpStream};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
@@ -18,7 +18,8 @@ pub(super) struct Request {
     pub method: String,
     /// Still percent-encoded.
     pub path: String,
-    query: String,
+    /// The names and values of its parameters, decoded.
+    pub query: Vec<(String, String)>,
     /// The authority of a target such as `http://host/path`, which counts instead of `Host`.
     pub authority: Option<String>,
     pub is_http_1_0: bool,
@@ -67,7 +68,9 @@ impl Request {
                 path: if path.is_empty() { "/" } else { path }.to_owned(),
                 authority: authority.map(str::to_owned),
                 is_http_1_0: head.version == Some(0),
-                query: query.to_owned(),
+                query: form_urlencoded::parse(query.as_bytes())
+                    .into_owned()
+                    .collect(),
                 headers: head.headers.iter().map(header).collect(),
                 unread: bytes[length..].to_vec(),
                 deadline,
@@ -88,19 +91,8 @@ impl Request {
     }
 
     pub fn parameters(&self, name: &str) -> impl Iterator<Item = String> {
-        let pairs = self
-            .query
-            .split('&')
-            .filter_map(|pair| pair.split_once('='));
-        pairs
-            .filter(move |it| it.0 == name)
-            .map(|it| decode(&it.1.replace('+', " ")))
-    }
-
-    /// One without a value comes as an empty name.
-    pub fn parameter_names(&self) -> impl Iterator<Item = &str> {
-        let pairs = self.query.split('&').filter(|it| !it.is_empty());
-        pairs.map(|it| it.split_once('=').unwrap_or_default().0)
+        let pairs = self.query.iter().filter(move |it| it.0 == name);
+        pairs.map(|it| it.1.clone())
     }
 
     /// Whether a header has this word in its list.
@@ -110,26 +102,44 @@ impl Request {
             .any(|it| it.trim().eq_ignore_ascii_case(word))
     }
 
-    pub fn body(&mut self, mut socket: &TcpStream) -> Result<Vec<u8>, Response> {
-        let [lengths, codings] =
-            ["content-length", "transfer-encoding"].map(|it| Vec::from_iter(self.headers(it)));
-        let length = match (&lengths[..], &codings[..]) {
-            ([], []) => Some(0),
-            ([length], [])
-                if length.bytes().all(|it| it.is_ascii_digit()) && !length.is_empty() =>
-            {
-                Some(
-                    length
-                        .parse()
-                        .ok()
-                        .filter(|&it| it <= MAX_BODY_BYTES)
-                        .ok_or_else(too_large)?,
-                )
+    /// The length of the body, or `None` if it comes in chunks.
+    pub fn body_length(&self) -> Result<Option<usize>, Response> {
+        let lengths = Vec::from_iter(self.headers("content-length"));
+        if self.header("transfer-encoding").is_none() {
+            return match lengths[..] {
+                [] => Ok(Some(0)),
+                [length] if !length.is_empty() && length.bytes().all(|it| it.is_ascii_digit()) => {
+                    Ok(Some(length.parse().unwrap_or(usize::MAX)))
+                }
+                _ => Err(Response::error(400, "invalid Content-Length")),
+            };
+        }
+        let codings = self
+            .headers("transfer-encoding")
+            .flat_map(|it| it.split(','));
+        let codings = codings.map(str::trim).filter(|it| !it.is_empty());
+        let are_chunked = Vec::from_iter(codings.map(|it| it.eq_ignore_ascii_case("chunked")));
+        match are_chunked[..] {
+            _ if !lengths.is_empty() || self.is_http_1_0 => Err(Response::error(
+                400,
+                "Transfer-Encoding needs HTTP/1.1, and no Content-Length",
+            )),
+            [true] => Ok(None),
+            [ref others @ .., true] if !others.contains(&true) => {
+                Err(Response::error(501, "the only transfer coding is chunked"))
             }
-            ([], [coding]) if coding.eq_ignore_ascii_case("chunked") => None,
-            ([], _) => return Err(Response::error(501, "the only transfer coding is chunked")),
-            _ => return Err(Response::error(400, "invalid Content-Length")),
-        };
+            _ => Err(Response::error(
+                400,
+                "Transfer-Encoding must end in chunked, once",
+            )),
+        }
+    }
+
+    pub fn body(&mut self, mut socket: &TcpStream) -> Result<Vec<u8>, Response> {
+        let length = self.body_length()?;
+        if length > Some(MAX_BODY_BYTES) {
+            return Err(too_large());
+        }
         if self.lists("expect", "100-continue")
             && !self.is_http_1_0
             && self.unread.is_empty()
@@ -248,6 +258,12 @@ impl Response {
         )
     }
 
+    /// Refuses a method. A route that has GET also has HEAD.
+    pub fn only(methods: &str) -> Self {
+        let allowed = methods.replacen("GET", "GET, HEAD", 1);
+        Self::error(405, format!("only {methods}")).with("Allow", allowed)
+    }
+
     pub fn with(mut self, name: &'static str, value: impl Into<String>) -> Self {
         self.headers.push((name, value.into()));
         self
@@ -255,9 +271,15 @@ impl Response {
 
     pub fn write(&self, mut socket: &TcpStream, has_body: bool) -> io::Result<()> {
         let status = StatusCode::from_u16(self.status).map_err(io::Error::other)?;
-        let mut text = format!("HTTP/1.1 {status}\r\n");
+        let date = httpdate::fmt_http_date(SystemTime::now());
+        let mut text = format!("HTTP/1.1 {status}\r\nDate: {date}\r\n");
+        text += match self.status {
+            101 => "Connection: Upgrade\r\n",
+            426 => "Connection: Upgrade, close\r\n",
+            _ => "Connection: close\r\n",
+        };
         if self.status != 101 {
-            text += "Connection: close\r\nCache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\n";
+            text += "Cache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\n";
         }
         let length = self
             .body
@@ -280,7 +302,7 @@ impl From<Error> for Response {
         let status = match error {
             Error::InvalidArgument { .. } => 400,
             Error::NotFound { .. } => 404,
-            Error::FilterChanged { .. } => 409,
+            Error::FilterChanged { .. } | Error::Diverged { .. } => 409,
             Error::Pruned { .. } => 410,
             _ if error.is_transient() => 503,
             _ => 500,
@@ -296,10 +318,4 @@ pub(super) fn hang_up(socket: &TcpStream, patience: Duration) {
     while read_more(socket, deadline, &mut ignored).is_ok() {
         ignored.clear();
     }
-}
-
-/// On the accepting thread, which cannot wait long.
-pub(super) fn turn_away(socket: &TcpStream, response: &Response) {
-    let _ = response.write(socket, true);
-    hang_up(socket, Duration::from_millis(5));
 }

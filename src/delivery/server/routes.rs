@@ -8,10 +8,10 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::events::Feed;
+use super::events::{self, Feed};
 use super::guard::{Clearance, Guard};
 use super::http::{self, Request, Response};
-use super::seats::{Seat, Seats};
+use super::seats::{self, Seat, Seats};
 use super::{api, metrics, page};
 use crate::delivery::Streams;
 use crate::delivery::courier::Outlets;
@@ -67,6 +67,17 @@ impl Site {
         Ok(())
     }
 
+    /// Runs on the accepting thread, which cannot wait long.
+    pub fn turn_away(&self, socket: &TcpStream) {
+        const PATIENCE: Duration = Duration::from_millis(5);
+        let response = match Request::read(socket, 2 * PATIENCE) {
+            Ok(request) => self.guard.share(&request, too_busy_for(&request)),
+            Err(_) => seats::none_free(),
+        };
+        let _ = response.write(socket, true);
+        http::hang_up(socket, PATIENCE);
+    }
+
     fn objection_to(&self, name: &str) -> Option<&'static str> {
         match self.streams.get(name).ok()? {
             None => Some("there is no such stream"),
@@ -81,6 +92,7 @@ impl Site {
         socket: &TcpStream,
     ) -> Result<(Response, Then<'_>), Response> {
         self.guard.check_site(request)?;
+        request.body_length()?;
         let path: Vec<String> = request.path.split('/').skip(1).map(http::decode).collect();
         let path: Vec<&str> = path.iter().map(String::as_str).collect();
         let is_upgrade = request.lists("upgrade", "websocket");
@@ -112,19 +124,19 @@ impl Site {
                 Response::error(426, "this route is a WebSocket").with("Upgrade", "websocket")
             }
             ("GET", ["events"]) => {
-                let feed = Box::new(Feed::asked_for(journal, request)?);
-                // Or nginx holds the events back until its buffer is full.
+                let feed = match Feed::asked_for(journal, request).map_err(Response::from) {
+                    Err(refusal) if refusal.status >= 500 => return Err(events::come_back()),
+                    feed => Box::new(feed?),
+                };
+                // Without the second header, nginx holds the events back until its buffer is full.
                 let head = Response::opening(200)
-                    .with("Content-Type", "text/event-stream")
+                    .with("Content-Type", events::MEDIA_TYPE)
                     .with("X-Accel-Buffering", "no");
-                return Ok((
-                    head,
-                    if is_head {
-                        Then::Close
-                    } else {
-                        Then::Events(feed, self.seats.take()?)
-                    },
-                ));
+                if is_head {
+                    return Ok((head, Then::Close));
+                }
+                let seat = self.seats.take().map_err(|_| too_busy_for(request))?;
+                return Ok((head, Then::Events(feed, seat)));
             }
             ("GET", [""]) => page::response(200),
             ("GET", ["metrics"]) => Response::new(
@@ -132,9 +144,7 @@ impl Site {
                 "text/plain; version=0.0.4; charset=utf-8",
                 metrics::text(&self.streams, &self.outlets)?,
             ),
-            (_, ["" | "ws" | "events" | "metrics" | "health"]) => {
-                Response::error(405, "only GET").with("Allow", "GET, HEAD")
-            }
+            (_, ["" | "ws" | "events" | "metrics" | "health"]) => Response::only("GET"),
             (method, ["api", rest @ ..]) => {
                 let (method, hub) = (&method.to_owned(), &self.outlets.hub);
                 let body = &request.body(socket)?;
@@ -154,6 +164,13 @@ impl Site {
     }
 }
 
+fn too_busy_for(request: &Request) -> Response {
+    match request.path == "/events" && request.lists("accept", events::MEDIA_TYPE) {
+        true => events::come_back(),
+        false => seats::none_free(),
+    }
+}
+
 fn handshake(request: &Request) -> Result<Response, Response> {
     let is_nonce = |key: &&str| STANDARD.decode(key).is_ok_and(|it| it.len() == 16);
     let (true, Some(key), Some("13")) = (
@@ -167,11 +184,8 @@ fn handshake(request: &Request) -> Result<Response, Response> {
         )
         .with("Sec-WebSocket-Version", "13"));
     };
-    Ok(Response::opening(101)
-        .with("Connection", "Upgrade")
-        .with("Upgrade", "websocket")
-        .with(
-            "Sec-WebSocket-Accept",
-            tungstenite::handshake::derive_accept_key(key.as_bytes()),
-        ))
+    Ok(Response::opening(101).with("Upgrade", "websocket").with(
+        "Sec-WebSocket-Accept",
+        tungstenite::handshake::derive_accept_key(key.as_bytes()),
+    ))
 }

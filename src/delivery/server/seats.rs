@@ -20,10 +20,12 @@ impl Seats {
             .try_update(Ordering::Relaxed, Ordering::Relaxed, |free| {
                 free.checked_sub(1)
             });
-        taken
-            .map(|_| Seat(self))
-            .map_err(|_| Response::error(503, "too many connections"))
+        taken.map(|_| Seat(self)).map_err(|_| none_free())
     }
+}
+
+pub(super) fn none_free() -> Response {
+    Response::error(503, "too many connections")
 }
 
 impl Drop for Seat<'_> {

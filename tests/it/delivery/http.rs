@@ -1,23 +1,22 @@
 //! The server's routes, guards and limits.
 
-use std::io::{BufRead, Write};
+use std::io::Write;
 use std::time::Duration;
 
-use rowwatch::journal::Prune;
 use serde_json::{Value, json};
 
-use super::{connect, open};
+use super::{Post, connect, open};
 use crate::journal::append;
 use crate::support::site::{Site, eventually, on_each_backend};
 
 on_each_backend!(
     the_read_token_opens_only_the_events,
     requests_are_read_as_the_standards_say,
+    responses_have_the_headers_that_the_standards_ask_for,
     another_site_can_neither_read_nor_change_anything,
     a_token_guards_all_but_health,
     requests_past_a_limit_are_refused,
     streams_are_managed_through_the_api,
-    server_sent_events_resume,
     #[cfg(feature = "jobs")]
     metrics_show_lag_queues_and_the_pool
 );
@@ -72,55 +71,6 @@ fn streams_are_managed_through_the_api(site: &Site) {
     ] {
         assert_eq!(call(line, body).0, status, "{line} {body}");
     }
-}
-
-fn server_sent_events_resume(site: &Site) {
-    let post = site.post(|it| it);
-    append(&post.journal, "a b a");
-    let follow = |query: &str, headers: &str| {
-        let (status, reader) = open(
-            post.server.address(),
-            &format!("GET /events{query}"),
-            headers,
-            "",
-        );
-        assert_eq!(status, 200);
-        reader
-            .lines()
-            .map(Result::unwrap)
-            .filter(|it| it.starts_with("id: ") || it.starts_with("data: "))
-    };
-    let (mut live, resumed, typed) = (
-        follow("", ""),
-        follow("?after=0", "Last-Event-ID: 2\r\n"),
-        follow("?after=0&type=b", ""),
-    );
-    append(&site.journal(), "b");
-    assert!(live.by_ref().take(3).eq(["id: 3", "data: 3", "id: 4"]));
-    assert!(
-        follow("?after=0&topic=%5Eb", "")
-            .step_by(2)
-            .take(2)
-            .eq(["id: 2", "id: 4"])
-    );
-    assert_eq!(post.call("GET /events?topic=(", "", "").0, 400);
-    assert!(
-        live.next()
-            .unwrap()
-            .ends_with(r#""type":"b","key":null,"payload":null}"#)
-    );
-    assert!(
-        resumed.step_by(2).take(2).eq(["id: 3", "id: 4"])
-            && typed.step_by(2).take(2).eq(["id: 2", "id: 4"])
-    );
-
-    post.journal.prune(Prune::keep_last(1)).unwrap();
-    assert_eq!(
-        ["1", "5", "x"].map(|id| post
-            .call("GET /events", &format!("Last-Event-ID: {id}\r\n"), "")
-            .0),
-        [410, 400, 400]
-    );
 }
 
 #[cfg(feature = "jobs")]
@@ -180,7 +130,6 @@ fn another_site_can_neither_read_nor_change_anything(site: &Site) {
             false,
         ),
         ("Host: localhost.other.example\r\n".into(), false),
-        ("Host: other.example@localhost\r\n".into(), false),
         ("Origin: http://127.0.0.1:1\r\n".into(), false),
         ("Origin: null\r\n".into(), false),
     ] {
@@ -347,7 +296,7 @@ fn requests_are_read_as_the_standards_say(site: &Site) {
             "}\n",
         ),
         (
-            format!("{}\r\n", put.replace("chunked", "gzip")),
+            format!("{}\r\n", put.replace("chunked", "gzip, chunked")),
             "501",
             "}\n",
         ),
@@ -380,17 +329,62 @@ fn requests_are_read_as_the_standards_say(site: &Site) {
         ),
         (upgrade.replace("AAAA", ""), "400", "}\n"),
     ] {
-        let mut socket = connect(post.server.address());
-        socket.write_all(request.as_bytes()).unwrap();
-        let response = std::io::read_to_string(socket).unwrap();
+        let response = exchange(&post, &request);
         assert!(
             response[9..].starts_with(status) && response.ends_with(ending),
             "{request}{response}"
         );
+    }
+    for header in [
+        "Host: other.example@localhost",
+        "Host: local host",
+        "Host: localhost:http",
+        "Host: localhost/path",
+        "Host: [localhost]",
+        "Host:",
+        "Transfer-Encoding: gzip",
+        "Transfer-Encoding: chunked, gzip",
+        "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked",
+        "Content-Length: -1",
+    ] {
+        for line in ["GET /health", "GET http://localhost/api/status"] {
+            let host = if header.starts_with("Host") {
+                ""
+            } else {
+                "Host: localhost\r\n"
+            };
+            let response = exchange(&post, &format!("{line} HTTP/1.1\r\n{host}{header}\r\n\r\n"));
+            assert!(response.starts_with("HTTP/1.1 400"), "{header}: {response}");
+        }
     }
     let as_firefox_asks = UPGRADE.replace("Connection: Upgrade", "Connection: keep-alive, Upgrade");
     assert_eq!(
         open(post.server.address(), "GET /ws", &as_firefox_asks, "").0,
         101
     );
+}
+
+fn exchange(post: &Post, request: &str) -> String {
+    let mut socket = connect(post.server.address());
+    socket.write_all(request.as_bytes()).unwrap();
+    std::io::read_to_string(socket).unwrap()
+}
+
+fn responses_have_the_headers_that_the_standards_ask_for(site: &Site) {
+    let post = site.post(|it| it);
+    for (line, header) in [
+        ("GET /ws", "Connection: Upgrade, close"),
+        ("PUT /api/status", "Allow: GET, HEAD"),
+        ("POST /api/streams/s", "Allow: GET, HEAD, PUT, DELETE"),
+        ("GET /api/streams/s/stop", "Allow: POST"),
+        ("GET / /", "Connection: close"),
+    ] {
+        let response = exchange(
+            &post,
+            &format!("{line} HTTP/1.1\r\nHost: localhost\r\n\r\n"),
+        );
+        assert!(response.lines().any(|it| it == header), "{response}");
+        let date = response.lines().find_map(|it| it.strip_prefix("Date: "));
+        assert!(httpdate::parse_http_date(date.unwrap()).is_ok());
+    }
 }

@@ -2,6 +2,7 @@
 
 mod answers;
 mod api;
+mod events;
 mod http;
 #[cfg(feature = "jobs")]
 mod metrics;

@@ -61,11 +61,9 @@ impl Call<'_> {
 
     /// For a route that changes many things, where a misspelt filter would widen it to all.
     fn allow_only(&self, names: &[&str]) -> Result<()> {
-        match self
-            .request
-            .parameter_names()
-            .find(|it| !names.contains(it))
-        {
+        let is_stray =
+            |(name, value): &&(String, String)| !names.contains(&&**name) || value.is_empty();
+        match self.request.query.iter().find(is_stray) {
             Some(_) => Err(Error::invalid(
                 "query",
                 format!("it may have only {}=…", names.join("=… and ")),
@@ -107,7 +105,7 @@ fn count(count: u64) -> Answer {
 }
 
 fn only(methods: &'static str) -> Answer {
-    Err(Response::error(405, format!("only {methods}")).with("Allow", methods))
+    Err(Response::only(methods))
 }
 
 fn no_route() -> Answer {
