@@ -133,20 +133,20 @@ fn outcome_event(job: Job) -> Result<Content> {
     })
 }
 
-/// Retries the children that have failed too, and theirs, and gives how many jobs that makes.
-pub(super) fn retry(tx: &mut Tx<'_>, record: Record) -> Result<u64> {
-    let (mut parents, mut count) = (vec![record.row.id], 1);
+/// Retries the children that have failed too, and theirs, and gives the ids of all these jobs.
+pub(super) fn retry(tx: &mut Tx<'_>, record: Record) -> Result<Vec<u64>> {
+    let (mut parents, mut retried) = (vec![record.row.id], vec![record.row.id]);
     retry_alone(tx, record)?;
     while let Some(parent) = parents.pop() {
         for id in jobs::failed_children(tx, parent)? {
             if let Some(child) = lock(tx, id)?.filter(|it| it.row.state == State::Failed) {
                 retry_alone(tx, child)?;
                 parents.push(id);
-                count += 1;
+                retried.push(id);
             }
         }
     }
-    Ok(count)
+    Ok(retried)
 }
 
 fn retry_alone(tx: &mut Tx<'_>, mut record: Record) -> Result<()> {

@@ -4,6 +4,8 @@
 
 mod context;
 mod error;
+#[cfg(feature = "delivery")]
+pub(crate) mod failed;
 mod history;
 mod job;
 mod lease_expiry;

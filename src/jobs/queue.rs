@@ -105,7 +105,7 @@ impl Queue {
         self.store.change_each(find, |tx, id| {
             let failed = ledger::lock(tx, id)?.filter(|it| it.row.state == State::Failed);
             match failed.map(|record| ledger::retry(tx, record)) {
-                Some(Ok(count)) => retried += count,
+                Some(Ok(ids)) => retried += ids.len() as u64,
                 Some(Err(Error::InvalidArgument { .. })) | None => {}
                 Some(Err(error)) => return Err(error),
             }

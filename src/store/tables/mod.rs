@@ -4,6 +4,8 @@ pub(crate) mod counters;
 pub(crate) mod cursors;
 pub(crate) mod dead_letters;
 pub(crate) mod events;
+#[cfg(feature = "delivery")]
+pub(crate) mod failures;
 pub(crate) mod job_search;
 pub(crate) mod jobs;
 pub(crate) mod options;

@@ -13,7 +13,9 @@ on_each_backend!(
     events_are_listed_newest_first,
     dead_letters_are_replayed_and_deleted,
     #[cfg(feature = "full")]
-    failed_jobs_are_retried_and_deleted
+    failed_jobs_are_retried_and_deleted,
+    #[cfg(feature = "full")]
+    only_the_failures_that_are_named_are_acted_on
 );
 
 impl Post {
@@ -184,4 +186,49 @@ fn failed_jobs_are_retried_and_deleted(site: &Site) {
     assert_eq!(post.json("DELETE /api/jobs?status=cancelled")["count"], 1);
     site.run("jobs schedule add", &["nightly", "0 3 * * *", "q", "1"]);
     assert_eq!(post.each("GET /api/schedules", "name"), json!(["nightly"]));
+}
+
+#[cfg(feature = "full")]
+fn only_the_failures_that_are_named_are_acted_on(site: &Site) {
+    use rowwatch::jobs::JobStatus;
+
+    let (post, desk) = (site.post(|it| it), site.desk());
+    make_failed_jobs(site);
+    make_dead_letters(&post);
+    site.sql("UPDATE rowwatch_jobs SET dedup_key = 'k' WHERE id < 3; UPDATE rowwatch_jobs SET parent = 3 WHERE id = 4");
+    let act = |route: &str, body: &Value| {
+        let line = format!("POST /api/failures/{route}");
+        serde_json::from_str::<Value>(&post.call(&line, "", &body.to_string()).1).unwrap()
+    };
+    let mut jobs = post.json("GET /api/failures/jobs/ids?before=4");
+    jobs.as_array_mut().unwrap().reverse();
+    let refusal = json!([{"id": 2, "error": "invalid job: job 1 has the dedup key of 2"}]);
+    assert_eq!(
+        act("jobs/retry", &jobs),
+        json!({"done": [1, 3, 4], "refused": refusal})
+    );
+    assert_eq!(act("jobs/delete", &jobs)["done"], json!([2]));
+    assert_eq!(desk.get(1).status(), JobStatus::Pending);
+
+    let mut letters = post.json("GET /api/failures/dead-letters/ids?source=d");
+    letters[0]["failed_at"] = json!("2020-01-01T00:00:00Z");
+    for route in ["dead-letters/retry", "dead-letters/delete"] {
+        assert_eq!(act(route, &letters)["done"], json!([5, 4]));
+    }
+    let listing = post.json("GET /api/failures/dead-letters?text=BAD&limit=1");
+    assert_eq!(
+        (&listing["total"], &listing["items"][0]["id"]),
+        (&json!(4), &json!(6))
+    );
+    for (line, status) in [
+        ("POST /api/failures/jobs/delete", 400),
+        ("GET /api/failures/jobs/ids?queue=q", 400),
+        ("GET /api/failures/jobs?text=%00", 400),
+        ("GET /api/failures/jobs/retry", 405),
+        ("GET /api/failures", 404),
+        ("GET /api/dead-letters/5", 404),
+        ("DELETE /api/dead-letters?consumer", 400),
+    ] {
+        assert_eq!(post.call(line, "", "").0, status, "{line}");
+    }
 }

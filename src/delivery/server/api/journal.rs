@@ -2,9 +2,10 @@
 
 use super::{Answer, Call, count, no_route, number, only};
 use crate::delivery::server::events;
+use crate::delivery::server::http::Response;
 use crate::error::Error;
 use crate::journal::{DeadLetter, Query};
-use crate::store::tables::dead_letters;
+use crate::store::tables::{dead_letters, failures};
 
 pub(super) fn answer(call: &Call<'_>) -> Answer {
     let journal = &call.streams.journal;
@@ -46,14 +47,22 @@ pub(super) fn answer(call: &Call<'_>) -> Answer {
             journal.replay_dead_letter(number("id", id)?)?;
             count(1)
         }
+        (_, ["dead-letters", "replay"]) => only("POST"),
+        ("GET", ["dead-letters", id]) => {
+            let wanted = number("id", id)?;
+            let row = journal.store.read(|tx| failures::letter(tx, wanted))?;
+            Response::json(&DeadLetter::of(
+                row.ok_or_else(|| Error::not_found("dead letter", id))?,
+            ))
+        }
         ("DELETE", ["dead-letters", id]) => match journal.delete_dead_letter(number("id", id)?)? {
             true => count(1),
             false => Err(Error::not_found("dead letter", id).into()),
         },
         (_, ["events"]) => only("GET"),
         (_, ["dead-letters"]) => only("GET, DELETE"),
-        (_, ["dead-letters", "replay"] | ["dead-letters", _, "replay"]) => only("POST"),
-        (_, ["dead-letters", _]) => only("DELETE"),
+        (_, ["dead-letters", _, "replay"]) => only("POST"),
+        (_, ["dead-letters", _]) => only("GET, DELETE"),
         _ => no_route(),
     }
 }

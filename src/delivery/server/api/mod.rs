@@ -1,5 +1,6 @@
 //! The JSON routes under `/api`.
 
+mod failures;
 #[cfg(feature = "jobs")]
 mod jobs;
 mod journal;
@@ -12,6 +13,7 @@ use super::http::{Request, Response};
 use crate::delivery::Streams;
 use crate::delivery::sockets::Hub;
 use crate::error::{Error, Result};
+use crate::store::json;
 
 const USUAL_PAGE: usize = 50;
 const MAX_PAGE: usize = 1000;
@@ -32,8 +34,20 @@ pub(super) struct Call<'a> {
 
 impl Call<'_> {
     pub fn answer(&self) -> Answer {
+        // A browser resolves a name such as `..` in a path, even if it is percent-encoded.
+        if let ([kind @ ("queues" | "streams"), "-", rest @ ..], Some(name)) =
+            (self.path, self.parameter("name"))
+        {
+            let path = &[&[*kind, &name], rest].concat();
+            return Call { path, ..*self }.route();
+        }
+        self.route()
+    }
+
+    fn route(&self) -> Answer {
         match (self.method, self.path) {
-            ("GET", ["status"]) => Response::json(&self.streams.journal.store.status()?),
+            ("GET", ["status"]) => self.status(),
+            (_, ["failures", ..]) => failures::answer(self),
             (_, ["status"]) => only("GET"),
             (_, ["streams", ..]) => streams::answer(self),
             (_, ["events" | "dead-letters", ..]) => journal::answer(self),
@@ -43,12 +57,24 @@ impl Call<'_> {
         }
     }
 
+    /// Each problem gains the sentence that the command prints for it.
+    fn status(&self) -> Answer {
+        let status = self.streams.journal.store.status()?;
+        let mut value = serde_json::to_value(&status).map_err(Error::from)?;
+        for (index, problem) in status.problems.iter().enumerate() {
+            value["problems"][index]["message"] = problem.to_string().into();
+        }
+        Response::json(&value)
+    }
+
     fn parsed_body<T: DeserializeOwned>(&self) -> Result<T, Response> {
         let body = self
             .body
             .strip_prefix("\u{feff}".as_bytes())
             .unwrap_or(self.body);
-        serde_json::from_slice(body).map_err(|error| Response::error(400, Error::from(error)))
+        serde_json::from_slice(body).map_err(|error| {
+            Response::error(400, json::explain(&String::from_utf8_lossy(body), error))
+        })
     }
 
     fn parameter(&self, name: &str) -> Option<String> {
