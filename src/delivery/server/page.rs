@@ -9,8 +9,13 @@ use super::http::Response;
 const HTML: &str = include_str!("page/page.html");
 const STYLE: &str = include_str!("page/page.css");
 const SCRIPT: &str = concat!(
+    include_str!("page/json.js"),
     include_str!("page/dom.js"),
+    include_str!("page/api.js"),
+    include_str!("page/actions.js"),
+    include_str!("page/pager.js"),
     include_str!("page/details.js"),
+    include_str!("page/failures.js"),
     include_str!("page/page.js")
 );
 

@@ -1,97 +1,17 @@
-"""Drives the page in headless Chromium as an operator would. Usage: page.py URL TOKEN FOLDER MARKUP
+"""Goes through the whole page as an operator would. Usage: page.py URL TOKEN FOLDER MARKUP
 
-It prints `ready` once it waits for the event `live`. ROWWATCH_SCREENSHOTS names a folder for pictures.
+It prints `ready` once it waits for the event `live`.
 """
 
-import asyncio
-import base64
-import itertools
-import json
-import os
-import subprocess
 import sys
 
-import websockets
+import browser
 
 url, token, folder, markup = sys.argv[1:]
-FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
-    --disable-component-update --disable-sync --no-proxy-server --remote-debugging-port=0""".split()
-FLAGS += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", f"--user-data-dir={folder}/profile"]
-FLAGS += ["--no-sandbox"] if os.geteuid() == 0 else []
-numbers = itertools.count(1)
-
-
-class Tab:
-    def __init__(self, socket):
-        self.socket, self.session = socket, {}
-
-    async def call(self, method, **params):
-        number = next(numbers)
-        await self.socket.send(json.dumps({"id": number, "method": method, "params": params, **self.session}))
-        async for message in self.socket:
-            reply = json.loads(message)
-            assert reply.get("method") != "Runtime.exceptionThrown", reply
-            if reply.get("id") == number:
-                return reply.get("result", {})
-
-    async def open(self):
-        target = await self.call("Target.createTarget", url="about:blank", newWindow=True)
-        self.session = await self.call("Target.attachToTarget", flatten=True, **target)
-        await self.call("Runtime.enable")
-        await self.resize(1280)
-        await self.call("Page.navigate", url=url)
-        await self.until("document.getElementById('login')?.hidden === false")
-        await self.type("#token", token)
-        await self.click("#login", "Open")
-        await self.shows("#events", "order-1")
-        return self
-
-    async def resize(self, width):
-        await self.call("Emulation.setDeviceMetricsOverride", width=width, height=800, deviceScaleFactor=1, mobile=width < 500)
-
-    async def value(self, expression):
-        return (await self.call("Runtime.evaluate", expression=expression)).get("result", {}).get("value")
-
-    async def until(self, expression):
-        for _ in range(1500):
-            if found := await self.value(expression):
-                return found
-            await asyncio.sleep(0.02)
-        raise AssertionError(f"{expression} in {await self.text('body')}")
-
-    async def text(self, selector):
-        return await self.value(f"document.querySelector({selector!r}).innerText")
-
-    async def shows(self, selector, text, is_so=True):
-        await self.until(f"document.querySelector({selector!r}).innerText.includes({text!r}) === {json.dumps(is_so)}")
-
-    async def rows(self, table, count):
-        await self.until(f"document.querySelectorAll('{table} tbody tr').length === {count}")
-
-    async def type(self, selector, text):
-        await self.value(f"document.querySelector({selector!r}).value = {text!r}")
-
-    async def click(self, within, label):
-        """With the mouse, so that a button that is hidden or covered fails."""
-        x, y = json.loads(await self.until(f"""(() => {{
-            const it = [...document.querySelectorAll({within + ' button'!r})].find((it) => it.innerText === {label!r});
-            it?.scrollIntoView({{block: "center"}});
-            const box = it?.getBoundingClientRect();
-            return box?.width && JSON.stringify([box.x + box.width / 2, box.y + box.height / 2]);
-        }})()"""))
-        for kind in ["mousePressed", "mouseReleased"]:
-            await self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=1)
-
-    async def picture(self, name):
-        if pictures := os.environ.get("ROWWATCH_SCREENSHOTS"):
-            is_page = not await self.value("document.querySelector('dialog[open]') !== null")
-            shot = await self.call("Page.captureScreenshot", captureBeyondViewport=is_page)
-            with open(f"{pictures}/{name}.png", "wb") as file:
-                file.write(base64.b64decode(shot["data"]))
 
 
 async def look(tab):
-    await tab.shows("#location", "test.db")
+    await tab.shows("#location", "test")
     await tab.shows("#tracked", "secret")
     await tab.shows("#schedules", "0 3 * * *")
     await tab.shows("#streams", "no client")
@@ -155,12 +75,13 @@ async def act_on_trouble(tab):
     await tab.click("#letters", "Delete")
     await tab.click("#confirm", "Cancel")
     await tab.click("#letters", "Replay")
-    await tab.shows("#letters", "replaying")
+    await tab.shows("#letters", "to be replayed")
     await tab.rows("#letters", 6)
     await tab.click("#letters", "Delete")
     await tab.click("#confirm", "Delete")
     await tab.rows("#letters", 5)
     await tab.click("#letters-section", "Replay all")
+    await tab.click("#confirm", "Replay")
     await tab.shows("#letters tbody", "failed", False)
     await tab.click("#letters-section", "Delete all")
     await tab.click("#confirm", "Delete")
@@ -175,25 +96,19 @@ async def act_on_trouble(tab):
     await tab.click("#confirm", "Delete")
     await tab.rows("#failed", 2)
     await tab.click("#failed-section", "Delete all")
-    await tab.shows("#confirm", "all 2 failed jobs")
+    await tab.shows("#confirm", "Delete 2 failed jobs?")
     await tab.click("#confirm", "Cancel")
     await tab.click("#failed-section", "Retry all")
-    await tab.shows("#notice", "Retried: 2")
+    await tab.click("#confirm", "Retry")
+    await tab.shows("#notice", "Retried 2 failed jobs.")
 
 
-async def drive(address):
-    async with websockets.connect(address, max_size=None) as socket:
-        # A browser has six connections to a server for all of its tabs.
-        for _ in range(7):
-            tab = await Tab(socket).open()
-        for part in [look, read_events, act_on_streams_and_queues, act_on_trouble]:
-            await part(tab)
+async def drive(new_tab):
+    # A browser has six connections to a server for all of its tabs.
+    for _ in range(7):
+        tab = await new_tab().open(url, token)
+    for part in [look, read_events, act_on_streams_and_queues, act_on_trouble]:
+        await part(tab)
 
 
-browser = subprocess.Popen(["chromium", *FLAGS], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
-try:
-    address = next(line.split()[-1] for line in browser.stderr if line.startswith("DevTools listening"))
-    asyncio.run(asyncio.wait_for(drive(address), 240))
-finally:
-    browser.terminate()
-    browser.wait()
+browser.run(folder, drive)

@@ -1,9 +1,8 @@
 // Tables and dialogs. Data reaches the page through text nodes and attributes alone.
-"use strict";
 
 const SHOWN_IN_A_CELL = 300;
 
-/** @typedef {string | number | null | undefined | Node | Node[]} Content */
+/** @typedef {string | number | null | undefined | Node | (string | Node)[]} Content */
 /** @typedef {[heading: string, content: (row: any) => Content, style?: string]} Column */
 
 /** @type {(id: string) => HTMLElement} */
@@ -28,13 +27,27 @@ function button(label, subject, act, style) {
   return made;
 }
 
+/** @type {(count: number, noun: string) => string} */
+const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+/** @type {(time: ?(string | number)) => ?string} */
+const clock = (time) => (time ? new Date(time).toLocaleString("sv") : null);
+
+/**
+ * The start of a long text, with a button that opens all of it.
+ * @type {(heading: string, text: string) => Content}
+ */
+const clipped = (heading, text) => text.length <= SHOWN_IN_A_CELL ? text : [
+  `${text.slice(0, SHOWN_IN_A_CELL)}… `,
+  button("Show all", text, () => showDetail(heading, [element("pre", text)]), "link"),
+];
+
 /** @type {(rows: object[], ifEmpty: string, columns: Column[]) => HTMLElement[]} */
 function tableParts(rows, ifEmpty, columns) {
   if (rows.length === 0) return [element("caption", ifEmpty)];
   const cell = (row, [heading, read, style = ""]) => {
     const content = read(row);
-    const isCut = typeof content === "string" && !style.startsWith("value");
-    const made = element("td", isCut ? content.slice(0, SHOWN_IN_A_CELL) : content, style);
+    const made = element("td", typeof content === "string" ? clipped(heading, content) : content, style);
     made.dataset.label = heading;
     if (style === "state") made.dataset.state = content;
     return made;
@@ -67,7 +80,7 @@ const facts = (pairs) => element("dl", pairs.filter(([, it]) => it != null && it
 function showDetail(title, parts) {
   byId("detail-title").textContent = title;
   byId("detail-body").replaceChildren(...parts);
-  byId("detail").showModal();
+  if (!byId("detail").open) byId("detail").showModal();
 }
 
 /**
@@ -86,11 +99,23 @@ function ask(question, verb, suggestion) {
 /** @type {number | undefined} */
 let noticeTimer;
 
-/** @type {(text: string) => void} */
-function notify(text) {
-  byId("notice").textContent = text;
+/**
+ * Bad news stays until it is dismissed or replaced.
+ * @type {(text: string, isBad?: boolean) => void}
+ */
+function notify(text, isBad = false) {
+  const clear = () => byId("notice").replaceChildren();
+  byId("notice").replaceChildren(element("span", text, isBad ? "bad" : ""), ...(isBad ? [button("Dismiss", "", clear)] : []));
   clearTimeout(noticeTimer);
-  noticeTimer = setTimeout(() => (byId("notice").textContent = ""), 8000);
+  if (!isBad) noticeTimer = setTimeout(clear, 8000);
 }
 
-byId("no").addEventListener("click", () => byId("confirm").close());
+/** @type {(id: string, type: string, act: () => unknown) => void} */
+function on(id, type, act) {
+  byId(id).addEventListener(type, (event) => {
+    event.preventDefault();
+    act();
+  });
+}
+
+on("no", "click", () => byId("confirm").close());

@@ -1,60 +1,43 @@
-// Reads the API, draws the sections, and acts. It holds no connection open, since a browser has only
-// six for all of its tabs.
+// Reads the API, and draws the sections.
 
-const PAGE = 20;
-const MOST_ROWS = 1000;
+const REFRESH_MS = 1500;
+/** Events can be large, so they are read again only at a sign of change, or after this long. */
+const EVENTS_KEPT_MS = 10_000;
 
-/** @type {?string} */
-let token = sessionStorage.getItem("token");
-/** What was read last. A click looks its row up here, since its button may be older. */
-let shown = { status: null, streams: [], letters: [], failed: [], schedules: [], events: [] };
-const limits = { letters: PAGE, failed: PAGE, events: PAGE };
-let filter = "";
-let isPaused = false;
-/** Lists are read again only when this has changed, since their items can be large. */
-let eventsReadFor = "";
+const letters = new FailureList({
+  id: "letters", route: "dead-letters", noun: "dead letter", source: "Consumer", name: "Event",
+  verb: "Replay", done: "Asked to replay", caution: "They go to their consumers again, oldest first.", show: showLetter,
+});
+const failedJobs = new FailureList({
+  id: "failed", route: "jobs", noun: "failed job", source: "Queue", name: "Name",
+  verb: "Retry", done: "Retried", caution: "A job's failed children are retried with it.", show: showJob,
+});
+const eventPager = new Pager("events");
+
+/** @type {{status: any, streams: any[], events: any[]}} What was read last. A click looks its row up here, since its button may be older. */
+let shown = { status: null, streams: [], events: [] };
+/** @type {?number} */
+let shownAt = null;
+/** @type {{key: string, at: number, list: {value: any[], isCut: boolean}} | null} */
+let lastEvents = null;
+/** @type {{type?: string, key?: string}} */
+let eventFilter = {};
+/** @type {?number} The head when the list of events was paused. */
+let pausedAt = null;
 let latestRefresh = 0;
-
-/** @type {(name: string, value: unknown, context?: {source: string}) => unknown} Parsing would round big numbers. */
-const exactly = (name, value, context) =>
-  typeof value === "number" && context && String(value) !== context.source ? JSON.rawJSON(context.source) : value;
-
-/** @type {(path: string, method?: string, body?: object) => Promise<any>} */
-async function call(path, method = "GET", body = undefined) {
-  const headers = token ? { Authorization: `Bearer ${token}` } : {};
-  const response = await fetch(`api/${path}`, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(60_000) });
-  const text = await response.text();
-  // Only these have the program's own JSON in them.
-  const parse = () => JSON.parse(text, /^(events|dead-letters|jobs)/.test(path) ? exactly : undefined);
-  if (!response.ok) throw { status: response.status, message: text.startsWith("{") ? parse().error : response.statusText };
-  return parse();
-}
-
-/** @type {(done: string, path: string, method?: string, body?: object) => Promise<void>} */
-async function act(done, path, method = "POST", body = undefined) {
-  try {
-    const { count } = await call(path, method, body);
-    notify(count === undefined ? done : `${done}: ${count}`);
-  } catch (error) {
-    notify(`That did not work: ${error.message}`);
-  }
-  await refresh();
-}
-
-/** @type {(question: string, done: string, path: string) => Promise<void>} */
-async function remove(question, done, path) {
-  if ((await ask(`${question} This cannot be undone.`, "Delete")) !== null) await act(done, path, "DELETE");
-}
+let wrongTokens = 0;
 
 /** @type {(name: string) => Promise<void>} */
 async function reset(name) {
-  const { checkpoint } = shown.streams.find((it) => it.name === name);
-  const question = `Reset ${name}? Its checkpoint is ${checkpoint}. A higher number, or head, passes over events that it has not delivered. A lower one, or beginning, delivers events again.`;
-  const after = await ask(question, "Reset", String(checkpoint));
-  if (after !== null) await act("Reset", `streams/${encodeURIComponent(name)}/reset`, "POST", { after: /^\d/.test(after) ? Number(after) : after });
+  const { checkpoint, highest_detected: head } = shown.streams.find((it) => it.name === name);
+  const question = `Reset ${name}? Its checkpoint is ${checkpoint}, and the head is ${head}. A higher number, or head, passes over events that it has not delivered. A lower one, or beginning, delivers events again.`;
+  const answer = await ask(question, "Reset", checkpoint < shown.status.pruned ? "beginning" : String(checkpoint));
+  // The head may have moved on while the question was open.
+  const after = answer === "head" ? head : answer === "beginning" ? answer : Number(answer);
+  if (answer !== null) await post(`Reset ${name}.`, routeOf("streams", name, "reset"), { after });
 }
 
-/** @type {(list: string, field: string, show: (row: any) => void) => (row: any) => Node} */
+/** @type {(list: "streams" | "events", field: string, show: (row: any) => void) => (row: any) => Node} */
 const opener = (list, field, show) => (row) =>
   button(String(row[field]), row[field], () => show(shown[list].find((it) => it[field] === row[field]) ?? row), "link");
 
@@ -62,6 +45,16 @@ const opener = (list, field, show) => (row) =>
 function span(seconds) {
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([it]) => seconds >= 2 * it) ?? [1, "s"];
   return seconds == null ? null : `${Math.floor(seconds / size)} ${unit}`;
+}
+
+/**
+ * A failure with its time. It is red only while it lasts.
+ * @type {(text: ?string, time: ?string, isCurrent: boolean) => Content}
+ */
+function lastFailure(text, time, isCurrent) {
+  if (!text) return null;
+  const when = [clock(time), !isCurrent && "past"].filter(Boolean).join(", ");
+  return [...(when ? [element("time", when)] : []), element("span", clipped("Last failure", text), isCurrent ? "bad" : "faint")];
 }
 
 /** @type {(state: string) => void} */
@@ -75,14 +68,17 @@ function drawStatus(status) {
   byId("location").textContent = status.location;
   document.title = `${status.location.split("/").pop()} · rowwatch`;
   byId("summary").textContent = `head ${status.head.toLocaleString("en")} · ${(status.size_bytes / 1e6).toFixed(1)} MB`;
-  const problem = ({ kind, cursor, queue, table }) => [kind.replaceAll("_", " "), cursor ?? queue ?? table].filter(Boolean).join(": ");
-  patch(byId("problems"), status.problems.map((it) => element("li", problem(it))));
-  drawTable("consumers", status.cursors.filter(({ name }) => !shown.streams.some((it) => name === `stream:${it.name}`)), "None.", [
+  patch(byId("problems"), status.problems.map(({ message }) => element("li", `${message[0].toUpperCase()}${message.slice(1)}.`)));
+  const streamCursors = new Set(shown.streams.map((it) => `stream:${it.name}`));
+  const failure = (it) => it.is_pruned
+    ? lastFailure("events that it had not read were pruned: reset it", null, true)
+    : lastFailure(it.error, it.error_at, it.attempts > 0);
+  drawTable("consumers", status.cursors.filter((it) => !streamCursors.has(it.name)), "None.", [
     ["Name", (it) => it.name, "name"],
     ["State", (it) => (it.is_pruned ? "pruned" : it.is_blocked ? "blocked" : it.attempts ? "retrying" : "ok"), "state"],
     ["Position", (it) => it.position, "number"],
     ["Lag", (it) => it.lag, "number"],
-    ["Last failure", (it) => it.error, "wrap"],
+    ["Last failure", failure, "error"],
   ]);
   drawTable("tracked", status.tracked, "None. Add some with rowwatch track.", [
     ["Name", (it) => it.name, "name"],
@@ -91,7 +87,7 @@ function drawStatus(status) {
   ]);
   const pauseButton = ({ name, is_paused: isPaused }) => {
     const [label, done] = isPaused ? ["Resume", "Resumed"] : ["Pause", "Paused"];
-    return button(label, name, () => act(done, `queues/${encodeURIComponent(name)}/${label.toLowerCase()}`));
+    return actionButton(label, name, () => post(`${done} ${name}.`, routeOf("queues", name, label.toLowerCase())));
   };
   drawTable("queues", status.queues, "None.", [
     ["Name", (it) => it.name, "name"],
@@ -102,148 +98,167 @@ function drawStatus(status) {
   ]);
 }
 
+/** @type {(stream: any) => string} */
+function streamState({ status, warning, attempts }) {
+  return status === "stopped" && attempts > 0 ? "stopped, failing" : (warning?.replace("_", " ") ?? status);
+}
+
 /** @type {(streams: any[]) => void} */
 function drawStreams(streams) {
   const actions = ({ name, status }) => {
-    const verb = (label, done, route) => button(label, name, () => act(done, `streams/${encodeURIComponent(name)}/${route}`));
+    const verb = (label, done, route) => actionButton(label, name, () => post(`${done} ${name}.`, routeOf("streams", name, route)));
     return [
-      ...(["retrying", "blocked"].includes(status) ? [verb("Try now", "Trying again", "start")] : []),
+      ...(["retrying", "blocked"].includes(status) ? [verb("Try now", "Asked for another try of", "start")] : []),
       status === "stopped" ? verb("Start", "Started", "start") : verb("Stop", "Stopped", "stop"),
-      button("Reset", name, () => reset(name), "danger"),
+      actionButton("Reset", name, () => reset(name), "danger"),
     ];
   };
+  const isFailing = (it) => it.attempts > 0 || !it.error_at || it.warning === "setting_aside";
   drawTable("streams", streams, "None. Add one with rowwatch streams add.", [
     ["Name", opener("streams", "name", showStream), "name"],
-    ["Status", (it) => it.warning?.replace("_", " ") ?? it.status, "state"],
+    ["Status", streamState, "state"],
     ["Destination", ({ config: { destination: it } }) => it && (it.url ?? `${it.type} ${it.mode ?? it.name}`), "wrap"],
     ["Lag", (it) => Math.max(0, it.highest_detected - it.checkpoint), "number"],
     ["Last success", (it) => clock(it.success_at)],
-    ["Last failure", (it) => it.error_answer ?? it.error, "line"],
+    ["Last failure", (it) => lastFailure(it.error_answer ?? it.error, it.error_at, isFailing(it)), "error"],
     ["", actions, "actions"],
   ]);
 }
 
-/** @type {(list: string, total: number) => void} */
-function drawCount(list, total) {
-  byId(`${list}-section`).hidden = shown[list].length === 0;
-  byId(`${list}-count`).textContent = total > shown[list].length ? `${shown[list].length} of ${total.toLocaleString("en")}` : "";
-  byId(`more-${list}`).hidden = shown[list].length < limits[list] || total <= limits[list] || limits[list] === MOST_ROWS;
-}
-
-/** @type {() => void} */
-function drawTrouble() {
-  drawCount("letters", shown.status.dead_letters);
-  drawTable("letters", shown.letters, "", [
-    ["Id", opener("letters", "id", showLetter), "name"],
-    ["Status", (it) => it.status, "state"],
-    ["Consumer", (it) => it.consumer, "wrap"],
-    ["Event", (it) => `${it.event.type} ${it.event.key ?? ""}`, "wrap"],
-    ["Failed", (it) => clock(it.error_at)],
-    ["Error", (it) => it.error, "line"],
-    ["", ({ id }) => [
-      button("Replay", id, () => act("To be replayed", `dead-letters/${id}/replay`)),
-      button("Delete", id, () => remove(`Delete dead letter ${id}?`, "Deleted", `dead-letters/${id}`), "danger"),
-    ], "actions"],
-  ]);
-  drawCount("failed", failedJobs(shown.status));
-  drawTable("failed", shown.failed, "", [
-    ["Id", opener("failed", "id", showJob), "name"],
-    ["Queue", (it) => it.queue, "wrap"],
-    ["Name", (it) => it.name, "wrap"],
-    ["Failed", (it) => clock(it.finished_at)],
-    ["Error", (it) => it.error, "line"],
-    ["", ({ id }) => [
-      button("Retry", id, () => act("Retried", `jobs/${id}/retry`)),
-      button("Delete", id, () => remove(`Delete job ${id}?`, "Deleted", `jobs/${id}`), "danger"),
-    ], "actions"],
-  ]);
+/** @type {(letter: FailureRow) => string} A stream replays only while it is running. */
+function replayState({ source }) {
+  const status = shown.streams.find((it) => `stream:${it.name}` === source)?.status ?? "running";
+  return status === "running" ? "to be replayed" : `waits: stream ${status}`;
 }
 
 /** @type {(status: any) => number} */
-const failedJobs = (status) => status.queues.reduce((sum, it) => sum + it.failed, 0);
+const countFailedJobs = (status) => status.queues.reduce((sum, it) => sum + it.failed, 0);
 
-/** @type {() => void} */
-function drawSchedulesAndEvents() {
-  drawTable("schedules", shown.schedules, "None.", [
+/** @type {(schedules: any[]) => void} */
+function drawSchedules(schedules) {
+  drawTable("schedules", schedules, "None.", [
     ["Name", (it) => it.name, "name"],
     ["Queue", (it) => it.queue, "wrap"],
     ["Timing", (it) => it.timing, "wrap"],
     ["Next", (it) => clock(it.next_at) ?? "ended"],
     ["Fired", (it) => it.fired, "number"],
   ]);
-  drawTable("events", shown.events, filter ? "None matches." : "None yet.", [
+}
+
+/** @type {(status: any) => Promise<{value: any[], isCut: boolean}>} */
+async function readEvents({ head, pruned }) {
+  const before = eventPager.before ?? (pausedAt === null ? null : pausedAt + 1);
+  const path = `events?${query({ ...eventFilter, before, limit: PAGE + 1 })}`;
+  const key = `${path} ${pruned} ${before ?? head}`;
+  if (lastEvents?.key === key && Date.now() - lastEvents.at < EVENTS_KEPT_MS) return lastEvents.list;
+  const list = await request(path);
+  lastEvents = { key, at: Date.now(), list };
+  return list;
+}
+
+/** @type {(hasOlder: boolean) => void} */
+function drawEvents(hasOlder) {
+  drawTable("events", shown.events, query(eventFilter) ? "None matches." : "None.", [
     ["Seq", opener("events", "seq", showEvent), "name"],
     ["Time", (it) => clock(it.time)],
     ["Type", (it) => it.type, "wrap"],
     ["Key", (it) => it.key, "wrap"],
     ["Payload", summary, "code"],
   ]);
-  byId("more-events").hidden = shown.events.length < limits.events || limits.events === MOST_ROWS;
+  eventPager.draw(shown.events.map((it) => it.seq), hasOlder, "");
   const types = new Set([...[...byId("types").options].map((it) => it.value), ...shown.events.map((it) => it.type)]);
   patch(byId("types"), [...types].slice(-100).map((it) => Object.assign(element("option"), { value: it })));
+}
+
+/** @type {(cause: ?string) => void} Greys out what is shown while it cannot be read anew. */
+function drawOutage(cause) {
+  const age = shownAt === null ? "" : ` What you see is from ${clock(shownAt)}, and its buttons are off.`;
+  byId("outage").textContent = cause === null ? "" : cause + age;
+  document.querySelector("main").classList.toggle("stale", cause !== null);
+  if (cause !== null) drawHealth("unreachable");
+}
+
+/** @type {(refusal: ?string) => void} Shows the form for the token in place of the data. */
+function drawLogin(refusal) {
+  byId("refusal").textContent = refusal;
+  byId("login").hidden = refusal === null;
+  byId("sign-out").hidden = refusal !== null || !token;
+  document.querySelector("main").hidden = refusal !== null;
+}
+
+/** @type {(error: Error) => void} */
+function drawFailure(error) {
+  if (error.status !== 401 && error.status !== 403) {
+    return drawOutage(error instanceof Refusal ? `The server cannot answer: ${error.message}.` : "The server cannot be reached.");
+  }
+  drawOutage(null);
+  drawHealth(token ? "refused" : "needs a token");
+  const count = wrongTokens > 1 ? ` That was try ${wrongTokens}.` : "";
+  drawLogin(error.status === 403 ? `Refused: ${error.message}.${count}` : token ? `The token is wrong.${count}` : "");
 }
 
 /** @type {() => Promise<void>} */
 async function refresh() {
   const turn = ++latestRefresh;
-  let refusal = null;
+  const askedAt = Date.now();
+  const timer = setTimeout(() => (shownAt ?? 0) < askedAt && drawOutage("The server is not answering."), SLOW_MS);
   try {
     const status = await call("status");
-    const eventsFor = `${isPaused ? eventsReadFor.split(" ")[0] : status.head} ${limits.events} ${filter}`;
-    // A server without the feature `jobs` has no such routes.
-    const ofJobs = (path) => call(path).catch((error) => (error.status === 404 ? [] : Promise.reject(error)));
-    const [streams, letters, failed, schedules, events] = await Promise.all([
+    const [streams, letterListing, jobListing, schedules, events] = await Promise.all([
       call("streams"),
-      status.dead_letters > 0 ? call(`dead-letters?limit=${limits.letters}`) : [],
-      failedJobs(status) > 0 ? ofJobs(`jobs?status=failed&limit=${limits.failed}`) : [],
-      ofJobs("schedules"),
-      eventsFor === eventsReadFor ? shown.events : call(`events?limit=${limits.events}&${filter}`),
+      letters.read(status.dead_letters),
+      // A server without the feature `jobs` has no routes for them.
+      failedJobs.read(countFailedJobs(status)).catch((error) => (error.status === 404 ? null : Promise.reject(error))),
+      call("schedules").catch((error) => (error.status === 404 ? [] : Promise.reject(error))),
+      readEvents(status),
     ]);
     if (turn !== latestRefresh) return;
-    [shown, eventsReadFor] = [{ status, streams, letters, failed, schedules, events }, eventsFor];
-    drawStatus(status);
-    drawStreams(streams);
-    drawTrouble();
-    drawSchedulesAndEvents();
+    [shown, shownAt, wrongTokens] = [{ status, streams, events: events.value.slice(0, PAGE) }, Date.now(), 0];
+    redraw(() => {
+      drawOutage(null);
+      drawLogin(null);
+      drawStatus(status);
+      drawStreams(streams);
+      letters.draw(letterListing, status.dead_letters, status.cursors.map((it) => it.name), replayState);
+      const failing = status.queues.filter((it) => it.failed > 0).map((it) => it.name);
+      if (jobListing) failedJobs.draw(jobListing, countFailedJobs(status), failing, replayState);
+      drawSchedules(schedules);
+      drawEvents(events.value.length > PAGE || events.isCut);
+    });
   } catch (error) {
-    refusal = error.status;
-    drawHealth(refusal === 401 ? (token ? "wrong token" : "needs a token") : refusal === 403 ? `refused: ${error.message}` : "unreachable");
+    if (turn === latestRefresh) drawFailure(error);
+  } finally {
+    clearTimeout(timer);
   }
-  byId("login").hidden = refusal !== 401 && refusal !== 403;
-  document.querySelector("main").hidden = !byId("login").hidden || shown.status === null;
-}
-
-/** @type {(id: string, type: string, act: () => unknown) => void} */
-function on(id, type, act) {
-  byId(id).addEventListener(type, (event) => {
-    event.preventDefault();
-    act();
-  });
 }
 
 on("login", "submit", () => {
   sessionStorage.setItem("token", (token = byId("token").value.trim().replace(/[^!-~]/g, "?")));
+  byId("token").value = "";
+  wrongTokens++;
   refresh();
 });
+on("sign-out", "click", () => {
+  sessionStorage.removeItem("token");
+  location.reload();
+});
 on("filter", "submit", () => {
-  filter = String(new URLSearchParams(["type", "key"].map((it) => [it, byId(it).value]).filter(([, it]) => it)));
+  eventFilter = { type: byId("type").value, key: byId("key").value };
+  eventPager.rewind();
   refresh();
 });
 on("pause", "click", () => {
-  byId("pause").ariaPressed = isPaused = !isPaused;
-  byId("pause").textContent = isPaused ? "Resume" : "Pause";
+  pausedAt = pausedAt === null ? shown.status.head : null;
+  byId("pause").setAttribute("aria-pressed", String(pausedAt !== null));
+  byId("pause").textContent = pausedAt === null ? "Pause" : "Resume";
   refresh();
 });
-on("replay-all", "click", () => act("To be replayed", "dead-letters/replay"));
-on("retry-all", "click", () => act("Retried", "jobs/retry"));
-on("delete-letters", "click", () => remove(`Delete all dead letters, ${shown.status.dead_letters} of them unresolved?`, "Deleted", "dead-letters"));
-on("delete-failed", "click", () => remove(`Delete all ${failedJobs(shown.status)} failed jobs?`, "Deleted", "jobs?status=failed"));
-for (const list of Object.keys(limits)) {
-  on(`more-${list}`, "click", () => {
-    limits[list] = Math.min(MOST_ROWS, 4 * limits[list]);
-    refresh();
-  });
-}
+// A hidden tab reads nothing, so what it shows on its return is old.
+document.addEventListener("visibilitychange", () => {
+  if (document.hidden || shownAt === null || Date.now() - shownAt < REFRESH_MS + SLOW_MS) return;
+  document.querySelector("main").classList.add("stale");
+  refresh();
+});
 (async () => {
-  for (;; await new Promise((resolve) => setTimeout(resolve, 1500))) if (!document.hidden) await refresh();
+  for (;; await new Promise((resolve) => setTimeout(resolve, REFRESH_MS))) if (!document.hidden) await refresh();
 })();
