@@ -100,16 +100,25 @@ fn a_late_commit_is_published_before_a_shortcut_begins() {
 }
 
 #[test]
-fn a_begin_at_the_address_of_a_finalized_write_is_not_taken_for_it() {
+fn a_write_at_the_address_of_a_finalized_one_is_not_taken_for_it() {
     let rig = Rig::simple();
     warm_up(&rig, INSERT);
     rig.conn.flush_prepared_statement_cache();
-    for _ in 0..3 {
-        // The count is still that of the last write.
-        cached(&rig, "BEGIN").unwrap();
-        cached(&rig, "COMMIT").unwrap();
-    }
-    assert_eq!(rig.heard(), NOTHING);
+    cached(&rig, "INSERT INTO u(v) VALUES (NULL)").unwrap();
+    assert_eq!(rig.heard(), ["u+1"]);
+}
+
+#[test]
+fn a_repeated_write_that_fails_after_a_row_takes_it_back() {
+    const PAIR: &str = "INSERT INTO t(v) VALUES (1), (2)";
+    let schema = "CREATE TABLE t(id INTEGER PRIMARY KEY CHECK (id < 10), v)";
+    let rig = Rig::new(Mode::Memory, schema);
+    warm_up(&rig, PAIR);
+    rig.run("BEGIN");
+    cached(&rig, PAIR).unwrap();
+    cached(&rig, PAIR).unwrap_err();
+    rig.run("COMMIT");
+    assert_eq!(rig.heard(), ["t+7 t+8"]);
 }
 
 #[test]
