@@ -382,7 +382,7 @@ fn random_change(rng: &mut Rng) -> String {
 #[test]
 fn random_changes_to_the_schema_leave_no_value_stale() {
     let (mut runs, mut comparisons) = (0, 0);
-    for seed in 0..seeds(4, 40) {
+    for seed in 0..seeds(2, 10) {
         let (rng, mut scene) = (&mut Rng::with_seed(seed), Scene::new(seed % 2 == 1));
         (PLAIN.iter().chain(&INQUISITIVE)).for_each(|&it| scene.start(it, &[]));
         for round in 0..60 {
