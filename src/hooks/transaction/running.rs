@@ -30,6 +30,22 @@ struct MayRestart {
     second_attempt: Execution,
 }
 
+/// The one statement that is running, while it takes the short way.
+pub(super) struct Shortcut {
+    pub statement: StatementId,
+    /// Its index among the repeats, or `None` for BEGIN and COMMIT.
+    pub write: Option<usize>,
+    /// Where the buffer stood at the start.
+    pub mark: Mark,
+    /// `total_changes()` at the start, which shows any rows that the hook has not named.
+    pub total_changes: i64,
+    /// Where its rows go, once that is known.
+    pub slot: Option<Slot>,
+    pub has_rows: bool,
+    /// It is a COMMIT, or a write outside a transaction.
+    pub may_commit: bool,
+}
+
 impl Running {
     pub fn is_empty(&self) -> bool {
         self.stack.is_empty()

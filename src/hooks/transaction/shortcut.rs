@@ -8,27 +8,12 @@
 use std::rc::Rc;
 
 use super::execution::Execution;
-use super::pending::{Mark, Slot};
+use super::pending::Slot;
 use super::recorder::Recorder;
+use super::running::Shortcut;
 use crate::change::Op;
 use crate::hooks::statement::{Action, Verb};
-use crate::sqlite::{Db, Statement, StatementId, Text};
-
-/// The one statement that is running, while it takes the short way.
-pub(super) struct Shortcut {
-    statement: StatementId,
-    /// Its index among the repeats, or `None` for BEGIN and COMMIT.
-    write: Option<usize>,
-    /// Where the buffer stood at the start.
-    mark: Mark,
-    /// `total_changes()` at the start, which shows any rows that the hook has not named.
-    total_changes: i64,
-    /// Where its rows go, once that is known.
-    slot: Option<Slot>,
-    has_rows: bool,
-    /// It is a COMMIT, or a write outside a transaction.
-    may_commit: bool,
-}
+use crate::sqlite::{Db, Statement, Text};
 
 impl Recorder {
     /// The statement must not be a query.
