@@ -4,6 +4,13 @@ use crate::sqlite::{Token, Tokens};
 
 /// Whether a CREATE TRIGGER has a step that resolves conflicts by REPLACE.
 pub(crate) fn trigger_replaces(sql: &[u8]) -> bool {
+    // Tracked tables have megabytes of triggers without the word, and a search is quicker than tokens.
+    if !String::from_utf8_lossy(sql)
+        .to_uppercase()
+        .contains("REPLACE")
+    {
+        return false;
+    }
     let mut tokens = Tokens(sql).pairs().peekable();
     while let Some((a, b)) = tokens.next() {
         // `x OR replace(…)` calls the function.

@@ -232,7 +232,15 @@ pub(super) fn install(
     recording: &Recording,
 ) -> Result<()> {
     with_large_cache(conn, || {
-        remove_all(conn, catalog, &shape.name)?;
+        let (name, dependents) = (&shape.name, catalog.dependents(&shape.name));
+        // Each write after a DROP, even of nothing, makes the hooks read the schema again.
+        if catalog.scratch_table(name).is_some()
+            || catalog.table_of_triggers(name).is_some()
+            || dependents.iter().any(|it| is_reserved(&it.definition.name))
+            || records::get(conn, name)?.is_some()
+        {
+            remove_all(conn, catalog, name)?;
+        }
         let objects = triggers::objects(Imager { shape, recording });
         Ok(objects
             .iter()
