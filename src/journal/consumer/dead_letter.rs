@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use crate::error::{Error, Result};
 use crate::journal::{DeadLetterStatus, Event, Journal};
+use crate::store::Tx;
 use crate::store::tables::dead_letters;
 use crate::store::time;
 
@@ -72,18 +73,30 @@ impl Journal {
     /// [Replays](Self::replay_dead_letter) every failed letter of one consumer or of all, oldest
     /// first, and gives how many.
     pub fn replay_dead_letters(&self, consumer: Option<&str>) -> Result<u64> {
-        self.store
-            .change(|tx| dead_letters::request_replay_of_all(tx, consumer))
+        self.change_dead_letters(consumer, dead_letters::request_replay_if_failed)
     }
 
     /// Deletes every letter of one consumer or of all, resolved or not, and gives how many.
     pub fn delete_dead_letters(&self, consumer: Option<&str>) -> Result<u64> {
-        self.store
-            .change(|tx| dead_letters::delete_all(tx, consumer))
+        self.change_dead_letters(consumer, dead_letters::delete)
     }
 
     /// Tells whether there was one.
     pub fn delete_dead_letter(&self, id: u64) -> Result<bool> {
         self.store.change(|tx| dead_letters::delete(tx, id))
+    }
+
+    /// Works in short transactions, and leaves alone the letters that are made meanwhile.
+    fn change_dead_letters(
+        &self,
+        consumer: Option<&str>,
+        change: fn(&mut Tx<'_>, u64) -> Result<bool>,
+    ) -> Result<u64> {
+        let (mut ids, mut changed) = (self.store.read(|tx| dead_letters::ids_of(tx, consumer))?, 0);
+        self.store.change_each(
+            |_| Ok(std::mem::take(&mut ids)),
+            |tx, id| change(tx, id).map(|it| changed += u64::from(it)),
+        )?;
+        Ok(changed)
     }
 }

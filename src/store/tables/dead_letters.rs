@@ -121,10 +121,21 @@ pub(crate) fn request_replay(tx: &mut Tx<'_>, id: u64) -> Result<bool> {
     Ok(tx.execute(sql, params![id])? > 0)
 }
 
-pub(crate) fn request_replay_of_all(tx: &mut Tx<'_>, consumer: Option<&str>) -> Result<u64> {
-    cursors::nudge(tx)?;
-    let sql = "UPDATE rowwatch_dead_letters SET status = 'replaying' WHERE status = 'failed' AND (?1 IS NULL OR consumer = ?1)";
-    tx.execute(sql, params![consumer])
+/// The ids of one consumer or of all, oldest first.
+pub(crate) fn ids_of(tx: &mut Tx<'_>, consumer: Option<&str>) -> Result<Vec<u64>> {
+    let sql = "SELECT id FROM rowwatch_dead_letters WHERE ?1 IS NULL OR consumer = ?1 ORDER BY id";
+    tx.all(sql, params![consumer], |fields| fields.get())
+}
+
+/// Leaves one that waits for a replay already.
+pub(crate) fn request_replay_if_failed(tx: &mut Tx<'_>, id: u64) -> Result<bool> {
+    let sql =
+        "UPDATE rowwatch_dead_letters SET status = 'replaying' WHERE id = ?1 AND status = 'failed'";
+    let was_failed = tx.execute(sql, params![id])? > 0;
+    if was_failed {
+        cursors::nudge(tx)?;
+    }
+    Ok(was_failed)
 }
 
 /// Gives `false` if it no longer waits for a replay.
