@@ -13,6 +13,8 @@ mod contestant;
 mod delivery;
 mod dispatch;
 mod floors;
+#[cfg(all(feature = "full", feature = "postgres"))]
+mod growth;
 #[cfg(feature = "full")]
 mod jobs;
 #[cfg(feature = "full")]
@@ -67,6 +69,14 @@ const SECTIONS: &[Section] = &[
     ("postgres", postgres::run),
     #[cfg(all(feature = "full", feature = "postgres"))]
     ("pgbench", pgbench::run),
+    #[cfg(all(feature = "full", feature = "postgres"))]
+    ("growth-tables", growth::tables),
+    #[cfg(all(feature = "full", feature = "postgres"))]
+    ("growth-history", growth::history),
+    #[cfg(all(feature = "full", feature = "postgres"))]
+    ("growth-locks", growth::locks),
+    #[cfg(all(feature = "full", feature = "postgres"))]
+    ("growth-postgres", growth::on_postgres),
 ];
 
 fn main() -> Outcome<()> {
