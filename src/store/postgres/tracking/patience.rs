@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use postgres::GenericClient;
 use postgres::error::SqlState;
+use postgres_protocol::escape::escape_literal;
 
 use crate::error::{Error, Result};
 
@@ -29,7 +30,8 @@ pub(super) fn giving_way<C: GenericClient, T>(
         let error = match work(client) {
             Ok(value) => {
                 client.batch_execute(&format!(
-                    "SET LOCAL lock_timeout = '{usual}'; RELEASE giving_way"
+                    "SET LOCAL lock_timeout = {}; RELEASE giving_way",
+                    escape_literal(&usual)
                 ))?;
                 return Ok(value);
             }

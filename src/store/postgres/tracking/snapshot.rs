@@ -5,16 +5,27 @@
 
 use postgres::GenericClient;
 use postgres::types::Type;
+use postgres_protocol::escape::escape_identifier;
 use rusqlite::types::Value;
 
 use super::catalog::Table;
 use super::records::Record;
 use super::triggers;
 use crate::error::{Error, Result};
-use crate::sqlite::quote;
 use crate::store::tracker::Bookmark;
 
 const ROWS_AT_ONCE: &str = "2000";
+
+/// A bookmark is printed and parsed again, and under other settings it can come back as another value.
+const EXACT_TEXT: &str = "SET LOCAL datestyle = 'ISO, MDY'; SET LOCAL timezone = 'UTC'; \
+    SET LOCAL intervalstyle = 'postgres'; SET LOCAL extra_float_digits = 3; SET LOCAL lc_monetary = 'C'; \
+    SET LOCAL array_nulls = on";
+
+/// `>` must be the operator by which the key is sorted, even if its extension is off the search path.
+const FIND_OPERATORS: &str = "SELECT set_config('search_path', concat_ws(', ', nullif(current_setting('search_path'), ''), \
+    string_agg(opcnamespace::regnamespace::text, ', ')), true) \
+    FROM pg_index JOIN pg_opclass ON pg_opclass.oid = ANY (indclass) \
+    WHERE indrelid = $1::regclass AND indisprimary AND opcnamespace != 'pg_catalog'::regnamespace";
 
 pub(super) fn count_rows(client: &mut impl GenericClient, table: &Table) -> Result<u64> {
     // A policy would hide rows in silence, and is its owner's code. This makes it an error.
@@ -32,8 +43,14 @@ pub(super) fn append_part(
     record: &Record,
     bookmark: &mut Bookmark,
 ) -> Result<u64> {
-    let key = Vec::from_iter(table.shape.key.iter().map(|it| format!("t.{}", quote(it))));
-    let (columns, places) = (key.join(", "), vec!["%L"; key.len()].join(", "));
+    let key = Vec::from_iter(
+        table
+            .shape
+            .key
+            .iter()
+            .map(|it| format!("t.{}", escape_identifier(it))),
+    );
+    let columns = key.join(", ");
     let after = match &bookmark.0[..] {
         [] => String::new(),
         [Value::Text(last)] if !key.is_empty() => format!("WHERE ({columns}) > ({last})"),
@@ -42,14 +59,15 @@ pub(super) fn append_part(
     let (mark, order) = match key.is_empty() {
         true => ("''".to_owned(), String::new()),
         false => (
-            format!("format('{places}', {columns})"),
+            Vec::from_iter(key.iter().map(|it| as_literal(it))).join(" || ', ' || "),
             format!("ORDER BY {columns} LIMIT {ROWS_AT_ONCE}"),
         ),
     };
     let rows = rows(table);
     client.batch_execute(&format!(
-        "SET LOCAL row_security = off; SELECT FROM {rows} LIMIT 0; SELECT rowwatch_settle()"
+        "SET LOCAL row_security = off; {EXACT_TEXT}; SELECT FROM {rows} LIMIT 0; SELECT rowwatch_settle()"
     ))?;
+    client.execute_typed(FIND_OPERATORS, &[(&table.place, Type::TEXT)])?;
     refuse_foreign_casts(client)?;
     let sql = format!(
         "WITH part AS MATERIALIZED (SELECT *, row_number() OVER () AS n FROM ( \
@@ -67,6 +85,12 @@ pub(super) fn append_part(
     )?;
     bookmark.0 = vec![last.into()];
     Ok(count as u64)
+}
+
+/// SQL that gives a column's value as a literal. Each byte is escaped, since it may not be UTF-8.
+fn as_literal(column: &str) -> String {
+    let hex = format!("encode(convert_to(format('%s', {column}), getdatabaseencoding()), 'hex')");
+    format!(r"$$E'$$ || regexp_replace({hex}, '..', $$\\x\&$$, 'g') || $$'$$")
 }
 
 /// The rows of an heir have events of their own.
