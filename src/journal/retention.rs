@@ -98,7 +98,8 @@ impl Journal {
         types
             .iter()
             .try_for_each(|it| json::check_name("event type", it))?;
-        let mut rest = self.store.read_journal(|tx| prune.range(tx, types))?;
+        self.store.try_to_catch_up()?;
+        let mut rest = self.store.read(|tx| prune.range(tx, types))?;
         if rest.is_empty() {
             return Ok(0);
         }

@@ -38,6 +38,17 @@ pub(super) enum Access {
     Aside,
 }
 
+/// How much of what tracked tables have staged is to be numbered, and for whom.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum CatchUp {
+    /// Everything, unless an open transaction has appended.
+    All,
+    /// The same, but of a backlog only the first part, and it is no error if that fails.
+    OnePart,
+    /// Everything, from inside a transaction whose turn it is to append.
+    ForAppend,
+}
+
 pub(super) trait Driver: fmt::Debug + Send + Sync {
     /// Calls `work` once the transaction has begun, and commits if it gives `true`.
     fn transact(
@@ -61,7 +72,7 @@ pub(super) trait Driver: fmt::Debug + Send + Sync {
     }
 
     /// Gives their numbers to the changes of tracked tables that have been committed without.
-    fn catch_up(&self, _access: Access) -> Result<()> {
+    fn catch_up(&self, _how: CatchUp) -> Result<()> {
         Ok(())
     }
 

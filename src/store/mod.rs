@@ -60,7 +60,7 @@ pub(crate) use wake::{Stop, Wake};
 
 use crate::change::Table;
 use crate::error::{Error, Result};
-use backend::{Access, Driver};
+use backend::{Access, CatchUp, Driver};
 use older_formats::Addition;
 
 const BACKENDS: &[&dyn operations::Operations] = &[
@@ -163,14 +163,22 @@ impl Store {
 
     pub(crate) fn catch_up(&self) -> Result<()> {
         match self.has_upkeep()? {
-            true => self.driver.catch_up(Access::Read),
+            true => self.driver.catch_up(CatchUp::All),
+            false => Ok(()),
+        }
+    }
+
+    /// For work that must go on beside a backlog of changes, or on a full disk.
+    pub(crate) fn try_to_catch_up(&self) -> Result<()> {
+        match self.has_upkeep()? {
+            true => self.driver.catch_up(CatchUp::OnePart),
             false => Ok(()),
         }
     }
 
     /// From inside another transaction.
     fn catch_up_aside(&self) -> Result<()> {
-        self.driver.catch_up(Access::Aside)
+        self.driver.catch_up(CatchUp::ForAppend)
     }
 
     /// On a new snapshot, from inside another transaction.

@@ -23,6 +23,8 @@ pub(super) struct Syntax {
     pub among: fn(subquery: &str) -> String,
     /// Stands around a column's name that may be a reserved word.
     pub quote: char,
+    /// Follows `key = ?`, and lets the planner use the index that holds events with this key.
+    pub key_index: fn(key: &str) -> &'static str,
 }
 
 impl Syntax {

@@ -69,6 +69,17 @@ pub trait Tracker {
     /// `None` for a table that is not tracked.
     fn recording(&mut self, table: &str) -> Result<Option<Recording>>;
 
+    /// Those of all tracked tables, by name.
+    fn recordings(&mut self) -> Result<Vec<(String, Recording)>> {
+        let tracked = self.user_tables()?.into_iter().filter(|it| it.1);
+        tracked
+            .map(|(name, _)| {
+                self.recording(&name)
+                    .map(|it| (name, it.unwrap_or_default()))
+            })
+            .collect()
+    }
+
     /// Each of the program's tables, and whether it is tracked.
     fn user_tables(&mut self) -> Result<Vec<(String, bool)>>;
 

@@ -29,6 +29,7 @@ impl Store {
     }
 
     pub(crate) fn snapshot_part(&self, table: &str, bookmark: &mut Bookmark) -> Result<u64> {
+        self.catch_up()?;
         self.change(|tx| tx.sql.snapshot_part(table, bookmark))
     }
 

@@ -86,7 +86,8 @@ impl Store {
     /// Reads the figures on one snapshot. Its cost does not grow with the events or the finished jobs.
     pub fn status(&self) -> Result<Status> {
         let pool = self.driver.pool();
-        self.read_journal(|tx| {
+        self.try_to_catch_up()?;
+        self.read(|tx| {
             let bounds = events::bounds(tx)?;
             let mut status = Status {
                 format: schema::format(tx)?,
@@ -179,18 +180,10 @@ impl PoolInfo {
 }
 
 fn tracked(tx: &mut Tx<'_>) -> Result<Vec<TrackedInfo>> {
-    let tables = tx.sql.user_tables()?.into_iter().filter(|it| it.1);
-    let describe = |(name, _): (String, _)| {
-        let Recording {
-            excluded,
-            changes_only,
-            ..
-        } = tx.sql.recording(&name)?.unwrap_or_default();
-        Ok(TrackedInfo {
-            name,
-            excluded,
-            changes_only,
-        })
+    let describe = |(name, it): (String, Recording)| TrackedInfo {
+        name,
+        excluded: it.excluded,
+        changes_only: it.changes_only,
     };
-    tables.map(describe).collect()
+    Ok(tx.sql.recordings()?.into_iter().map(describe).collect())
 }

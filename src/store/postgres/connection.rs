@@ -11,7 +11,7 @@ use super::Link;
 use super::runtime::off_runtime;
 use crate::connections::Pooled;
 use crate::error::{Error, Result};
-use crate::store::backend::Access;
+use crate::store::backend::{Access, CatchUp};
 use crate::store::sql::Sql;
 
 pub(super) const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
@@ -110,7 +110,7 @@ impl Connection {
     }
 
     /// A standby cannot number anything, and has to wait for a reader of the primary.
-    pub fn catch_up(&mut self) -> Result<()> {
+    pub fn catch_up(&mut self, how: CatchUp) -> Result<()> {
         let is_due =
             "SELECT 1 WHERE NOT pg_is_in_recovery() AND rowwatch_oldest_staged() IS NOT NULL";
         if self.link().execute(is_due, &[])? == 0 {
@@ -119,9 +119,7 @@ impl Connection {
         let since_last = self.caught_up_at.map_or(Duration::MAX, |at| at.elapsed());
         std::thread::sleep(BETWEEN_CATCH_UPS.saturating_sub(since_last));
         self.caught_up_at = Some(Instant::now());
-        let sql =
-            "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SELECT rowwatch_catch_up(); COMMIT";
-        self.call(|client| client.batch_execute(sql))
+        self.call(|client| super::numbering::catch_up(client, how))
     }
 
     pub fn commit(&mut self) -> Result<()> {

@@ -1,5 +1,6 @@
-//! Numbers, appends and reads the events of a journal in PostgreSQL.
+//! Appends and reads the events of a journal in PostgreSQL.
 
+use super::numbering;
 use crate::error::Result;
 use crate::store::Tx;
 use crate::store::sql::{Param, params};
@@ -12,34 +13,12 @@ const SMALL_COLUMNS: &str = "seq, time, type, key, \
 
 const SIZE: &str = "(octet_length(payload) + coalesce(octet_length(metadata), 0))";
 
-pub(super) fn take_journal(tx: &mut Tx<'_>) -> Result<()> {
-    let needs_help = "SELECT count(*) WHERE current_setting('transaction_isolation') NOT LIKE 'read %' \
-                      AND rowwatch_oldest_staged() IS NOT NULL";
-    if tx.value(needs_help, &[])? {
-        catch_up_aside(tx)?;
+/// A key that is too long for a b-tree is found through an index of the events that have one.
+pub(super) fn key_index(key: &str) -> &'static str {
+    match key.len() {
+        ..=2048 => " AND octet_length(key) <= 2048",
+        _ => " AND octet_length(key) > 2048",
     }
-    tx.execute("SELECT rowwatch_settle()", &[]).map(drop)
-}
-
-/// On an old snapshot, the changes that others have committed are numbered by another connection.
-/// If that cannot be done, and one of them is to a row that we have changed since, ours would come first.
-fn catch_up_aside(tx: &mut Tx<'_>) -> Result<()> {
-    tx.store.catch_up_aside()?;
-    let own = "SELECT DISTINCT key FROM rowwatch_staged WHERE xid = pg_current_xact_id_if_assigned() \
-               AND (type LIKE '%.insert' OR metadata IS NOT NULL)";
-    let keys: Vec<Option<String>> = tx.all(own, &[], |fields| fields.get())?;
-    let keys = Vec::from_iter(keys.iter().map(Option::as_deref));
-    let freed = "SELECT count(*) FROM rowwatch_staged WHERE type LIKE '%.delete' AND key = ANY (?1) \
-                 OR metadata::json ->> 'old_key' = ANY (?1)";
-    if !keys.is_empty()
-        && tx
-            .store
-            .read_aside(|tx| tx.value(freed, &[Param::Texts(&keys)]))?
-    {
-        tx.operations()
-            .fail_to_serialize(tx, "an earlier change to a tracked row has no number yet")?;
-    }
-    Ok(())
 }
 
 pub(super) fn stage(tx: &mut Tx<'_>, event: &Content) -> Result<()> {
@@ -74,7 +53,7 @@ pub(super) fn append(tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {
         |has_caught_up: bool| *params![count, skew, types, keys, payloads, metadata, has_caught_up];
     match tx.one(sql, &params(false), |fields| fields.get())? {
         Some(first) => Ok(first),
-        None => catch_up_aside(tx).and_then(|()| tx.value(sql, &params(true))),
+        None => numbering::get_help(tx).and_then(|()| tx.value(sql, &params(true))),
     }
 }
 

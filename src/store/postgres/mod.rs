@@ -6,6 +6,7 @@ mod conninfo;
 mod events;
 mod link;
 mod notify_thread;
+mod numbering;
 mod operations;
 mod pg_dump;
 mod placement;
@@ -29,7 +30,7 @@ pub use builder::PostgresBuilder;
 use link::Link;
 pub(super) use operations::PostgresOperations;
 
-use super::backend::{Access, Backend, Driver, Exclusive, sealed};
+use super::backend::{Access, Backend, CatchUp, Driver, Exclusive, sealed};
 use super::operations::Operations;
 use super::tracker::Lift;
 use super::{Backoff, PoolInfo, Store, StoreTransaction, time};
@@ -107,9 +108,13 @@ impl Driver for Shared {
         })
     }
 
-    fn catch_up(&self, access: Access) -> Result<()> {
+    fn catch_up(&self, how: CatchUp) -> Result<()> {
+        let access = match how {
+            CatchUp::ForAppend => Access::Aside,
+            CatchUp::All | CatchUp::OnePart => Access::Read,
+        };
         self.with_connection(access, |slot, deadline| {
-            self.revive(slot, deadline, Connection::catch_up).map(drop)
+            self.revive(slot, deadline, |it| it.catch_up(how)).map(drop)
         })
     }
 

@@ -3,7 +3,7 @@
 use postgres::error::SqlState;
 
 use super::notify_thread::QUEUE_PREFIX;
-use super::{events, placement};
+use super::{events, numbering, placement};
 use crate::error::{Error, Result};
 use crate::store::Tx;
 use crate::store::operations::{ErrorClass, Operations, Syntax};
@@ -29,6 +29,7 @@ const MIGRATIONS: [&[&str]; FORMAT as usize] = [
     &[
         include_str!("format_3.sql"),
         include_str!("format_3_finished_jobs.sql"),
+        include_str!("format_3_numbering.sql"),
     ],
 ];
 
@@ -47,6 +48,7 @@ impl Operations for PostgresOperations {
             },
             among: |subquery| format!("= ANY (ARRAY({subquery}))"),
             quote: '"',
+            key_index: events::key_index,
         }
     }
 
@@ -137,7 +139,7 @@ impl Operations for PostgresOperations {
     }
 
     fn take_journal(&self, tx: &mut Tx<'_>) -> Result<()> {
-        events::take_journal(tx)
+        numbering::take_journal(tx)
     }
 
     fn append(&self, tx: &mut Tx<'_>, events: &[&Content]) -> Result<u64> {

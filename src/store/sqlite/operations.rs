@@ -45,6 +45,7 @@ impl Operations for SqliteOperations {
             },
             among: |subquery| format!("IN ({subquery})"),
             quote: '"',
+            key_index: |_| "",
         }
     }
 

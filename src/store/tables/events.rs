@@ -192,13 +192,13 @@ impl<'a> Selection<'a> {
         }
         let order = format!("ORDER BY seq {} {}", self.direction(), tx.syntax().limit(3));
         let mut test = |probe: &Probe<'a>| {
-            let (column, value) = match *probe {
-                Probe::Type(value) => ("type", value),
-                Probe::Key(value) => ("key", value),
+            let (column, value, index) = match *probe {
+                Probe::Type(value) => ("type", value, ""),
+                Probe::Key(value) => ("key", value, (tx.syntax().key_index)(value)),
             };
             params.push(value.into());
             format!(
-                "{} = ?{} AND {range}",
+                "{} = ?{}{index} AND {range}",
                 tx.syntax().column(column),
                 params.len()
             )

@@ -10,7 +10,11 @@ mod like_psql;
 #[cfg(feature = "journal")]
 mod mending;
 #[cfg(feature = "full")]
+mod numbering;
+#[cfg(feature = "full")]
 mod outsiders;
+#[cfg(feature = "full")]
+mod replica;
 #[cfg(feature = "full")]
 mod roles;
 #[cfg(feature = "full")]
