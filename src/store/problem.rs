@@ -64,6 +64,13 @@ pub enum Problem {
         /// The table that inherits from it.
         child: String,
     },
+    /// In PostgreSQL, a tracked table's primary key is deferrable. Two rows can then have one key
+    /// for a while, so a copy that is kept by key can lose rows.
+    #[non_exhaustive]
+    DeferrableKey {
+        /// The table's name.
+        table: String,
+    },
     /// A job has waited for longer than [`Status::limit_wait`](super::Status::limit_wait) allows.
     #[non_exhaustive]
     Waiting {
@@ -110,6 +117,11 @@ impl fmt::Display for Problem {
             Self::UntrackedChild { table, child } => write!(
                 f,
                 "{child:?} inherits from the tracked table {table:?}, and its rows have no events: track it too"
+            ),
+            Self::DeferrableKey { table } => write!(
+                f,
+                "the primary key of {table:?} is deferrable, so its events cannot tell rows apart: \
+                 make it NOT DEFERRABLE, and keep values that are swapped in a UNIQUE DEFERRABLE column"
             ),
             Self::Waiting { queue } => write!(
                 f,

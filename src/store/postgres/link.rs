@@ -122,6 +122,10 @@ impl<C: GenericClient + Send> Tracker for Link<'_, C> {
         off_runtime(|| tracking::recording(self.client, table))
     }
 
+    fn recordings(&mut self) -> Result<Vec<(String, Recording)>> {
+        off_runtime(|| tracking::recordings(self.client))
+    }
+
     fn user_tables(&mut self) -> Result<Vec<(String, bool)>> {
         off_runtime(|| tracking::user_tables(self.client))
     }

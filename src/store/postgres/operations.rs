@@ -30,6 +30,7 @@ const MIGRATIONS: [&[&str]; FORMAT as usize] = [
         include_str!("format_3.sql"),
         include_str!("format_3_finished_jobs.sql"),
         include_str!("format_3_numbering.sql"),
+        include_str!("format_3_tracking.sql"),
     ],
 ];
 

@@ -1,6 +1,7 @@
 //! Installs and removes the triggers of tracked tables, and mends them when the schema has changed.
 
 mod catalog;
+mod fingerprint;
 mod patience;
 mod records;
 mod snapshot;
@@ -16,7 +17,7 @@ use postgres::types::Type;
 use crate::error::{Error, Result};
 use crate::store::Problem;
 use crate::store::tracker::{self, Amendment, Bookmark, Recording};
-use catalog::Table;
+use catalog::{Table, Trigger};
 use patience::giving_way;
 use records::Record;
 use survey::{Fault, Tracked};
@@ -37,15 +38,20 @@ pub(super) fn track(
     amendment: Amendment<'_>,
 ) -> Result<()> {
     giving_way(client, PATIENCE, |client| {
-        let earlier = lock_and_find(client, name)?.filter(|it| it.table.is_some());
+        lock(client)?;
         let table = catalog::find(client, name)?.ok_or_else(|| Error::not_found("table", name))?;
         if !table.is_ordinary {
             return Err(tracker::not_ordinary(name));
+        }
+        let earlier = tracked_as(client, &table)?;
+        if earlier.is_none() && table.has_deferrable_key {
+            return Err(deferrable_key(&table));
         }
         let mut record = Record {
             place: table.place.clone(),
             name: table.name.clone(),
             shape: table.shape.clone(),
+            fingerprint: Some(table.fingerprint.clone()),
             ..Record::default()
         };
         if let Some(earlier) = &earlier {
@@ -65,20 +71,21 @@ pub(super) fn track(
                 return Err(tracker::excluded_key(column));
             }
         }
-        install(client, &table, &record, earlier.as_ref())
+        install(client, &table, &record, earlier.as_ref()).map(|()| warn_of_blind_spots(&table))
     })
 }
 
 pub(super) fn untrack(client: &mut impl GenericClient, name: &str) -> Result<bool> {
     giving_way(client, PATIENCE, |client| {
-        let Some(tracked) = lock_and_find(client, name)? else {
+        lock(client)?;
+        let Some(tracked) = find(client, name)? else {
             return Ok(false);
         };
         let own = tracked
             .table
             .iter()
             .flat_map(|table| table.triggers.iter().filter(|it| it.place == table.place));
-        let partitions = catalog::partition_triggers(client, &tracked.record.name)?;
+        let partitions = partition_triggers(client, &tracked)?;
         client.batch_execute(&String::from_iter(
             own.chain(&partitions)
                 .chain(&tracked.left_behind)
@@ -94,6 +101,13 @@ pub(super) fn untrack(client: &mut impl GenericClient, name: &str) -> Result<boo
 
 pub(super) fn recording(client: &mut impl GenericClient, name: &str) -> Result<Option<Recording>> {
     Ok(find(client, name)?.map(|it| it.record.recording))
+}
+
+/// Those of all tracked tables, by name.
+pub(super) fn recordings(client: &mut impl GenericClient) -> Result<Vec<(String, Recording)>> {
+    let all = survey::all(client)?.into_iter();
+    let named = all.filter_map(|it| Some((it.table?.name, it.record.recording)));
+    Ok(BTreeMap::from_iter(named).into_iter().collect())
 }
 
 /// The tracked ones of every schema, and the others on the search path.
@@ -163,7 +177,9 @@ pub(super) fn mend(client: &mut impl GenericClient, place: &str, occasion: Occas
     giving_way(client, patience, |client| {
         lock(client)?;
         let is_meant = |it: &Tracked| it.record.place == place && is_due(it, occasion);
-        let Some(tracked) = survey::all(client)?.into_iter().find(is_meant) else {
+        let table = catalog::at(client, place)?;
+        let around = survey::around(client, place, table.as_ref())?;
+        let Some(tracked) = around.into_iter().find(is_meant) else {
             return Ok(());
         };
         let name = &tracked.record.name;
@@ -201,23 +217,62 @@ fn is_due(tracked: &Tracked, occasion: Occasion) -> bool {
 fn sound(client: &mut impl GenericClient, name: &str) -> Result<(Table, Record)> {
     let tracked = find(client, name)?.ok_or_else(|| Error::not_found("tracked table", name))?;
     match (tracked.fault(), tracked.table) {
+        (_, Some(table)) if table.has_deferrable_key => Err(deferrable_key(&table)),
         (None | Some(Fault::Outdated), Some(table)) => Ok((table, tracked.record)),
         _ => Err(tracker::unfit_triggers(name)),
     }
 }
 
-/// By the name of its table, or by the name of its events if the table is gone.
-fn find(client: &mut impl GenericClient, name: &str) -> Result<Option<Tracked>> {
-    let place = catalog::find(client, name)?.map(|it| it.place);
-    let is_meant = |it: &Tracked| match &it.table {
-        Some(table) => Some(&table.place) == place.as_ref(),
-        None => it.record.name == name,
-    };
-    Ok(survey::all(client)?.into_iter().find(is_meant))
+/// Two rows can then have one key for a while, and their events cannot be told apart.
+fn deferrable_key(table: &Table) -> Error {
+    let table = table.name.clone();
+    Error::invalid("table", Problem::DeferrableKey { table }.to_string())
 }
 
-fn lock_and_find(client: &mut impl GenericClient, name: &str) -> Result<Option<Tracked>> {
-    lock(client).and_then(|()| find(client, name))
+/// By the name of its table, or by the name of its events if the table is gone.
+fn find(client: &mut impl GenericClient, name: &str) -> Result<Option<Tracked>> {
+    if let Some(table) = catalog::find(client, name)?.filter(|it| it.is_ordinary) {
+        return tracked_as(client, &table);
+    }
+    for record in records::all(client)?.iter().filter(|it| it.name == name) {
+        let table = catalog::at(client, &record.place)?;
+        let around = survey::around(client, &record.place, table.as_ref())?;
+        let is_gone = |it: &Tracked| it.table.is_none() && it.record.name == name;
+        if let Some(gone) = around.into_iter().find(is_gone) {
+            return Ok(Some(gone));
+        }
+    }
+    Ok(None)
+}
+
+fn tracked_as(client: &mut impl GenericClient, table: &Table) -> Result<Option<Tracked>> {
+    let mut around = survey::around(client, &table.place, Some(table))?.into_iter();
+    Ok(around.find(|it| it.table.as_ref().is_some_and(|it| it.place == table.place)))
+}
+
+/// Looking for them reads every trigger, which only a table that has had partitions is worth.
+fn partition_triggers(client: &mut impl GenericClient, tracked: &Tracked) -> Result<Vec<Trigger>> {
+    match tracked.record.shape.partitions.is_empty()
+        && !tracked.table.as_ref().is_some_and(|it| it.is_partitioned)
+    {
+        true => Ok(Vec::new()),
+        false => catalog::partition_triggers(client, &tracked.record.name),
+    }
+}
+
+/// These changes fire no trigger here, and leave no trace in the catalog.
+fn warn_of_blind_spots(table: &Table) {
+    let name = &table.name;
+    if table.is_unlogged {
+        log::warn!(
+            "{name:?} is unlogged, so a crash empties it without an event: use ALTER TABLE … SET LOGGED"
+        );
+    }
+    if table.has_foreign_partition {
+        log::warn!(
+            "{name:?} has a foreign partition, whose writes at its own server have no events: track it there"
+        );
+    }
 }
 
 /// Or two changes to a table's exclusions could undo each other.
@@ -239,8 +294,10 @@ fn install(
         );
         return Err(Error::invalid("table", problem));
     }
-    let old_name = earlier.map_or(&record.name, |it| &it.record.name);
-    let mut unwanted = catalog::partition_triggers(client, old_name)?;
+    let mut unwanted = match earlier {
+        Some(earlier) => partition_triggers(client, earlier)?,
+        None => Vec::new(),
+    };
     unwanted.retain(|it| !table.shape.partitions.contains(&it.place));
     unwanted.extend(
         table
@@ -261,7 +318,7 @@ fn install(
     }
     if let Some(earlier) = earlier {
         if earlier.fault().is_some_and(|it| it != Fault::Outdated) {
-            reset(client, old_name, Some(&record.name))?;
+            reset(client, &earlier.record.name, Some(&record.name))?;
         }
         if earlier.record.place != record.place {
             records::delete(client, &earlier.record.place)?;

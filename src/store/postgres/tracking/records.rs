@@ -5,6 +5,7 @@ use postgres::types::Type;
 use serde::{Deserialize, Serialize};
 
 use super::catalog::RecordedShape;
+use super::fingerprint::Fingerprint;
 use crate::error::Result;
 use crate::store::json;
 use crate::store::tracker::Recording;
@@ -19,12 +20,23 @@ pub(super) struct Record {
     pub name: String,
     pub recording: Recording,
     pub shape: RecordedShape,
+    /// A record of format 2 has none.
+    #[serde(default)]
+    pub fingerprint: Option<Fingerprint>,
     /// Its readers have been told that no events follow.
     pub has_ended: bool,
 }
 
-/// Format 1 has no such table.
 pub(super) fn all(client: &mut impl GenericClient) -> Result<Vec<Record>> {
+    select(client, None)
+}
+
+pub(super) fn at(client: &mut impl GenericClient, place: &str) -> Result<Option<Record>> {
+    Ok(select(client, Some(place))?.pop())
+}
+
+/// Format 1 has no such table.
+fn select(client: &mut impl GenericClient, place: Option<&str>) -> Result<Vec<Record>> {
     let exists = "SELECT to_regclass('rowwatch_tracked') IS NOT NULL";
     if !client.query_typed_one(exists, &[])?.try_get(0)? {
         return Ok(Vec::new());
@@ -37,8 +49,12 @@ pub(super) fn all(client: &mut impl GenericClient) -> Result<Vec<Record>> {
             ..json::decode(row.try_get(2)?)?
         })
     };
-    let sql = "SELECT place, lifted > 0, record FROM rowwatch_tracked ORDER BY place";
-    client.query_typed(sql, &[])?.iter().map(read).collect()
+    let sql = "SELECT place, lifted > 0, record FROM rowwatch_tracked WHERE $1 IS NULL OR place = $1 ORDER BY place";
+    client
+        .query_typed(sql, &[(&place, Type::TEXT)])?
+        .iter()
+        .map(read)
+        .collect()
 }
 
 pub(super) fn save(client: &mut impl GenericClient, record: &Record) -> Result<()> {

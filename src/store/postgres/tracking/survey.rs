@@ -1,5 +1,7 @@
 //! Compares the record of tracked tables with the catalog as other programs have left it.
 
+use std::collections::HashSet;
+
 use postgres::GenericClient;
 use postgres::types::Type;
 
@@ -34,16 +36,52 @@ pub(super) enum Fault {
 
 pub(super) fn all(client: &mut impl GenericClient) -> Result<Vec<Tracked>> {
     let records = records::all(client)?;
-    let mut tables =
-        catalog::tracked_or_at(client, &Vec::from_iter(records.iter().map(|it| &*it.place)))?;
+    let places = Vec::from_iter(records.iter().map(|it| &*it.place));
+    let tables = catalog::tracked_or_at(client, &places, None)?;
+    pair(client, records, tables)
+}
+
+/// The part of the survey that concerns one place, and the table that is there now. It looks no
+/// further unless the table's triggers and the place's record disagree.
+pub(super) fn around(
+    client: &mut impl GenericClient,
+    place: &str,
+    table: Option<&Table>,
+) -> Result<Vec<Tracked>> {
+    let record = records::at(client, place)?;
+    let recorded_name = record.as_ref().map(|it| it.name.clone());
+    let borne_name = table.and_then(row_trigger).and_then(name_of_events);
+    if recorded_name == borne_name {
+        return pair(
+            client,
+            Vec::from_iter(record),
+            Vec::from_iter(table.cloned()),
+        );
+    }
+    let names = Vec::from_iter(recorded_name.iter().chain(&borne_name).map(String::as_str));
+    let mut records = records::all(client)?;
+    records.retain(|it| names.contains(&&*it.name));
+    let places = Vec::from_iter(records.iter().map(|it| &*it.place));
+    let tables = catalog::tracked_or_at(client, &places, Some(&names))?;
+    pair(client, records, tables)
+}
+
+fn pair(
+    client: &mut impl GenericClient,
+    records: Vec<Record>,
+    mut tables: Vec<Table>,
+) -> Result<Vec<Tracked>> {
+    // The records are in this order, so each finds its table at the front.
+    tables.sort_by(|a, b| a.place.cmp(&b.place));
     let mut take = |is_meant: &dyn Fn(&Table) -> bool| {
         tables.iter().position(is_meant).map(|it| tables.remove(it))
     };
     let mut all = Vec::new();
     for record in records {
         // After a rename its triggers bear the old name. An untracked table in its place comes first.
-        let bears_name =
-            |it: &Table| row_trigger(it).map(|it| it.arguments().first() == Some(&record.name));
+        let bears_name = |it: &Table| {
+            row_trigger(it).map(|it| name_of_events(it).as_ref() == Some(&record.name))
+        };
         let table = take(&|it| it.place == record.place && bears_name(it) != Some(false))
             .or_else(|| take(&|it| bears_name(it) == Some(true)));
         all.push(Tracked {
@@ -85,6 +123,10 @@ fn row_trigger(table: &Table) -> Option<&Trigger> {
         .triggers
         .iter()
         .find(|it| it.is_ours && it.name == ROW && it.place == table.place)
+}
+
+fn name_of_events(trigger: &Trigger) -> Option<String> {
+    trigger.arguments().into_iter().next()
 }
 
 fn from_arguments(
@@ -138,6 +180,7 @@ impl Tracked {
             name: if keeps_name { &old.name } else { &table.name }.clone(),
             recording,
             shape: table.shape.clone(),
+            fingerprint: Some(table.fingerprint.clone()),
             ..Record::default()
         }
     }
@@ -164,11 +207,27 @@ impl Tracked {
         let is_format_1 = table.triggers.iter().any(|it| it.name == LOCK);
         let was_whole = match is_format_1 {
             true => table.triggers.iter().all(is_sound),
-            false => !self.is_orphan && has_triggers(table, &new),
+            false if self.is_orphan => false,
+            false if old.fingerprint.is_none() => has_each(table, triggers::staging(table, &new)),
+            false => has_triggers(table, &new),
         };
-        match was_whole && (&old.name, &old.shape) == (&new.name, &new.shape) && !old.has_ended {
-            true => (is_format_1 || old.place != new.place).then_some(Fault::Outdated),
-            false => Some(Fault::Stale),
+        let is_same = (&old.name, &old.shape) == (&new.name, &new.shape);
+        if !was_whole || !is_same || old.has_ended || self.may_have_other_rows(table) {
+            return Some(Fault::Stale);
+        }
+        ((&old.place, &old.fingerprint) != (&new.place, &new.fingerprint))
+            .then_some(Fault::Outdated)
+    }
+
+    /// Whether its rows may differ from its events, although its columns look the same.
+    fn may_have_other_rows(&self, table: &Table) -> bool {
+        match &self.record.fingerprint {
+            Some(earlier) => earlier
+                .may_have_other_rows(&table.fingerprint)
+                .unwrap_or(table.was_altered_since_restore),
+            // Before format 3, events had the wrong values for these columns.
+            None => (table.virtual_columns.iter().chain(&table.domain_columns))
+                .any(|it| !self.record.recording.excluded.contains(it)),
         }
     }
 
@@ -197,8 +256,12 @@ impl Tracked {
 }
 
 pub(super) fn has_triggers(table: &Table, record: &Record) -> bool {
+    has_each(table, triggers::wanted(table, record))
+}
+
+fn has_each(table: &Table, wanted: Vec<triggers::Wanted<'_>>) -> bool {
     let is_there = |wanted: &triggers::Wanted<'_>| table.triggers.iter().any(|it| wanted.is(it));
-    table.triggers.iter().all(is_sound) && triggers::wanted(table, record).iter().all(is_there)
+    table.triggers.iter().all(is_sound) && wanted.iter().all(is_there)
 }
 
 fn is_sound(trigger: &Trigger) -> bool {
@@ -220,8 +283,13 @@ pub(super) fn problems(all: &[Tracked]) -> Vec<Problem> {
         }
     });
     let heirs = tables().flat_map(|table| table.heirs.iter().map(move |heir| (table, heir)));
-    let untracked = heirs.filter(|(_, heir)| !tables().any(|it| it.name == **heir));
-    own.chain(untracked.map(|(table, heir)| Problem::UntrackedChild {
+    let names: HashSet<_> = tables().map(|it| &it.name).collect();
+    let untracked = heirs.filter(|(_, heir)| !names.contains(heir));
+    let deferrable = tables().filter(|it| it.has_deferrable_key);
+    own.chain(deferrable.map(|it| Problem::DeferrableKey {
+        table: it.name.clone(),
+    }))
+    .chain(untracked.map(|(table, heir)| Problem::UntrackedChild {
         table: table.name.clone(),
         child: heir.clone(),
     }))

@@ -1,11 +1,16 @@
 //! The triggers that a tracked table should have.
 
+use postgres_protocol::escape::{escape_identifier, escape_literal};
+
 use super::catalog::{Table, Trigger};
 use super::records::Record;
 
 /// Triggers fire in the order of their names, and one of the program's may write again.
 const IMAGE: &str = "!rowwatch_image";
 pub(super) const ROW: &str = "!rowwatch_row";
+/// These never fire. Their conditions note the order in which rows change.
+const DRAW_NEW: &str = "!rowwatch_draw_new";
+const DRAW_OLD: &str = "!rowwatch_draw_old";
 const TRUNCATE: &str = "!rowwatch_truncate";
 const PARTITION: &str = "!rowwatch_part";
 /// Only format 1 has it.
@@ -18,14 +23,31 @@ pub(super) struct Wanted<'a> {
 }
 
 pub(super) fn wanted<'a>(table: &'a Table, record: &Record) -> Vec<Wanted<'a>> {
+    let mut wanted = staging(table, record);
+    wanted.extend([DRAW_NEW, DRAW_OLD].map(|name| Wanted {
+        name,
+        place: &table.place,
+        arguments: Vec::new(),
+    }));
+    wanted
+}
+
+/// The triggers that stage the changes. Format 2 has only these.
+pub(super) fn staging<'a>(table: &'a Table, record: &Record) -> Vec<Wanted<'a>> {
     let on = |place: &'a str, name, arguments| Wanted {
         name,
         place,
         arguments,
     };
     let (place, name) = (&*table.place, vec![record.name.clone()]);
+    let is_recorded = |column| !record.recording.excluded.contains(column);
+    let computes = table.virtual_columns.iter().any(is_recorded);
     let own = [
-        on(place, IMAGE, Vec::new()),
+        on(
+            place,
+            IMAGE,
+            Vec::from_iter(computes.then(|| "virtual".to_owned())),
+        ),
         on(place, ROW, arguments(record)),
         on(place, TRUNCATE, name.clone()),
     ];
@@ -73,19 +95,27 @@ impl Wanted<'_> {
 
     /// Replacing a trigger also enables it, and unlike dropping it does not lock readers out.
     pub fn sql(&self) -> String {
-        let (when, level) = match self.name {
-            IMAGE | ROW => ("INSERT OR UPDATE OR DELETE", "ROW"),
-            _ => ("TRUNCATE", "STATEMENT"),
+        let (when, each, function) = match self.name {
+            IMAGE => ("INSERT OR UPDATE OR DELETE", "ROW", "rowwatch_take"),
+            ROW => ("INSERT OR UPDATE OR DELETE", "ROW", "rowwatch_stage"),
+            DRAW_NEW => (
+                "INSERT OR UPDATE",
+                "ROW WHEN (rowwatch_draw(NEW.tableoid, '+', NEW.ctid))",
+                "rowwatch_take",
+            ),
+            DRAW_OLD => (
+                "DELETE",
+                "ROW WHEN (rowwatch_draw(OLD.tableoid, '-', OLD.ctid))",
+                "rowwatch_take",
+            ),
+            _ => ("TRUNCATE", "STATEMENT", "rowwatch_stage"),
         };
-        let function = if self.name == IMAGE {
-            "rowwatch_take"
-        } else {
-            "rowwatch_stage"
-        };
-        let arguments = Vec::from_iter(self.arguments.iter().map(|it| literal(it))).join(", ");
+        let arguments = Vec::from_iter(self.arguments.iter().map(|it| escape_literal(it)));
         format!(
-            "CREATE OR REPLACE TRIGGER \"{}\" AFTER {when} ON {} FOR EACH {level} EXECUTE FUNCTION {function}({arguments});",
-            self.name, self.place,
+            "CREATE OR REPLACE TRIGGER {} AFTER {when} ON {} FOR EACH {each} EXECUTE FUNCTION {function}({});",
+            escape_identifier(self.name),
+            self.place,
+            arguments.join(", ")
         )
     }
 }
@@ -93,8 +123,8 @@ impl Wanted<'_> {
 /// Those that a partition has from its parent go with the parent's.
 pub(super) fn drop_sql(trigger: &Trigger) -> String {
     format!(
-        "DROP TRIGGER IF EXISTS \"{}\" ON {};",
-        trigger.name.replace('"', "\"\""),
+        "DROP TRIGGER IF EXISTS {} ON {};",
+        escape_identifier(&trigger.name),
         trigger.place
     )
 }
@@ -105,9 +135,4 @@ fn array<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
         "{{{}}}",
         Vec::from_iter(names.into_iter().map(quote)).join(",")
     )
-}
-
-/// It means the same whatever `standard_conforming_strings` is.
-pub(super) fn literal(text: &str) -> String {
-    format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
 }
