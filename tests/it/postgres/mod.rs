@@ -12,6 +12,8 @@ mod mending;
 #[cfg(feature = "full")]
 mod numbering;
 #[cfg(feature = "full")]
+mod order;
+#[cfg(feature = "full")]
 mod outsiders;
 #[cfg(feature = "full")]
 mod replica;
@@ -21,6 +23,8 @@ mod roles;
 mod tracking;
 #[cfg(all(feature = "jobs", feature = "journal"))]
 mod transactions;
+#[cfg(feature = "full")]
+mod values;
 
 use rowwatch::postgres::{Client, SimpleQueryMessage};
 
