@@ -10,6 +10,8 @@ mod like_psql;
 #[cfg(feature = "journal")]
 mod mending;
 #[cfg(feature = "full")]
+mod model;
+#[cfg(feature = "full")]
 mod numbering;
 #[cfg(feature = "full")]
 mod order;
