@@ -22,6 +22,8 @@ mod journal;
 mod live;
 #[path = "../peers/loads.rs"]
 mod loads;
+#[cfg(all(feature = "full", feature = "postgres"))]
+mod many_tables;
 mod measure;
 mod outside;
 #[cfg(all(feature = "full", feature = "postgres"))]
@@ -77,6 +79,8 @@ const SECTIONS: &[Section] = &[
     ("growth-locks", growth::locks),
     #[cfg(all(feature = "full", feature = "postgres"))]
     ("growth-postgres", growth::on_postgres),
+    #[cfg(all(feature = "full", feature = "postgres"))]
+    ("growth-postgres-tables", many_tables::run),
 ];
 
 fn main() -> Outcome<()> {
