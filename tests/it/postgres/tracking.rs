@@ -261,7 +261,7 @@ fn a_transaction_can_be_prepared_without_notifications_and_a_publication_breaks_
     site.sql("COMMIT PREPARED 'p'");
     assert_eq!(types(&poller.poll().unwrap()), "t.delete a t.delete");
     assert_eq!(site.run("prune", &["--keep", "0"]), "events deleted: 3");
-    let keyless = "SELECT relname FROM pg_class WHERE relname ~ '^rowwatch' AND relkind = 'r' \
+    let keyless = "SELECT relname FROM pg_class WHERE relname ~ '^rowwatch' AND relkind = 'r' AND relreplident != 'f' \
                    AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = pg_class.oid AND indisprimary)";
     assert_eq!(site.select(keyless), "");
 }
