@@ -177,6 +177,7 @@ impl Store {
     }
 
     /// From inside another transaction.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     fn catch_up_aside(&self) -> Result<()> {
         self.driver.catch_up(CatchUp::ForAppend)
     }
