@@ -1,10 +1,10 @@
 //! Notices when a closure learns of the schema other than by running a statement.
 //!
-//! A closure can compile a statement and never run it, swallow the error of one that does not
-//! compile, or call `table_exists`. SQLite traces none of that, so it is inferred from three signs:
-//! the connection is borrowed and no statement follows, a call has failed, or the authorizer is asked
-//! more often than the statements that ran can explain. A function that borrows the connection once,
-//! and both calls `table_exists` and runs a statement, may give none of these signs.
+//! A closure can compile a statement and never run it, or swallow the error of one that does not
+//! compile. SQLite traces neither, so they are inferred from three signs: a statement is asked for and
+//! none starts, a call has failed, or the authorizer is asked more often than the statements that ran
+//! can explain. A call such as `table_exists` gives no sign at all, so a closure that takes hold of
+//! the connection itself is assumed to have made one.
 
 use std::collections::HashMap;
 use std::ffi::c_int;
@@ -30,8 +30,8 @@ struct State {
 
 #[derive(Default)]
 pub(crate) struct Findings {
-    /// The connection was borrowed, and no statement has started since.
-    is_borrowed: bool,
+    /// A statement was asked for, and none has started since.
+    awaits_start: bool,
     has_gap: bool,
     /// How often the authorizer was asked.
     requests: usize,
@@ -46,7 +46,7 @@ impl Audit {
 
     pub fn end(&self, conn: &mut Connection) -> Findings {
         let mut findings = self.0.lock().findings.take().unwrap_or_default();
-        findings.has_gap |= findings.is_borrowed;
+        findings.has_gap |= findings.awaits_start;
         findings.has_gap |= RawHandle::of(conn).with(Db::last_call_was_rejected);
         findings
     }
@@ -63,9 +63,15 @@ impl Audit {
         self.0.lock().findings = None;
     }
 
-    pub(super) fn note_borrow(&self) {
+    pub(super) fn note_escape(&self) {
         if let Some(findings) = &mut self.0.lock().findings {
-            findings.has_gap |= std::mem::replace(&mut findings.is_borrowed, true);
+            findings.has_gap = true;
+        }
+    }
+
+    pub(super) fn note_statement(&self) {
+        if let Some(findings) = &mut self.0.lock().findings {
+            findings.has_gap |= std::mem::replace(&mut findings.awaits_start, true);
         }
     }
 
@@ -88,7 +94,7 @@ impl Audit {
         let Some(findings) = &mut state.findings else {
             return;
         };
-        findings.is_borrowed = false;
+        findings.awaits_start = false;
         findings.has_gap |= Db::of(statement, Db::last_call_was_rejected);
         let again = usize::try_from(recompiles - before.unwrap_or(0)).unwrap_or(0);
         let times = usize::from(is_new) + again;

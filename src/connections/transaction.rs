@@ -3,8 +3,8 @@
 use std::fmt;
 use std::ops::Deref;
 
-use rusqlite::Connection;
 use rusqlite::types::FromSql;
+use rusqlite::{CachedStatement, Connection, Params, Row, Statement};
 
 use super::audit::Audit;
 use crate::error::Result;
@@ -34,12 +34,18 @@ pub struct Transaction<'a>(pub(super) &'a Connection, pub(super) Option<&'a Audi
 impl Transaction<'_> {
     /// Every row of a statement.
     pub fn list<T: FromRow>(&self, sql: &str, parameters: impl Parameters) -> Result<Vec<T>> {
-        rows::select(self, sql, &parameters, usize::MAX, T::from_fields)
+        rows::select(
+            self.for_statement(),
+            sql,
+            &parameters,
+            usize::MAX,
+            T::from_fields,
+        )
     }
 
     /// The first row of a statement, if it has one.
     pub fn row<T: FromRow>(&self, sql: &str, parameters: impl Parameters) -> Result<Option<T>> {
-        Ok(rows::select(self, sql, &parameters, 1, T::from_fields)?.pop())
+        Ok(rows::select(self.for_statement(), sql, &parameters, 1, T::from_fields)?.pop())
     }
 
     /// The first column of the first row, such as a count.
@@ -47,8 +53,58 @@ impl Transaction<'_> {
     /// # Errors
     /// Without a row, the error is rusqlite's `QueryReturnedNoRows`.
     pub fn value<T: FromSql>(&self, sql: &str, parameters: impl Parameters) -> Result<T> {
-        let value = rows::select(self, sql, &parameters, 1, |row| rows::field(row, 0))?.pop();
+        let value = rows::select(self.for_statement(), sql, &parameters, 1, |row| {
+            rows::field(row, 0)
+        })?
+        .pop();
         Ok(value.ok_or(rusqlite::Error::QueryReturnedNoRows)?)
+    }
+}
+
+/// These do what the methods of [`Connection`] do. A live query that uses no others is known to
+/// depend only on the tables and views that its statements name.
+impl Transaction<'_> {
+    /// See [`Connection::prepare`].
+    pub fn prepare(&self, sql: &str) -> rusqlite::Result<Statement<'_>> {
+        self.for_statement().prepare(sql)
+    }
+
+    /// See [`Connection::prepare_cached`].
+    pub fn prepare_cached(&self, sql: &str) -> rusqlite::Result<CachedStatement<'_>> {
+        self.for_statement().prepare_cached(sql)
+    }
+
+    /// See [`Connection::query_row`].
+    pub fn query_row<T, P, F>(&self, sql: &str, params: P, f: F) -> rusqlite::Result<T>
+    where
+        P: Params,
+        F: FnOnce(&Row<'_>) -> rusqlite::Result<T>,
+    {
+        self.for_statement().query_row(sql, params, f)
+    }
+
+    /// See [`Connection::query_one`].
+    pub fn query_one<T, P, F>(&self, sql: &str, params: P, f: F) -> rusqlite::Result<T>
+    where
+        P: Params,
+        F: FnOnce(&Row<'_>) -> rusqlite::Result<T>,
+    {
+        self.for_statement().query_one(sql, params, f)
+    }
+
+    /// See [`Connection::query_row_and_then`].
+    pub fn query_row_and_then<T, E, P, F>(&self, sql: &str, params: P, f: F) -> Result<T, E>
+    where
+        P: Params,
+        F: FnOnce(&Row<'_>) -> Result<T, E>,
+        E: From<rusqlite::Error>,
+    {
+        self.for_statement().query_row_and_then(sql, params, f)
+    }
+
+    fn for_statement(&self) -> &Connection {
+        self.1.inspect(|it| it.note_statement());
+        self.0
     }
 }
 
@@ -74,7 +130,13 @@ impl Transaction<'_> {
         sql: &str,
         parameters: impl Parameters,
     ) -> Result<Vec<T>> {
-        rows::select(self, sql, &parameters, usize::MAX, rows::deserialize)
+        rows::select(
+            self.for_statement(),
+            sql,
+            &parameters,
+            usize::MAX,
+            rows::deserialize,
+        )
     }
 
     /// Like [`row`](Self::row), for any type that is `Deserialize`.
@@ -83,7 +145,7 @@ impl Transaction<'_> {
         sql: &str,
         parameters: impl Parameters,
     ) -> Result<Option<T>> {
-        Ok(rows::select(self, sql, &parameters, 1, rows::deserialize)?.pop())
+        Ok(rows::select(self.for_statement(), sql, &parameters, 1, rows::deserialize)?.pop())
     }
 }
 
@@ -91,7 +153,7 @@ impl Deref for Transaction<'_> {
     type Target = Connection;
 
     fn deref(&self) -> &Connection {
-        self.1.inspect(|it| it.note_borrow());
+        self.1.inspect(|it| it.note_escape());
         self.0
     }
 }

@@ -51,7 +51,7 @@ const PLAIN: [Closure; 13] = [
 ];
 
 /// These learn of the table `later` without reading it.
-const INQUISITIVE: [Closure; 12] = [
+const INQUISITIVE: [Closure; 15] = [
     |tx| select(tx, "SELECT * FROM later"),
     |tx| select(tx, "SELECT name, rootpage FROM sqlite_master"),
     |tx| select(tx, "SELECT count(*) FROM pragma_table_list"),
@@ -75,23 +75,18 @@ const INQUISITIVE: [Closure; 12] = [
     |tx| Ok(select(tx, "EXPLAIN QUERY PLAN SELECT * FROM later").unwrap_or_default()),
     |tx| {
         with(tx, |conn| {
-            select(conn, "SELECT * FROM later").or_else(|_| count(conn))
+            crate::support::select(conn, "SELECT * FROM later").or_else(|_| count(conn))
         })
     },
     // Each later call hides the error of the one before.
     |tx| {
-        with(tx, |conn| {
-            let mut earlier = conn.prepare("SELECT ?")?;
-            earlier.exists([1])?;
-            let compiles = conn.prepare("SELECT * FROM later").is_ok();
-            earlier.exists([2])?;
-            Ok(format!("{compiles} {}", count(conn)?))
-        })
+        let mut earlier = tx.prepare("SELECT ?")?;
+        earlier.exists([1])?;
+        let compiles = tx.prepare("SELECT * FROM later").is_ok();
+        earlier.exists([2])?;
+        Ok(format!("{compiles} {}", select(tx, "SELECT 1")?))
     },
-];
-
-/// Only the failure of their call shows what these ask, so they miss the table's removal.
-const SEEN_BY_FAILING: [Closure; 2] = [
+    |tx| select(tx, "SELECT * FROM later").or_else(|_| select(tx, "SELECT 1")),
     |tx| {
         with(tx, |conn| {
             Ok(format!(
@@ -111,6 +106,17 @@ const SEEN_BY_FAILING: [Closure; 2] = [
         })
     },
 ];
+
+/// Unlike the function of this name that all tests share, it does not take hold of the connection.
+fn select(tx: &Transaction<'_>, sql: &str) -> Result<String> {
+    let mut statement = tx.prepare_cached(sql)?;
+    let mut rows = statement.query([])?;
+    let mut text = String::new();
+    while let Some(row) = rows.next()? {
+        text += &format!("{row:?}");
+    }
+    Ok(text)
+}
 
 /// Borrows the connection once, as a program's own function does.
 fn with(conn: &Connection, work: fn(&Connection) -> Result<String>) -> Result<String> {
@@ -278,10 +284,11 @@ fn a_change_to_what_a_name_means_runs_its_queries() {
 fn a_closure_that_asks_about_the_schema_runs_at_each_change() {
     for is_local in [true, false] {
         let mut scene = Scene::new(false);
-        (INQUISITIVE.iter().chain(&SEEN_BY_FAILING)).for_each(|&it| scene.start(it, &[]));
+        INQUISITIVE.iter().for_each(|&it| scene.start(it, &[]));
         let all = Vec::from_iter(0..scene.queries.len());
         assert_eq!(scene.change("CREATE TABLE later(x)", is_local), all);
         scene.change("ALTER TABLE later ADD COLUMN y", is_local);
+        assert_eq!(scene.change("DROP TABLE later", is_local), all);
     }
 }
 
