@@ -13,7 +13,7 @@ use super::{Receiver, brisk, call, open};
 use crate::journal::append;
 use crate::outsiders::output_of;
 use crate::support::process::Process;
-use crate::support::site::{HOUR, Site, eventually};
+use crate::support::site::{HOUR, Site, eventually, on_each_backend};
 
 const TOKEN: &str = "0123456789abcdef";
 
@@ -21,7 +21,7 @@ fn python(script: &str, arguments: &[&str]) -> Process {
     let path = format!("{}/tests/it/delivery/{script}", env!("CARGO_MANIFEST_DIR"));
     Process::start(
         Command::new(crate::outsiders::python())
-            .arg(path)
+            .args(["-B", &path])
             .args(arguments),
     )
 }
@@ -47,17 +47,55 @@ fn pythons_websockets_client_gets_every_event() {
     post.status_when(|it| it.checkpoint == 5);
 }
 
+/// Makes a test on each back end of each case in `page_cases.py`.
+macro_rules! page_cases {
+    ($($test:ident: $case:literal),* $(,)?) => {
+        $(fn $test(site: &Site) {
+            page_case(site, $case);
+        })*
+        on_each_backend!(
+            #[ignore = "needs Chromium and Python's websockets"]
+            the_page_shows_data_as_text_and_lets_an_operator_act,
+            $(#[ignore = "needs Chromium and Python's websockets"] $test),*
+        );
+    };
+}
+
+page_cases!(
+    a_click_acts_only_on_the_row_that_was_aimed_at: "clicks",
+    every_row_is_reached_by_pages_and_by_filters: "reach",
+    an_action_covers_only_what_was_confirmed: "confirmed",
+    a_server_that_hangs_or_dies_is_shown_as_such: "outage",
+    long_values_and_large_numbers_can_be_read_whole: "long_values",
+    the_last_failure_says_when_and_whether_it_lasts: "last_failure",
+    a_replay_tells_what_came_of_it: "replays",
+    any_queue_can_be_paused_and_an_operator_can_sign_out: "names_and_tokens",
+);
+
+fn page_case(site: &Site, case: &str) {
+    let (program, folder) = (
+        env!("CARGO_BIN_EXE_rowwatch"),
+        site.dir.path().to_str().unwrap(),
+    );
+    python("page_cases.py", &[case, program, &site.address, folder]).finish();
+}
+
 #[test]
 #[ignore = "needs Chromium and Python's websockets"]
-fn the_page_shows_data_as_text_and_lets_an_operator_act() {
-    let (site, markup) = (Site::sqlite(), "<img src=x onerror=alert(1)>");
+fn an_event_source_resumes_after_a_restart_but_not_after_a_restore() {
+    page_case(&Site::sqlite(), "event_source");
+}
+
+fn the_page_shows_data_as_text_and_lets_an_operator_act(site: &Site) {
+    let markup = "<img src=x onerror=alert(1)>";
     let (post, hook) = (site.post(|it| it.token(TOKEN)), Receiver::new());
     make_dead_letters(&post);
-    make_failed_jobs(&site);
+    make_failed_jobs(site);
     site.run("jobs schedule add", &["nightly", "0 3 * * *", markup, "1"]);
-    site.sql("CREATE TABLE orders (id TEXT PRIMARY KEY, note, total, secret)");
+    site.sql("CREATE TABLE orders (id TEXT PRIMARY KEY, note TEXT, total INT, secret TEXT)");
     post.journal.track_excluding("orders", &["secret"]).unwrap();
-    site.sql("INSERT INTO orders VALUES ('order-1', hex(zeroblob(600)), 40, 'hush')");
+    site.sql("INSERT INTO orders VALUES ('order-1', 'a note', 40, 'hush')");
+    assert_eq!(post.journal.head().unwrap(), 4);
     let huge = r#"{"old":{"id":"order-1","note":"NOTE","total":40},"new":{"id":"order-1","note":"NOTE","total":18446744073709551617}}"#;
     post.journal
         .append(

@@ -104,11 +104,12 @@ async def act_on_trouble(tab):
 
 
 async def drive(new_tab):
-    # A browser has six connections to a server for all of its tabs.
-    for _ in range(7):
-        tab = await new_tab().open(url, token)
+    tab = await new_tab().open(url, token)
     for part in [look, read_events, act_on_streams_and_queues, act_on_trouble]:
         await part(tab)
+    # A browser has six connections to a server for all of its tabs.
+    for _ in range(6):
+        await new_tab().open(url, token)
 
 
 browser.run(folder, drive)
