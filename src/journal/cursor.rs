@@ -127,12 +127,16 @@ impl Cursor {
     /// Gives `false` if the cursor was reset or taken.
     #[cfg(feature = "delivery")]
     pub fn note_pending(&self, last: u64) -> Result<bool> {
-        let token = self.token.unwrap_or_default();
-        (self.store).change(|tx| cursors::note_pending(tx, &self.name, token, last))
+        self.token.map_or(Ok(false), |token| {
+            (self.store).change(|tx| cursors::note_pending(tx, &self.name, token, last))
+        })
     }
 
+    /// Does nothing unless the cursor is ours, since the name may belong to a new cursor by now.
     pub fn note_failure(&self, error: &str, answer: Option<&str>, is_blocked: bool) -> Result<()> {
-        let token = self.token.unwrap_or_default();
+        let Some(token) = self.token else {
+            return Ok(());
+        };
         (self.store)
             .change(|tx| cursors::note_failure(tx, &self.name, token, (error, answer), is_blocked))
     }
@@ -152,4 +156,30 @@ pub(super) fn has_gone_back<T>(read: &Result<T>) -> bool {
     diverged
         .inspect(|error| log::warn!("{error}; going on from the stored position"))
         .is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Database;
+
+    #[test]
+    fn a_reader_that_found_no_cursor_leaves_a_new_one_of_that_name_alone() {
+        let journal = Journal::open(&Database::open_in_memory().unwrap()).unwrap();
+        let store = &journal.store;
+        let mut reader = Cursor::new(store, "name");
+        assert!(matches!(reader.hold(), Err(Error::NotFound { .. })));
+        store
+            .change(|tx| Cursor::create(tx, "name", "[]", Start::Beginning))
+            .unwrap();
+
+        reader.note_failure("no such cursor", None, true).unwrap();
+        assert_eq!(journal.cursors().unwrap()[0].error, None);
+        reader.hold().unwrap();
+        reader.note_failure("its own", None, true).unwrap();
+        assert_eq!(
+            journal.cursors().unwrap()[0].error.as_deref(),
+            Some("its own")
+        );
+    }
 }
