@@ -87,10 +87,13 @@ impl Supervisor {
                 let started = retry::start(&self.streams, &self.outlets, row);
                 if let Err(error @ (Error::Json(_) | Error::InvalidArgument { .. })) = &started {
                     let (cursor, error) = (cursor_name(&row.name), json::describe(error));
-                    self.streams
-                        .journal
-                        .store
-                        .change(|tx| cursors::block(tx, &cursor, &error))?;
+                    self.streams.journal.store.change(|tx| {
+                        // The settings may have been mended since they were read.
+                        if streams::has_revision(tx, &row.name, row.revision)? {
+                            cursors::block(tx, &cursor, &error)?;
+                        }
+                        Ok(())
+                    })?;
                 }
                 outcome =
                     outcome.and(started.map(|consumer| drop(self.running.insert(key, consumer))));
