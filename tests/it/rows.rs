@@ -1,6 +1,5 @@
 //! From SQL and parameters to Rust values.
 
-use rowwatch::rusqlite::blob::ZeroBlob;
 use rowwatch::rusqlite::{named_params, params};
 use rowwatch::{Database, Error, Live};
 
@@ -47,7 +46,7 @@ fn a_bad_parameter_is_named() {
             problem(tx.list::<i64>(page, ("a", 1))),
             problem(tx.list::<i64>(page, ("a", 1, 2, 3))),
             problem(tx.list::<i64>(page, named_params! {":form": 1})),
-            problem(tx.list::<i64>(page, (ZeroBlob(i32::MAX as _), 1, 2))),
+            problem(tx.list::<i64>(page, (vec![0_u8; 1_000_000_001], 1, 2))),
             problem(tx.list::<i64>(page, ("a", "ten", 2))),
         ])
     });
