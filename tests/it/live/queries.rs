@@ -161,9 +161,8 @@ fn errors_and_panics_are_delivered_and_the_query_recovers() {
     });
 }
 
-#[test]
-fn a_run_that_finds_the_file_locked_is_repeated() {
-    capture_logs();
+/// A database that does not wait, and the connection that holds its lock.
+fn locked_by_another() -> (Home, rowwatch::rusqlite::Connection, Database) {
     let home = Home::new(Mode::Journal);
     let other = home.connect();
     other.execute_batch(TWO_ROWS).unwrap();
@@ -172,6 +171,13 @@ fn a_run_that_finds_the_file_locked_is_repeated() {
         .busy_timeout(Duration::ZERO);
     let db = builder.open(home.path()).unwrap();
     other.execute_batch("BEGIN EXCLUSIVE").unwrap();
+    (home, other, db)
+}
+
+#[test]
+fn a_run_that_finds_the_file_locked_is_repeated() {
+    capture_logs();
+    let (_home, other, db) = locked_by_another();
     let live = db.live(first_row).unwrap();
     assert!(db.flush().unwrap_err().is_busy());
     assert_eq!(live.try_recv().unwrap(), None);
@@ -207,14 +213,7 @@ fn flush_waits_for_a_run_that_gets_no_reader() {
 
 #[test]
 fn a_last_value_that_cannot_be_read_is_an_error() {
-    let home = Home::new(Mode::Journal);
-    let other = home.connect();
-    other.execute_batch(TWO_ROWS).unwrap();
-    let builder = Database::builder()
-        .read_only(true)
-        .busy_timeout(Duration::ZERO);
-    let db = builder.open(home.path()).unwrap();
-    other.execute_batch("BEGIN EXCLUSIVE").unwrap();
+    let (_home, _other, db) = locked_by_another();
     let live = db.live(first_row).unwrap();
     drop(db);
     assert!(live.recv().unwrap_err().is_busy());
